@@ -1,0 +1,162 @@
+//! The built-in networks.
+
+use super::builder::Builder;
+use super::options::{Options, suggest};
+use super::{Activation, Init, Input, Loss, MAX_LAYERS, Model, Op, Reduction, Window};
+use crate::error::{Result, invalid};
+
+pub const NAMES: [&str; 7] =
+    ["pixelwise", "classifier", "resnet18", "resnet50", "resnet152", "flow", "ndconv"];
+
+const WIDTH: usize = 32;
+const MAX_OUTPUTS: usize = 1 << 20;
+
+pub fn build(text: &str) -> Result<Model> {
+    let mut options = Options::parse(text)?;
+    let pictures = |channels: usize, size: usize| {
+        Builder::new(text, Input { shape: vec![channels, size, size], resizable: true })
+    };
+    let builder = match options.name {
+        "pixelwise" => pixelwise(pictures(3, 256), &mut options)?,
+        "classifier" => classifier(pictures(3, 256), &mut options)?,
+        "resnet18" => resnet(pictures(3, 224), Block::Basic, [2, 2, 2, 2], &mut options)?,
+        "resnet50" => resnet(pictures(3, 224), Block::Bottleneck, [3, 4, 6, 3], &mut options)?,
+        "resnet152" => resnet(pictures(3, 224), Block::Bottleneck, [3, 8, 36, 3], &mut options)?,
+        "flow" => flow(pictures(6, 128)),
+        "ndconv" => ndconv(pictures(6, 128)),
+        other => {
+            invalid!("{other:?} is neither a preset nor a .toml file; {}", suggest(other, &NAMES))
+        }
+    };
+    options.finish()?;
+    Ok(builder.finish())
+}
+
+fn depth(options: &mut Options) -> Result<usize> {
+    options.number("layers", 150, 1..=MAX_LAYERS / 2 - 10)
+}
+
+/// A hidden convolution of the deep plain networks, which start close to the identity.
+fn plain_layer(net: &mut Builder) {
+    let first = net.model.layers.is_empty();
+    net.conv(WIDTH, 5).init = if first { Init::He } else { Init::NearIdentity };
+    net.relu();
+}
+
+fn pixelwise(mut net: Builder, options: &mut Options) -> Result<Builder> {
+    for _ in 1..depth(options)? {
+        plain_layer(&mut net);
+    }
+    net.conv(options.number("features", 10, 1..=MAX_OUTPUTS)?, 5);
+    net.then(Op::Activation(Activation::Sigmoid));
+    Ok(net)
+}
+
+fn classifier(mut net: Builder, options: &mut Options) -> Result<Builder> {
+    let layers = depth(options)?;
+    let groups = 1 + options.number("pools", 4.min((layers - 1) / 2), 0..=16.min(layers - 1))?;
+    for done in 1..layers {
+        plain_layer(&mut net);
+        if done * groups / layers > (done - 1) * groups / layers {
+            net.then(Op::Pool { reduction: Reduction::Max, window: Window::square(2, 2, 0) });
+        }
+    }
+    net.conv(options.number("classes", 10, 1..=MAX_OUTPUTS)?, 5);
+    net.then(Op::GlobalPool(Reduction::Average));
+    net.then(Op::Flatten);
+    Ok(net)
+}
+
+fn flow(mut net: Builder) -> Builder {
+    let mix = net.conv(6, 1);
+    (mix.init, mix.frozen) = (Init::FramePair, true);
+    for _ in 0..5 {
+        net.conv(WIDTH, 5);
+        net.then(Op::Activation(Activation::LeakyRelu(0.1)));
+    }
+    flow_head(net)
+}
+
+fn ndconv(mut net: Builder) -> Builder {
+    for channels in [32, 64, 64, 128, 128, 64, 64] {
+        net.conv(channels, 5);
+        net.relu();
+    }
+    flow_head(net)
+}
+
+fn flow_head(mut net: Builder) -> Builder {
+    net.conv(2, 5).init = Init::Zero;
+    net.model.default_loss = Some(Loss::FLOW);
+    net
+}
+
+#[derive(Clone, Copy)]
+enum Block {
+    Basic,
+    Bottleneck,
+}
+
+fn resnet(
+    mut net: Builder,
+    block: Block,
+    depths: [usize; 4],
+    options: &mut Options,
+) -> Result<Builder> {
+    let frozen = match options.text("norm") {
+        None | Some("batch") => false,
+        Some("frozen") => true,
+        Some(other) => invalid!("the option norm must be batch or frozen, not {other:?}"),
+    };
+    let conv = |channels: usize, kernel: usize, stride: usize| Op::Conv {
+        channels,
+        window: Window::square(kernel, stride, kernel / 2),
+        bias: false,
+    };
+    let norm = Op::BatchNorm { epsilon: 1e-5, momentum: 0.1, batch_statistics: !frozen };
+    let relu = Op::Activation(Activation::Relu);
+
+    net.named("conv1", conv(64, 7, 2));
+    net.named("bn1", norm.clone()).frozen = frozen;
+    net.named("relu", relu.clone());
+    net.named("maxpool", Op::Pool { reduction: Reduction::Max, window: Window::square(3, 2, 1) });
+    let mut channels = 64;
+    for (group, depth) in depths.into_iter().enumerate() {
+        for index in 0..depth {
+            let name = |part: &str| format!("layer{}.{index}.{part}", group + 1);
+            let (width, stride) = (64 << group, if group > 0 && index == 0 { 2 } else { 1 });
+            let (convs, out) = match block {
+                Block::Basic => (vec![conv(width, 3, stride), conv(width, 3, 1)], width),
+                Block::Bottleneck => (
+                    vec![conv(width, 1, 1), conv(width, 3, stride), conv(4 * width, 1, 1)],
+                    4 * width,
+                ),
+            };
+            let (mut skip, count) = (net.last(), convs.len());
+            for (number, op) in (1..).zip(convs) {
+                net.named(name(&format!("conv{number}")), op);
+                let layer = net.named(name(&format!("bn{number}")), norm.clone());
+                layer.frozen = frozen;
+                if number < count {
+                    net.named(name(&format!("relu{number}")), relu.clone());
+                } else {
+                    layer.init = Init::Small;
+                }
+            }
+            let branch = net.last();
+            if stride != 1 || out != channels {
+                net.layer(name("downsample.0"), conv(out, 1, stride), vec![skip]);
+                net.named(name("downsample.1"), norm.clone()).frozen = frozen;
+                skip = net.last();
+            }
+            net.layer(name("add"), Op::Add, vec![branch, skip]);
+            net.named(name("relu"), relu.clone());
+            channels = out;
+        }
+    }
+    net.named("avgpool", Op::GlobalPool(Reduction::Average));
+    net.named("flatten", Op::Flatten);
+    let features = options.number("classes", 1000, 1..=MAX_OUTPUTS)?;
+    net.named("fc", Op::Linear { features, bias: true }).init = Init::PyTorch;
+    Ok(net)
+}

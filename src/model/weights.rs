@@ -1,0 +1,151 @@
+//! State dicts: safetensors files under PyTorch's names and layouts.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use half::{bf16, f16};
+use safetensors::tensor::TensorView;
+use safetensors::{Dtype, SafeTensors};
+
+use super::{Network, Op};
+use crate::error::{Error, Result};
+use crate::tensor::Tensor;
+
+const COUNTER: &str = "num_batches_tracked";
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Weights {
+    pub tensors: BTreeMap<String, Tensor>,
+    /// Each batch norm's `num_batches_tracked`, which PyTorch keeps as an integer.
+    counters: BTreeMap<String, i64>,
+    /// The file that they came from, for messages.
+    source: PathBuf,
+}
+
+impl Weights {
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        let read = std::fs::File::open(path).and_then(|file| {
+            // The length stops a device file from being read for ever.
+            let length = file.metadata()?.len();
+            file.take(length).read_to_end(&mut bytes)
+        });
+        read.map_err(|e| Error::file(path, e))?;
+        let weights =
+            Self::from_safetensors(&bytes).map_err(|problem| Error::file(path, problem))?;
+        Ok(Self { source: path.to_owned(), ..weights })
+    }
+
+    fn from_safetensors(bytes: &[u8]) -> Result<Self, String> {
+        if bytes.starts_with(b"PK\x03\x04") {
+            return Err(
+                "is a PyTorch archive; save the state dict with safetensors.torch.save_file".into(),
+            );
+        }
+        let file = SafeTensors::deserialize(bytes)
+            .map_err(|e| format!("is not a whole safetensors file ({e}); save or copy it again"))?;
+        let mut weights = Self::default();
+        for (name, view) in file.iter() {
+            if name.ends_with(COUNTER) {
+                let count = view.data().try_into().ok().filter(|_| view.dtype() == Dtype::I64);
+                weights.counters.insert(name.into(), count.map_or(0, i64::from_le_bytes));
+                continue;
+            }
+            let data = match view.dtype() {
+                Dtype::F32 => convert(view.data(), f32::from_le_bytes),
+                Dtype::F64 => convert(view.data(), |b| f64::from_le_bytes(b) as f32),
+                Dtype::F16 => convert(view.data(), |b| f16::from_le_bytes(b).to_f32()),
+                Dtype::BF16 => convert(view.data(), |b| bf16::from_le_bytes(b).to_f32()),
+                other => {
+                    return Err(format!(
+                        "{name:?} holds {other:?} values; save it as floating point"
+                    ));
+                }
+            };
+            if !data.iter().all(|v| v.is_finite()) {
+                return Err(format!(
+                    "{name:?} holds NaN or infinity; use weights from before the run diverged"
+                ));
+            }
+            weights.tensors.insert(name.into(), Tensor::new(view.shape().to_vec(), data));
+        }
+        Ok(weights)
+    }
+
+    pub fn to_safetensors(&self) -> Result<Vec<u8>> {
+        let floats = self
+            .tensors
+            .iter()
+            .map(|(name, t)| (name, Dtype::F32, t.shape.clone(), bytemuck::cast_slice(&t.data)));
+        let counters = self
+            .counters
+            .iter()
+            .map(|(name, count)| (name, Dtype::I64, Vec::new(), bytemuck::bytes_of(count)));
+        let views = floats
+            .chain(counters)
+            .map(|(name, kind, shape, bytes)| Ok((name, TensorView::new(kind, shape, bytes)?)));
+        views
+            .collect::<Result<Vec<_>, _>>()
+            .and_then(|views| safetensors::serialize(views, None))
+            .map_err(|e| Error::system("encode the weights", e))
+    }
+
+    /// Refuses weights that are not exactly the network's.
+    pub fn check(&self, network: &Network) -> Result<()> {
+        let refuse = |problem: String| Err(Error::file(&self.source, problem));
+        let wanted: Vec<_> =
+            (0..network.layer_count()).flat_map(|layer| network.parameters(layer)).collect();
+        let names: std::collections::BTreeSet<&String> = wanted.iter().map(|p| &p.name).collect();
+        let missing: Vec<_> =
+            wanted.iter().map(|p| &p.name).filter(|n| !self.tensors.contains_key(*n)).collect();
+        let extra: Vec<_> = self.tensors.keys().filter(|name| !names.contains(name)).collect();
+        let remedy = "the file must hold this model's state dict, under the same names";
+        match (&missing[..], &extra[..]) {
+            ([], []) => {}
+            (_, []) => return refuse(format!("lacks {}; {remedy}", some_of(&missing))),
+            ([], _) => {
+                return refuse(format!(
+                    "holds {}, which the model lacks; {remedy}",
+                    some_of(&extra)
+                ));
+            }
+            _ => {
+                return refuse(format!(
+                    "lacks {} but holds {}; {remedy}",
+                    some_of(&missing),
+                    some_of(&extra)
+                ));
+            }
+        }
+        match wanted.iter().find(|p| self.tensors[&p.name].shape != p.shape) {
+            Some(p) => refuse(format!(
+                "{:?} has the shape {:?}, but the model needs {:?}; check the model's sizes and options",
+                p.name, self.tensors[&p.name].shape, p.shape
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// The counters of `self` after `batches` more, with no tensors yet.
+    pub fn counters_after(&self, network: &Network, batches: u64) -> Self {
+        let counters = network.model.layers.iter().filter_map(|layer| {
+            let Op::BatchNorm { batch_statistics, .. } = layer.op else { return None };
+            let name = format!("{}.{COUNTER}", layer.name);
+            let before = self.counters.get(&name).copied().unwrap_or(0);
+            Some((name, before.saturating_add_unsigned(if batch_statistics { batches } else { 0 })))
+        });
+        Self { counters: counters.collect(), ..Self::default() }
+    }
+}
+
+fn convert<const N: usize>(bytes: &[u8], value: impl Fn([u8; N]) -> f32) -> Vec<f32> {
+    bytes.as_chunks().0.iter().map(|&b| value(b)).collect()
+}
+
+fn some_of(names: &[&String]) -> String {
+    match names {
+        [only] => format!("{only:?}"),
+        _ => format!("{:?} and {} more", names[0], names.len() - 1),
+    }
+}

@@ -1,0 +1,129 @@
+//! A stage compiled once into flat lists of kernel calls over buffers at fixed places.
+//!
+//! Differentiation, fusion and buffer reuse happen here, above the devices. Inside a program, and
+//! between stages, tensors are dense and channels-last. Only the first stage's input, the last
+//! stage's output and the target are in PyTorch's order.
+
+mod backward;
+mod buffers;
+mod call;
+mod compile;
+mod draft;
+mod forward;
+mod message;
+
+use std::ops::Range;
+
+pub use call::{Call, ConvShape, Dims, Epilogue, Gate, NormParameters, Output};
+pub use compile::{Compiler, StageSpec};
+pub use message::Layout;
+
+use crate::model::{Optimizer, Parameter};
+
+/// Indexes [`Program::buffers`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BufferId(pub usize);
+
+/// Indexes [`Program::parameters`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ParameterId(pub usize);
+
+/// A block of `f32` values. The first three belong to the device; the others are messages.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Space {
+    /// Written by [`Phase::Prepare`] alone.
+    Constant,
+    /// What a forward pass leaves for a backward pass. There are [`Program::slots`] copies.
+    Saved,
+    /// Reused by lifetime. It must survive from the loss to the backward pass after it.
+    Scratch,
+    /// From the previous stage. Read by the forward pass.
+    Input,
+    /// For the next stage. Written, and read back, by the forward pass and the loss.
+    Output,
+    /// From the coordinator to the last stage. Read by the loss.
+    Target,
+    /// From the next stage. Read by the backward pass.
+    OutputGradient,
+    /// For the previous stage. Written, and read back, by the backward pass.
+    InputGradient,
+}
+
+impl Space {
+    pub const COUNT: usize = 8;
+}
+
+/// Counted in `f32` values. Offsets are multiples of [`ALIGNMENT`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    pub space: Space,
+    pub offset: usize,
+    pub len: usize,
+}
+
+impl Place {
+    pub fn range(&self) -> Range<usize> {
+        self.offset..self.offset + self.len
+    }
+}
+
+/// One cache line of values.
+pub const ALIGNMENT: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Phase {
+    /// Runs once, after the parameters are written.
+    Prepare,
+    Forward,
+    /// On the last stage, for samples that have a target.
+    Loss,
+    /// Gradients and the update. Each run is one step of the optimizer.
+    Backward,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Step {
+    pub call: Call,
+    /// The layer whose work this is; none for copies that exist only because of a cut.
+    pub layer: Option<usize>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct StageParameter {
+    pub parameter: Parameter,
+    pub layer: usize,
+    /// Whether a backward call updates it, so that it needs the optimizer's moments.
+    pub learned: bool,
+}
+
+/// No call writes a buffer that overlaps another buffer of the same call.
+#[derive(Debug, Clone)]
+pub struct Program {
+    phases: [Vec<Step>; 4],
+    space_lens: [usize; Space::COUNT],
+    pub buffers: Vec<Place>,
+    pub parameters: Vec<StageParameter>,
+    /// How many forward passes are kept for the backward passes that come late.
+    pub slots: usize,
+    pub optimizer: Option<Optimizer>,
+}
+
+impl Program {
+    pub fn steps(&self, phase: Phase) -> &[Step] {
+        &self.phases[phase as usize]
+    }
+
+    /// For [`Space::Saved`], the length of one slot. A multiple of [`ALIGNMENT`], and maybe 0.
+    pub fn space_len(&self, space: Space) -> usize {
+        self.space_lens[space as usize]
+    }
+
+    /// The bytes of parameters, moments and buffers. A device adds what its kernels need.
+    pub fn bytes(&self) -> u64 {
+        let moments = self.optimizer.map_or(0, |optimizer| optimizer.moments());
+        let copies = |p: &StageParameter| if p.learned { 1 + moments } else { 1 };
+        let parameters: usize = self.parameters.iter().map(|p| p.parameter.len() * copies(p)).sum();
+        let buffers = self.space_len(Space::Constant) + self.space_len(Space::Scratch);
+        4 * (parameters + buffers + self.slots * self.space_len(Space::Saved)) as u64
+    }
+}
