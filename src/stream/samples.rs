@@ -1,0 +1,153 @@
+//! The stream of samples: passes over a source, through the replay window, at a chosen pace.
+
+use std::time::{Duration, Instant};
+
+use super::StreamOptions;
+use super::pass::Pass;
+use super::source::{Origin, Record};
+use super::window::Window;
+use crate::error::{Error, Result, invalid};
+use crate::tensor::Sample;
+
+#[derive(Debug)]
+pub struct Item {
+    pub sample: Sample,
+    /// Counted from 0.
+    pub epoch: u64,
+    /// The row of the batch that is the new sample: 0 without a window.
+    pub row: usize,
+}
+
+/// Blocks while it reads or waits, so it belongs on a thread of its own. Ends after an error.
+pub struct Stream {
+    options: StreamOptions,
+    origin: Origin,
+    /// `None` once the stream has ended.
+    pass: Option<Pass>,
+    epoch: u64,
+    first: Option<Record>,
+    record_shape: Vec<usize>,
+    target_shape: Option<Vec<usize>>,
+    expected_len: Option<u64>,
+    window: Option<Window>,
+    pace: Option<Pace>,
+}
+
+impl Stream {
+    /// Reads the first sample, so that a bad or empty source fails here.
+    pub fn open(options: &StreamOptions) -> Result<Self> {
+        options.check()?;
+        if options.input.as_os_str() == "-" && options.targets.as_ref() == Some(&options.input) {
+            invalid!("--input and --targets cannot both be standard input; give one as a file");
+        }
+        let origin = Origin::of(&options.input)?;
+        let mut pass = Pass::open(&origin, options)?;
+        let first = pass.read()?.expect("a pass without samples fails");
+        let target_shape = pass.target_shape();
+        let window = |rows| Window::new(rows, &first.input, target_shape.as_deref());
+        Ok(Self {
+            options: options.clone(),
+            origin,
+            expected_len: pass.expected_len().and_then(|len| len.checked_mul(options.epochs)),
+            pass: Some(pass),
+            epoch: 0,
+            window: options.window.map(window).transpose()?,
+            record_shape: first.input.shape.clone(),
+            first: Some(first),
+            target_shape,
+            pace: options.fps.map(Pace::new),
+        })
+    }
+
+    /// With the batch dimension: 1, or the window.
+    pub fn input_shape(&self) -> &[usize] {
+        self.window.as_ref().map_or(&self.record_shape, Window::input_shape)
+    }
+
+    pub fn has_targets(&self) -> bool {
+        self.target_shape.is_some()
+    }
+
+    /// Over all passes, where it is known.
+    pub fn expected_len(&self) -> Option<u64> {
+        self.expected_len
+    }
+
+    fn read(&mut self) -> Result<Option<Record>> {
+        if let Some(first) = self.first.take() {
+            return Ok(Some(first));
+        }
+        // The pass is put back only after a good sample, so an error ends the stream.
+        while let Some(mut pass) = self.pass.take() {
+            if let Some(record) = pass.read()? {
+                if record.input.shape != self.record_shape
+                    || pass.target_shape() != self.target_shape
+                {
+                    let problem = "its samples or their targets changed shape while being read";
+                    return Err(Error::file(&self.origin.name, problem));
+                }
+                self.pass = Some(pass);
+                return Ok(Some(record));
+            }
+            drop(pass);
+            if self.epoch + 1 < self.options.epochs {
+                self.epoch += 1;
+                self.pass = Some(Pass::open(&self.origin, &self.options)?);
+            }
+        }
+        Ok(None)
+    }
+
+    fn deliver(&mut self, record: Record) -> Item {
+        let (sample, row) = match &mut self.window {
+            Some(window) => window.push(&record),
+            None => {
+                let Record { input, target } = record;
+                (Sample { inputs: vec![input], target, ignored_rows: Vec::new() }, 0)
+            }
+        };
+        if let Some(pace) = &mut self.pace {
+            std::thread::sleep(pace.wait(Instant::now()));
+        }
+        Item { sample, epoch: self.epoch, row }
+    }
+}
+
+impl Iterator for Stream {
+    type Item = Result<Item>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.read().transpose()?.map(|record| self.deliver(record)))
+    }
+}
+
+/// Sample k is due k / fps seconds after the first, however late those before it were.
+struct Pace {
+    fps: f64,
+    start: Option<Instant>,
+    sent: u64,
+}
+
+impl Pace {
+    fn new(fps: f64) -> Self {
+        Self { fps, start: None, sent: 0 }
+    }
+
+    fn wait(&mut self, now: Instant) -> Duration {
+        let due = Duration::from_secs_f64(self.sent as f64 / self.fps);
+        self.sent += 1;
+        due.saturating_sub(now - *self.start.get_or_insert(now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_late_sample_does_not_move_the_schedule() {
+        let (start, mut pace) = (Instant::now(), Pace::new(4.0));
+        let waits = [0, 10, 700, 710, 800].map(|ms| pace.wait(start + Duration::from_millis(ms)));
+        assert_eq!(waits, [0, 240, 0, 40, 200].map(Duration::from_millis));
+    }
+}

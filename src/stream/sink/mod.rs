@@ -1,0 +1,135 @@
+//! Where outputs and losses go. A sink that is dropped unfinished leaves no half-written file.
+
+mod frames;
+mod painter;
+
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::{extension, npy_header};
+use crate::atomic_file::AtomicFile;
+use crate::error::{Error, Result, invalid};
+use frames::{Encoder, Frames, PngFolder, Y4mFile};
+use painter::Painter;
+
+/// An [`AtomicFile`] with a buffer.
+struct Draft {
+    writer: BufWriter<std::fs::File>,
+    file: AtomicFile,
+    path: PathBuf,
+}
+
+impl Draft {
+    fn create(path: &Path, start: &[u8]) -> Result<Self> {
+        let mut file = AtomicFile::create(path)?;
+        let writer = BufWriter::new(file.file().try_clone().map_err(|e| Error::file(path, e))?);
+        let mut draft = Self { writer, file, path: path.into() };
+        draft.write(start)?;
+        Ok(draft)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.writer.write_all(bytes).map_err(|e| Error::file(&self.path, e))
+    }
+
+    /// `start` overwrites the first bytes.
+    fn commit(mut self, start: &[u8]) -> Result<()> {
+        let written = self.writer.flush().and_then(|()| self.file.file().write_all_at(start, 0));
+        written.map_err(|e| Error::file(&self.path, e))?;
+        self.file.commit()
+    }
+}
+
+pub struct OutputSink {
+    shape: Vec<usize>,
+    count: u64,
+    format: Format,
+}
+
+enum Format {
+    Array(Draft),
+    Pictures(Painter, Box<dyn Frames>),
+}
+
+impl OutputSink {
+    /// `output_shape` is that of one sample, without the batch dimension.
+    pub fn create(path: &Path, output_shape: &[usize]) -> Result<Self> {
+        let painter = || Painter::new(output_shape).map_err(|e| Error::file(path, e));
+        let is_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        let extension = if is_folder { String::new() } else { extension(path) };
+        let format = match extension.as_str() {
+            "npy" => Format::Array(Draft::create(path, &npy_header::encode(0, output_shape))?),
+            "" if path.as_os_str() == "-" => {
+                invalid!("--outputs cannot be standard output; give a file or a folder")
+            }
+            "" => Format::Pictures(painter()?, Box::new(PngFolder::create(path)?)),
+            "y4m" => {
+                let painter = painter()?;
+                let frames = Y4mFile::create(path, painter.size)?;
+                Format::Pictures(painter, Box::new(frames))
+            }
+            "mp4" | "mkv" | "webm" | "avi" | "gif" => {
+                let painter = painter()?;
+                let frames = Encoder::create(path, painter.size)?;
+                Format::Pictures(painter, Box::new(frames))
+            }
+            _ => {
+                let problem = "is not a kind of output; end it in .npy, .mp4, .mkv, .webm, .avi, \
+                               .gif or .y4m, or in / for a folder of images";
+                return Err(Error::file(path, problem));
+            }
+        };
+        Ok(Self { shape: output_shape.to_vec(), count: 0, format })
+    }
+
+    pub fn write(&mut self, values: &[f32]) -> Result<()> {
+        if values.len() != self.shape.iter().product::<usize>() {
+            invalid!(
+                "an output of {} values does not fit the shape {:?}",
+                values.len(),
+                self.shape
+            );
+        }
+        match &mut self.format {
+            Format::Array(draft) => {
+                let bytes: Vec<_> = values.iter().map(|value| value.to_le_bytes()).collect();
+                draft.write(bytes.as_flattened())?;
+            }
+            Format::Pictures(painter, frames) => frames.write(&painter.paint(values))?,
+        }
+        self.count += 1;
+        Ok(())
+    }
+
+    /// With no outputs, an array is written empty, and a video not at all.
+    pub fn finish(self) -> Result<()> {
+        match self.format {
+            Format::Array(draft) => draft.commit(&npy_header::encode(self.count, &self.shape)),
+            Format::Pictures(..) if self.count == 0 => Ok(()),
+            Format::Pictures(_, frames) => frames.finish(),
+        }
+    }
+}
+
+/// A CSV table with the columns `sample,loss`.
+pub struct LossSink(Draft);
+
+impl LossSink {
+    pub fn create(path: &Path) -> Result<Self> {
+        if path.as_os_str() == "-" {
+            invalid!("--losses cannot be standard output; give a file");
+        }
+        Draft::create(path, b"sample,loss\n").map(Self)
+    }
+
+    pub fn write(&mut self, sample: u64, loss: Option<f32>) -> Result<()> {
+        // The shortest digits that read back exactly, with an exponent where that is shorter.
+        let loss = loss.map(|loss| format!("{loss:?}")).unwrap_or_default();
+        self.0.write(format!("{sample},{loss}\n").as_bytes())
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.0.commit(&[])
+    }
+}
