@@ -8,6 +8,23 @@ pub trait Device {
     /// For people, such as "AVX-512, 2 threads".
     fn describe(&self) -> String;
 
+    /// The bytes still free in the device's own memory; none if it uses the host's.
+    fn free_memory(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// Bytes per second between host memory and the device.
+    fn host_copy_speed(&self) -> Result<f64> {
+        let source = vec![1u8; 4 << 20];
+        let mut copy = source.clone();
+        let seconds = (0..4).map(|_| {
+            let start = std::time::Instant::now();
+            std::hint::black_box(&mut copy).copy_from_slice(std::hint::black_box(&source));
+            start.elapsed().as_secs_f64()
+        });
+        Ok(source.len() as f64 / seconds.fold(f64::INFINITY, f64::min))
+    }
+
     /// All that [`load`](Self::load) would take, found without taking it.
     fn bytes_needed(&self, program: &Program) -> Result<u64>;
 
@@ -32,6 +49,20 @@ pub trait Executor {
     fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()>;
 
     fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>>;
+
+    /// A learned parameter's moment, in PyTorch's layout: SGD's momentum buffer, or Adam's
+    /// `exp_avg` (0) and `exp_avg_sq` (1).
+    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()>;
+
+    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>>;
+
+    /// One slot of saved activations, bit for bit as a device of the same kind gave it.
+    fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()>;
+
+    fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>>;
+
+    /// Goes on as if the optimizer had made `steps` steps, and with a new learning rate.
+    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()>;
 
     /// Runs a phase on the given slot of saved activations, without allocating. The outgoing
     /// messages are complete when it returns.

@@ -1,7 +1,7 @@
 //! Gives each buffer a place, sharing scratch memory between those whose lives do not overlap.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::ops::Range;
 
 use super::{ALIGNMENT, BufferId, Place, Space};
@@ -11,8 +11,8 @@ pub struct Buffers {
     places: Vec<Place>,
     /// The first and the last step that touch each buffer.
     lives: Vec<(usize, usize)>,
-    /// The step being built, counted through all phases.
-    now: usize,
+    /// The layer of each step so far, counted through all phases.
+    steps: Vec<Option<usize>>,
 }
 
 impl Buffers {
@@ -24,18 +24,28 @@ impl Buffers {
     /// A part of a message.
     pub fn at(&mut self, space: Space, range: Range<usize>) -> BufferId {
         self.places.push(Place { space, offset: range.start, len: range.len() });
-        self.lives.push((self.now, self.now));
+        self.lives.push((self.steps.len(), self.steps.len()));
         BufferId(self.places.len() - 1)
     }
 
     /// Notes that the step being built uses `buffer`.
     pub fn touch(&mut self, buffer: BufferId) -> BufferId {
-        self.lives[buffer.0].1 = self.now;
+        self.lives[buffer.0].1 = self.steps.len();
         buffer
     }
 
-    pub fn next_step(&mut self) {
-        self.now += 1;
+    pub fn next_step(&mut self, layer: Option<usize>) {
+        self.steps.push(layer);
+    }
+
+    pub fn saved_by_layer(&self) -> BTreeMap<usize, usize> {
+        let mut lens = BTreeMap::new();
+        for (place, &(first, _)) in self.places.iter().zip(&self.lives) {
+            if let (Space::Saved, Some(&Some(layer))) = (place.space, self.steps.get(first)) {
+                *lens.entry(layer).or_default() += place.len;
+            }
+        }
+        lens
     }
 
     pub fn place(&self, buffer: BufferId) -> Place {
@@ -105,7 +115,7 @@ mod tests {
         let mut buffers = Buffers::default();
         let mut last = buffers.fresh(100);
         for _ in 0..50 {
-            buffers.next_step();
+            buffers.next_step(None);
             buffers.touch(last);
             last = buffers.fresh(100);
         }

@@ -26,7 +26,7 @@ pub struct Draft<'a> {
     pub gradients: HashMap<ValueId, BufferId>,
     /// By layer: a batch norm's statistics, a max pool's winners.
     pub notes: HashMap<usize, BufferId>,
-    phases: [Vec<Step>; 4],
+    phases: [Vec<Step>; Phase::ALL.len()],
     parameters: Vec<StageParameter>,
     /// By layer: its parameters' indexes.
     owned: HashMap<usize, Range<usize>>,
@@ -48,11 +48,15 @@ impl<'a> Draft<'a> {
         for (buffer, part) in outputs.into_iter().zip(layout.parts) {
             draft.send(Phase::Forward, buffer, Space::Output, part);
         }
+        draft.phases[Phase::Infer as usize] =
+            inference_steps(&draft.phases[Phase::Forward as usize]);
+        let saved_by_layer = draft.buffers.saved_by_layer();
         let (buffers, mut space_lens) = draft.buffers.finish();
         space_lens[Space::Output as usize] = layout.len;
         Program {
             phases: draft.phases,
             space_lens,
+            saved_by_layer,
             buffers,
             parameters: draft.parameters,
             slots: 1 + compiler.learning.map_or(0, |l| l.gradients.delay(stage.later_stages)),
@@ -86,7 +90,7 @@ impl<'a> Draft<'a> {
 
     pub fn emit(&mut self, phase: Phase, layer: Option<usize>, call: Call) {
         self.phases[phase as usize].push(Step { call, layer });
-        self.buffers.next_step();
+        self.buffers.next_step(layer);
     }
 
     pub fn weight_and_bias(&self, layer: usize) -> (ParameterId, Option<ParameterId>) {
@@ -248,4 +252,15 @@ impl<'a> Draft<'a> {
             .iter()
             .any(|step| matches!(step.call, Call::Loss { gradient, .. } if gradient == buffer))
     }
+}
+
+/// The forward pass with running statistics in place of the batch's, if that changes it.
+fn inference_steps(forward: &[Step]) -> Vec<Step> {
+    let mut steps = forward.to_vec();
+    for step in &mut steps {
+        if let Call::NormStatistics { x, .. } = &mut step.call {
+            *x = None;
+        }
+    }
+    if steps == forward { Vec::new() } else { steps }
 }

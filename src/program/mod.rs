@@ -12,6 +12,7 @@ mod draft;
 mod forward;
 mod message;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub use call::{Call, ConvShape, Dims, Epilogue, Gate, NormParameters, Output};
@@ -79,6 +80,14 @@ pub enum Phase {
     Loss,
     /// Gradients and the update. Each run is one step of the optimizer.
     Backward,
+    /// Takes the place of the forward pass for a sample that must leave no trace: batch norms use
+    /// their running statistics. Empty unless it differs; see [`Program::inference_phase`].
+    Infer,
+}
+
+impl Phase {
+    pub const ALL: [Self; 5] =
+        [Self::Prepare, Self::Forward, Self::Loss, Self::Backward, Self::Infer];
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -99,13 +108,15 @@ pub struct StageParameter {
 /// No call writes a buffer that overlaps another buffer of the same call.
 #[derive(Debug, Clone)]
 pub struct Program {
-    phases: [Vec<Step>; 4],
+    phases: [Vec<Step>; Phase::ALL.len()],
     space_lens: [usize; Space::COUNT],
     pub buffers: Vec<Place>,
     pub parameters: Vec<StageParameter>,
     /// How many forward passes are kept for the backward passes that come late.
     pub slots: usize,
     pub optimizer: Option<Optimizer>,
+    /// How much of a slot each layer fills.
+    pub saved_by_layer: BTreeMap<usize, usize>,
 }
 
 impl Program {
@@ -113,16 +124,25 @@ impl Program {
         &self.phases[phase as usize]
     }
 
+    /// The forward pass that changes no parameter.
+    pub fn inference_phase(&self) -> Phase {
+        if self.steps(Phase::Infer).is_empty() { Phase::Forward } else { Phase::Infer }
+    }
+
     /// For [`Space::Saved`], the length of one slot. A multiple of [`ALIGNMENT`], and maybe 0.
     pub fn space_len(&self, space: Space) -> usize {
         self.space_lens[space as usize]
     }
 
+    /// How many moments the optimizer keeps for a parameter.
+    pub fn moments(&self, parameter: &StageParameter) -> usize {
+        self.optimizer.filter(|_| parameter.learned).map_or(0, |optimizer| optimizer.moments())
+    }
+
     /// The bytes of parameters, moments and buffers. A device adds what its kernels need.
     pub fn bytes(&self) -> u64 {
-        let moments = self.optimizer.map_or(0, |optimizer| optimizer.moments());
-        let copies = |p: &StageParameter| if p.learned { 1 + moments } else { 1 };
-        let parameters: usize = self.parameters.iter().map(|p| p.parameter.len() * copies(p)).sum();
+        let parameters: usize =
+            self.parameters.iter().map(|p| p.parameter.len() * (1 + self.moments(p))).sum();
         let buffers = self.space_len(Space::Constant) + self.space_len(Space::Scratch);
         4 * (parameters + buffers + self.slots * self.space_len(Space::Saved)) as u64
     }
