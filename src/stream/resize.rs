@@ -26,10 +26,38 @@ fn axis(from: usize, extent: f64, to: usize) -> Vec<Taps> {
     (0..to).map(taps).collect()
 }
 
+enum Columns {
+    Unchanged,
+    /// Chroma at half the width of the output: the common case, worth a loop that vectorises.
+    Doubled {
+        width: usize,
+    },
+    Any(Vec<Taps>),
+}
+
+impl Columns {
+    fn append(&self, line: &[f32], out: &mut Vec<f32>) {
+        match self {
+            Self::Unchanged => out.extend_from_slice(line),
+            Self::Doubled { width } => {
+                let start = out.len();
+                out.resize(start + width, line[line.len() - 1]);
+                out[start] = line[0];
+                let between = out[start + 1..].as_chunks_mut().0;
+                for ((pair, left), right) in between.iter_mut().zip(line).zip(&line[1..]) {
+                    *pair = [0.75 * left + 0.25 * right, 0.25 * left + 0.75 * right];
+                }
+            }
+            Self::Any(columns) => out.extend(columns.iter().map(|taps| {
+                taps.weights.iter().zip(&line[taps.first..]).map(|(w, v)| w * v).sum::<f32>()
+            })),
+        }
+    }
+}
+
 pub struct Resizer {
     from_width: usize,
-    /// `None` where the width stays.
-    columns: Option<Vec<Taps>>,
+    columns: Columns,
     rows: Vec<Taps>,
 }
 
@@ -41,8 +69,11 @@ impl Resizer {
     /// For a plane with one value for every `across` by `down` pixels of a picture of size `from`.
     pub fn subsampled(from: Size, [across, down]: [usize; 2], to: Size) -> Self {
         let from_width = from.width.div_ceil(across);
-        let columns = (across != 1 || from.width != to.width)
-            .then(|| axis(from_width, from.width as f64 / across as f64, to.width));
+        let columns = match across {
+            1 if from.width == to.width => Columns::Unchanged,
+            2 if from.width == to.width => Columns::Doubled { width: to.width },
+            _ => Columns::Any(axis(from_width, from.width as f64 / across as f64, to.width)),
+        };
         let rows = axis(from.height.div_ceil(down), from.height as f64 / down as f64, to.height);
         Self { from_width, columns, rows }
     }
@@ -58,11 +89,27 @@ impl Resizer {
                     *sum += weight * value.into();
                 }
             }
-            match &self.columns {
-                None => out.extend_from_slice(&line),
-                Some(columns) => out.extend(columns.iter().map(|taps| {
-                    taps.weights.iter().zip(&line[taps.first..]).map(|(w, v)| w * v).sum::<f32>()
-                })),
+            self.columns.append(&line, out);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chroma_lies_between_its_pixels_at_odd_and_even_widths() {
+        for (width, plane, expected) in [
+            (1, &[4u8][..], &[4.0][..]),
+            (5, &[0, 4, 12], &[0.0, 1.0, 3.0, 6.0, 10.0]),
+            (6, &[0, 4, 12], &[0.0, 1.0, 3.0, 6.0, 10.0, 12.0]),
+        ] {
+            let (row, column) = (Size { width, height: 1 }, Size { width: 1, height: width });
+            for size in [row, column] {
+                let mut out = Vec::new();
+                Resizer::subsampled(size, [2, 2], size).append(plane, &mut out);
+                assert_eq!(out, expected, "{size}");
             }
         }
     }

@@ -84,10 +84,11 @@ impl Scene {
         for (body, outline) in &self.shapes {
             let pose = body.pose(self.time);
             let columns = outline.span(pose.place[0], width);
+            let offsets: Vec<f32> = columns.clone().map(|x| x as f32 - pose.place[0]).collect();
             let (mut cover, mut colours) = (vec![0.0; columns.len()], vec![0.0; columns.len()]);
             for y in outline.span(pose.place[1], height) {
-                for (x, cover) in columns.clone().zip(&mut cover) {
-                    *cover = outline.cover(x as f32 - pose.place[0], y as f32 - pose.place[1]);
+                outline.cover(&offsets, y as f32 - pose.place[1], &mut cover);
+                for (x, cover) in columns.clone().zip(&cover) {
                     if *cover > 0.5 {
                         [flow[y * width + x], flow[pixels + y * width + x]] = pose.step;
                     }
@@ -237,7 +238,7 @@ impl Outline {
         let angle = |side: usize| (tilt + TAU * side as f64 / sides as f64) as f32;
         let normals = (0..sides).map(|side| angle(side).sin_cos()).collect();
         let radius = if sides == 0 { 0.82 * reach } else { reach };
-        let apothem = radius * (0.9 - 1.0 / sides.max(3).pow(2) as f32 * 3.0);
+        let apothem = 1.08 * radius * (std::f32::consts::PI / sides.max(3) as f32).cos();
         Self { radius, normals, apothem }
     }
 
@@ -247,10 +248,16 @@ impl Outline {
         ((centre - reach) as usize).min(length)..((centre + reach) as usize + 1).min(length)
     }
 
-    /// How much of the pixel at this offset from the centre it hides, from 0 to 1.
-    fn cover(&self, x: f32, y: f32) -> f32 {
-        let sides = self.normals.iter().map(|(nx, ny)| nx * x + ny * y - self.apothem);
-        let outside = sides.fold((x * x + y * y).sqrt() - self.radius, f32::max);
-        (0.5 - outside / EDGE).clamp(0.0, 1.0)
+    /// How much it hides, from 0 to 1, of each pixel at the offsets `xs` and `y` from its centre.
+    fn cover(&self, xs: &[f32], y: f32, cover: &mut [f32]) {
+        let fade = |outside: f32| (0.5 - outside / EDGE).clamp(0.0, 1.0);
+        for (cover, x) in cover.iter_mut().zip(xs) {
+            *cover = fade((x * x + y * y).sqrt() - self.radius);
+        }
+        for (nx, ny) in &self.normals {
+            for (cover, x) in cover.iter_mut().zip(xs) {
+                *cover = cover.min(fade(nx * x + ny * y - self.apothem));
+            }
+        }
     }
 }
