@@ -1,5 +1,7 @@
 //! Where programs run. A device supplies memory and kernels, and nothing else.
 
+pub mod cpu;
+
 use crate::error::Result;
 use crate::program::{ParameterId, Phase, Program};
 

@@ -1,0 +1,170 @@
+//! The weights' gradient as a matrix product over the pixels, and the update.
+//!
+//! A task owns a block of the weights, and updates each strip of it as soon as its sums are
+//! complete, so the gradient never leaves the cache. Few weights make too few blocks; then the
+//! pixels are split as well, in a way that depends on the shape alone.
+
+use std::ops::Range;
+
+use super::super::gemm::{Ahead, Dense, Strided, TILE_ROWS};
+use super::super::optimizer::Learner;
+use super::super::parameters::Panels;
+use super::super::reorder::copy_rows;
+use super::super::team::{Needs, Shared, Team, even_size, piece, pieces};
+use super::{Machine, learn_from_parts};
+use crate::program::{ALIGNMENT, ConvShape};
+
+/// The pixels that are packed at once.
+const DEPTH: usize = 128;
+/// The rows of the weights that are packed together, and updated together.
+const STRIP: usize = 2 * TILE_ROWS;
+const MAX_ROWS: usize = 6 * STRIP;
+const MAX_COLUMNS: usize = 256;
+
+#[derive(Debug)]
+pub struct WeightGradient {
+    machine: Machine,
+    shape: ConvShape,
+    weights: Panels,
+    /// How many pixels, rows and panels a task has.
+    task: [usize; 3],
+}
+
+impl WeightGradient {
+    pub fn new(machine: Machine, shape: &ConvShape) -> Self {
+        let (weights, pixels) = (machine.panels(shape), shape.output.pixels());
+        let parts = ((1 << 18) / weights.len()).min(pixels / (8 * DEPTH)).clamp(1, 32);
+        let panels = even_size(weights.count(), MAX_COLUMNS / machine.isa.panel(), 1);
+        let wanted = machine.tasks().div_ceil(parts * weights.count().div_ceil(panels));
+        let rows = even_size(weights.rows(), weights.rows().div_ceil(wanted).min(MAX_ROWS), STRIP);
+        let task = [pixels.div_ceil(parts).next_multiple_of(DEPTH), rows, panels];
+        Self { machine, shape: *shape, weights, task }
+    }
+
+    fn parts(&self) -> usize {
+        self.shape.output.pixels().div_ceil(self.task[0])
+    }
+
+    pub fn needs(&self) -> Needs {
+        let common = if self.parts() > 1 { self.parts() * self.weights.len() } else { 0 };
+        let (rows, columns) = (self.task[1], self.task[2] * self.machine.isa.panel());
+        Needs {
+            common,
+            local: DEPTH * (rows + self.machine.isa.panel()) + rows * columns + ALIGNMENT,
+        }
+    }
+
+    pub fn run(&self, team: &Team, common: &mut [f32], x: &[f32], dy: &[f32], learner: &Learner) {
+        let totals = [self.shape.output.pixels(), self.weights.rows(), self.weights.count()];
+        let [parts, down, across] = [0, 1, 2].map(|i| totals[i].div_ceil(self.task[i]));
+        let partial = &mut common[..self.needs().common];
+        let shared = Shared::new(partial);
+        team.each(parts * down * across, |index, local| {
+            let numbers = [index / (down * across), index % down, index / down % across];
+            let ranges = [0, 1, 2].map(|i| piece(numbers[i], self.task[i], totals[i]));
+            let part = (parts > 1).then(|| shared.skip(numbers[0] * self.weights.len()));
+            // SAFETY: each task has its own block of the weights, or of its part's gradient.
+            unsafe { self.block(ranges, [x, dy], local, part, learner) }
+        });
+        if parts > 1 {
+            learn_from_parts(team, partial, self.weights.len(), learner);
+        }
+    }
+
+    /// Leaves the sums in `part` if there is one, and otherwise learns from them.
+    ///
+    /// # Safety
+    /// No other thread has the same rows of the same panels with the same `part`.
+    unsafe fn block(
+        &self,
+        [pixels, rows, panels]: [Range<usize>; 3],
+        [x, dy]: [&[f32]; 2],
+        local: &mut [f32],
+        part: Option<Shared>,
+        learner: &Learner,
+    ) {
+        let (isa, outputs) = (self.machine.isa, self.weights.outputs);
+        let (a, rest) = local.split_at_mut(DEPTH * self.task[1]);
+        let (b, sums) = rest.split_at_mut(DEPTH * isa.panel());
+        let sums = Shared::new(sums);
+        for chunk in pieces(pixels.clone(), DEPTH) {
+            let (depth, first, last) =
+                (chunk.len(), chunk.start == pixels.start, chunk.end == pixels.end);
+            for (strip, a) in pieces(rows.clone(), STRIP).zip(a.chunks_mut(depth * STRIP)) {
+                self.pack(x, chunk.clone(), strip, a);
+            }
+            let mut offset = 0;
+            for panel in panels.clone().map(|index| self.weights.panel(index)) {
+                let from = (&dy[chunk.start * outputs + panel.columns.start..], outputs);
+                if panel.columns.len() < panel.width {
+                    b[..depth * panel.width].fill(0.0);
+                }
+                copy_rows(isa, [depth, panel.columns.len()], from, (b, panel.width));
+                for (strip, a) in pieces(rows.clone(), STRIP).zip(a.chunks(depth * STRIP)) {
+                    let place = panel.rows(strip.clone());
+                    let learns = last && part.is_none();
+                    let c = part.map_or(sums.skip(offset), |part| part.skip(place.start));
+                    let product = Dense::<true> {
+                        a: Strided::single(a, STRIP),
+                        b: Strided::single(b, panel.width),
+                        c: Strided::single(c, panel.width),
+                        count: 1,
+                        rows: strip.len(),
+                        depth,
+                        width: panel.width,
+                        resume: !first,
+                        ahead: if learns { learner.ahead(place.clone()) } else { Ahead::NOTHING },
+                    };
+                    // SAFETY: the caller has this strip to itself.
+                    unsafe {
+                        product.compute(isa);
+                        if learns {
+                            learner.learn_part(place.start, c.part(0..place.len()));
+                        }
+                    }
+                    // Sums that are used at once can all take the same place.
+                    offset += if first && last { 0 } else { place.len() };
+                }
+            }
+        }
+    }
+
+    /// Writes, for each of `pixels`, the [`STRIP`] inputs that meet the weights' `rows` there.
+    fn pack(&self, x: &[f32], pixels: Range<usize>, rows: Range<usize>, packed: &mut [f32]) {
+        let ConvShape { input, output, window } = self.shape;
+        let (isa, channels) = (self.machine.isa, input.channels);
+        if window.taps() == 1 && window.stride == [1; 2] && window.padding == [0; 2] {
+            let from = (&x[pixels.start * channels + rows.start..], channels);
+            return copy_rows(isa, [pixels.len(), rows.len()], from, (packed, STRIP));
+        }
+        packed[..pixels.len() * STRIP].fill(0.0);
+        let mut row = rows.start;
+        while row < rows.end {
+            let (tap, channel) = (row / channels, row % channels);
+            let count = (channels - channel).min(rows.end - row);
+            let shift = [
+                tap / window.kernel[1] * window.dilation[0],
+                tap % window.kernel[1] * window.dilation[1],
+            ];
+            // The outputs of a line for which this tap falls inside the picture.
+            let inside = [0, input.width].map(|edge| {
+                (edge + window.padding[1]).saturating_sub(shift[1]).div_ceil(window.stride[1])
+            });
+            for line in pixels.start / output.width..pixels.end.div_ceil(output.width) {
+                let y = (line % output.height * window.stride[0] + shift[0])
+                    .wrapping_sub(window.padding[0]);
+                let start = line * output.width;
+                let first = pixels.start.max(start + inside[0]);
+                let end = pixels.end.min(start + inside[1].min(output.width));
+                if y < input.height && first < end {
+                    let column = (first - start) * window.stride[1] + shift[1] - window.padding[1];
+                    let pixel = (line / output.height * input.height + y) * input.width + column;
+                    let from = (&x[pixel * channels + channel..], window.stride[1] * channels);
+                    let to = &mut packed[(first - pixels.start) * STRIP + row - rows.start..];
+                    copy_rows(isa, [end - first, count], from, (to, STRIP));
+                }
+            }
+            row += count;
+        }
+    }
+}

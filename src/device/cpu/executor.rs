@@ -1,0 +1,196 @@
+//! A program with its plans and its memory.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::Machine;
+use super::memory::{Arenas, Block, Memory, available_bytes};
+use super::optimizer::Update;
+use super::parameters::Stored;
+use super::pool::Pool;
+use super::step::{Context, Plan};
+use super::team::{Needs, Team};
+use crate::device::{Executor, Ports};
+use crate::error::{Error, Result, invalid};
+use crate::program::{ParameterId, Phase, Program, Space};
+
+/// All that is decided before any memory is taken.
+pub struct Blueprint {
+    machine: Machine,
+    plans: [Vec<Plan>; Phase::ALL.len()],
+    stored: Vec<Stored>,
+    /// Of the parameters, constants, saved slots, scratch buffers, and common and local scratch.
+    lens: [usize; 6],
+}
+
+impl Blueprint {
+    pub fn new(machine: Machine, program: &Program) -> Self {
+        let plans = Phase::ALL.map(|phase| {
+            program
+                .steps(phase)
+                .iter()
+                .map(|step| Plan::new(machine, &step.call))
+                .collect::<Vec<_>>()
+        });
+        let needs = plans.iter().flatten().map(Plan::needs).fold(Needs::default(), Needs::max);
+        let (mut stored, mut end) = (Vec::new(), 0);
+        for parameter in &program.parameters {
+            let place =
+                Stored::new(machine.isa, &parameter.parameter, program.moments(parameter), end);
+            end = place.all().end;
+            stored.push(place);
+        }
+        let lens = [
+            end,
+            program.space_len(Space::Constant),
+            program.slots.saturating_mul(program.space_len(Space::Saved)),
+            program.space_len(Space::Scratch),
+            needs.common,
+            machine.threads * needs.local,
+        ];
+        Self { machine, plans, stored, lens }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.lens.iter().fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
+    }
+}
+
+pub struct CpuExecutor {
+    program: Program,
+    blueprint: Blueprint,
+    pool: Rc<Pool>,
+    block: Block,
+    /// How many steps the optimizer has taken.
+    steps: u64,
+}
+
+impl CpuExecutor {
+    pub fn new(program: &Program, blueprint: Blueprint, pool: Rc<Pool>) -> Result<Self> {
+        let (needed, available) = (blueprint.bytes(), available_bytes().unwrap_or(1 << 47));
+        if needed > available {
+            let (needed, available) = (needed >> 20, available >> 20);
+            return Err(Error::OutOfMemory(format!(
+                "a stage needs {needed} MiB of memory, but only {available} MiB are free"
+            )));
+        }
+        let block = Block::new(blueprint.lens.iter().sum())?;
+        Ok(Self { program: program.clone(), blueprint, pool, block, steps: 0 })
+    }
+
+    /// Writes a parameter's values (copy 0) or one of its moments, given in PyTorch's layout.
+    fn write_copy(&mut self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
+        let stored = self.stored(id, copy)?.clone();
+        if values.len() != stored.len {
+            let name = &self.program.parameters[id.0].parameter.name;
+            invalid!("{name} needs {} values, not {}", stored.len, values.len());
+        }
+        stored.write(&mut self.block, copy, values);
+        Ok(())
+    }
+
+    fn read_copy(&self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
+        Ok(self.stored(id, copy)?.read(&self.block, copy))
+    }
+
+    fn stored(&self, id: ParameterId, copy: usize) -> Result<&Stored> {
+        match self.blueprint.stored.get(id.0) {
+            Some(stored) if copy < stored.copies => Ok(stored),
+            _ => invalid!("the stage keeps no copy {copy} of parameter {}", id.0),
+        }
+    }
+
+    fn slot(&mut self, slot: usize) -> Result<&mut [f32]> {
+        if slot >= self.program.slots {
+            invalid!(
+                "the stage has {} slots of activations, so none is number {slot}",
+                self.program.slots
+            );
+        }
+        let ([parameters, constant, ..], len) =
+            (self.blueprint.lens, self.program.space_len(Space::Saved));
+        Ok(&mut self.block[parameters + constant + slot * len..][..len])
+    }
+
+    /// Calls `done(index)` after each step.
+    fn execute(&mut self, phase: Phase, slot: usize, ports: Ports, mut done: impl FnMut(usize)) {
+        let Self { program, blueprint, .. } = self;
+        let mut rest = &mut self.block[..];
+        let [parameters, constant, saved, scratch, common, locals] =
+            blueprint.lens.map(|len| rest.split_off_mut(..len).unwrap_or_default());
+        let slot_len = program.space_len(Space::Saved);
+        let saved = saved.get_mut(slot * slot_len..(slot + 1) * slot_len).unwrap_or_default();
+        let arenas = Arenas { parameters, constant, saved, scratch };
+        let mut memory = Memory::new(&program.buffers, &blueprint.stored, arenas, ports);
+        let team = Team::new(blueprint.machine.isa, &self.pool, locals);
+
+        let learns = phase == Phase::Backward;
+        self.steps += u64::from(learns);
+        let update = program.optimizer.filter(|_| learns).map(|o| Update::new(&o, self.steps));
+        let plans = &blueprint.plans[phase as usize];
+        for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
+            Context { team: &team, memory: &memory, update }.run(&step.call, plan, common);
+            memory.end_loans();
+            done(index);
+        }
+    }
+}
+
+impl Executor for CpuExecutor {
+    fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()> {
+        self.write_copy(id, 0, values)
+    }
+
+    fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>> {
+        self.read_copy(id, 0)
+    }
+
+    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()> {
+        self.write_copy(id, 1 + moment, values)
+    }
+
+    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>> {
+        self.read_copy(id, 1 + moment)
+    }
+
+    fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()> {
+        let slot = self.slot(slot)?;
+        if values.len() != slot.len() {
+            invalid!("a slot of activations needs {} values, not {}", slot.len(), values.len());
+        }
+        slot.copy_from_slice(values);
+        Ok(())
+    }
+
+    fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>> {
+        Ok(self.slot(slot)?.to_vec())
+    }
+
+    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()> {
+        self.steps = steps;
+        if let Some(optimizer) = &mut self.program.optimizer {
+            optimizer.learning_rate = learning_rate;
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {
+        self.execute(phase, slot, ports, |_| {});
+        Ok(())
+    }
+
+    fn run_timed(
+        &mut self,
+        phase: Phase,
+        slot: usize,
+        ports: Ports,
+        seconds: &mut [f64],
+    ) -> Result<()> {
+        let mut start = Instant::now();
+        self.execute(phase, slot, ports, |index| {
+            let now = Instant::now();
+            seconds[index] = (now - std::mem::replace(&mut start, now)).as_secs_f64();
+        });
+        Ok(())
+    }
+}

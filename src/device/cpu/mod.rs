@@ -1,0 +1,77 @@
+//! A set of cores as a device.
+//!
+//! Results repeat bit for bit on one instruction set, whatever the number of threads: algorithms
+//! and the order of every sum depend on shapes alone.
+
+#![expect(clippy::needless_range_loop, reason = "register tiles are indexed by constants")]
+
+mod activation;
+mod conv;
+mod executor;
+mod gemm;
+mod loss;
+mod memory;
+mod norm;
+mod optimizer;
+mod parameters;
+mod pool;
+mod pooling;
+mod reorder;
+mod simd;
+mod sink;
+mod step;
+mod sums;
+mod team;
+#[cfg(test)]
+mod tests;
+
+use std::rc::Rc;
+
+use executor::{Blueprint, CpuExecutor};
+use pool::Pool;
+use simd::Isa;
+
+use super::{Device, Executor};
+use crate::error::Result;
+use crate::program::Program;
+
+/// What kernels are planned for.
+#[derive(Debug, Clone, Copy)]
+struct Machine {
+    isa: Isa,
+    threads: usize,
+}
+
+pub struct Cpu {
+    machine: Machine,
+    pool: Rc<Pool>,
+}
+
+impl Cpu {
+    /// Pins the calling thread to the first core and a new thread to each of the others, and makes
+    /// them all flush denormals. With no cores, the calling thread works alone and is not pinned.
+    pub fn new(cores: &[usize]) -> Result<Self> {
+        Self::with_isa(Isa::detect()?, cores)
+    }
+
+    fn with_isa(isa: Isa, cores: &[usize]) -> Result<Self> {
+        let pool = Rc::new(Pool::new(cores)?);
+        Ok(Self { machine: Machine { isa, threads: pool.threads() }, pool })
+    }
+}
+
+impl Device for Cpu {
+    fn describe(&self) -> String {
+        let Machine { isa, threads } = self.machine;
+        format!("{}, {threads} thread{}", isa.title(), if threads == 1 { "" } else { "s" })
+    }
+
+    fn bytes_needed(&self, program: &Program) -> Result<u64> {
+        Ok(Blueprint::new(self.machine, program).bytes())
+    }
+
+    fn load(&self, program: &Program) -> Result<Box<dyn Executor>> {
+        let blueprint = Blueprint::new(self.machine, program);
+        Ok(Box::new(CpuExecutor::new(program, blueprint, Rc::clone(&self.pool))?))
+    }
+}

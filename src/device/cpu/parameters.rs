@@ -1,0 +1,136 @@
+//! How parameters and their moments lie in memory.
+
+use std::ops::Range;
+
+use super::simd::Isa;
+use super::team::piece;
+use crate::model::{Parameter, Role};
+use crate::program::ALIGNMENT;
+
+/// A kernel as a matrix with a row for each tap and input channel, and a column for each output
+/// channel. It is cut into panels of columns, each stored row by row and padded to whole vectors.
+#[derive(Debug, Clone, Copy)]
+pub struct Panels {
+    pub taps: usize,
+    pub inputs: usize,
+    pub outputs: usize,
+    isa: Isa,
+}
+
+/// One of the [`Panels`].
+#[derive(Debug, Clone)]
+pub struct Panel {
+    pub columns: Range<usize>,
+    /// The length of a row, padding included.
+    pub width: usize,
+    offset: usize,
+}
+
+impl Panel {
+    pub fn rows(&self, rows: Range<usize>) -> Range<usize> {
+        self.offset + rows.start * self.width..self.offset + rows.end * self.width
+    }
+}
+
+impl Panels {
+    pub fn new(isa: Isa, taps: usize, inputs: usize, outputs: usize) -> Self {
+        Self { taps, inputs, outputs, isa }
+    }
+
+    /// With inputs and outputs exchanged.
+    pub fn transposed(&self) -> Self {
+        Self { inputs: self.outputs, outputs: self.inputs, ..*self }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.taps * self.inputs
+    }
+
+    /// The outputs, with padding.
+    pub fn width(&self) -> usize {
+        self.outputs.next_multiple_of(self.isa.lanes())
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows() * self.width()
+    }
+
+    pub fn count(&self) -> usize {
+        self.outputs.div_ceil(self.isa.panel())
+    }
+
+    pub fn panel(&self, index: usize) -> Panel {
+        let columns = piece(index, self.isa.panel(), self.outputs);
+        let width = columns.len().next_multiple_of(self.isa.lanes());
+        Panel { offset: columns.start * self.rows(), columns, width }
+    }
+
+    /// Calls `pair(index in PyTorch's layout, index here)` for every weight.
+    fn for_each_index(&self, mut pair: impl FnMut(usize, usize)) {
+        for panel in (0..self.count()).map(|index| self.panel(index)) {
+            for input in 0..self.inputs {
+                for tap in 0..self.taps {
+                    let row = tap * self.inputs + input;
+                    for (output, here) in panel.columns.clone().zip(panel.rows(row..row + 1)) {
+                        pair((output * self.inputs + input) * self.taps + tap, here);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// A parameter's place. Copy 0 holds the values, and the moments follow in the same layout.
+#[derive(Debug, Clone)]
+pub struct Stored {
+    offset: usize,
+    pub copies: usize,
+    /// The number of values in PyTorch's layout.
+    pub len: usize,
+    panels: Option<Panels>,
+}
+
+impl Stored {
+    pub fn new(isa: Isa, parameter: &Parameter, moments: usize, offset: usize) -> Self {
+        let shape = &parameter.shape;
+        let panels = (parameter.role == Role::Kernel)
+            .then(|| Panels::new(isa, shape[2..].iter().product(), shape[1], shape[0]));
+        Self { offset, copies: 1 + moments, len: parameter.len(), panels }
+    }
+
+    fn padded_len(&self) -> usize {
+        self.panels.map_or(self.len, |panels| panels.len())
+    }
+
+    /// From one copy to the next. The extra lines keep the copies out of each other's cache sets.
+    pub fn stride(&self) -> usize {
+        self.padded_len().next_multiple_of(ALIGNMENT) + self.panels.map_or(0, |_| 21 * ALIGNMENT)
+    }
+
+    pub fn copy(&self, copy: usize) -> Range<usize> {
+        let start = self.offset + copy * self.stride();
+        start..start + self.padded_len()
+    }
+
+    pub fn all(&self) -> Range<usize> {
+        self.offset..self.offset + self.copies * self.stride()
+    }
+
+    /// Fills a copy from `values` in PyTorch's layout.
+    pub fn write(&self, arena: &mut [f32], copy: usize, values: &[f32]) {
+        let stored = &mut arena[self.copy(copy)];
+        match self.panels {
+            Some(panels) => panels.for_each_index(|theirs, ours| stored[ours] = values[theirs]),
+            None => stored.copy_from_slice(values),
+        }
+    }
+
+    /// A copy in PyTorch's layout.
+    pub fn read(&self, arena: &[f32], copy: usize) -> Vec<f32> {
+        let stored = &arena[self.copy(copy)];
+        let Some(panels) = self.panels else { return stored.to_vec() };
+        let mut values = vec![0.0; self.len];
+        panels.for_each_index(|theirs, ours| values[theirs] = stored[ours]);
+        values
+    }
+}

@@ -1,0 +1,105 @@
+//! Eight plain lanes, which the compiler turns into two NEON or SSE registers.
+
+use std::array::from_fn;
+use std::ops::{Add, Mul, Sub};
+
+use super::{Kernel, MAX_LANES, Simd};
+
+const LANES: usize = 8;
+
+#[derive(Clone, Copy)]
+pub struct Portable([f32; LANES]);
+
+/// # Safety
+/// As for [`Kernel::run`].
+#[inline(never)]
+pub unsafe fn run(kernel: impl Kernel) {
+    // SAFETY: any processor will do, and the caller answers for the kernel.
+    unsafe { kernel.run::<Portable>() }
+}
+
+macro_rules! operators {
+    ($($operator:ident $name:ident),*) => {$(
+        impl $operator for Portable {
+            type Output = Self;
+            #[inline(always)]
+            fn $name(self, other: Self) -> Self {
+                Self(from_fn(|i| self.0[i].$name(other.0[i])))
+            }
+        }
+    )*};
+}
+operators!(Add add, Sub sub, Mul mul);
+
+impl Simd for Portable {
+    const LANES: usize = LANES;
+
+    #[inline(always)]
+    unsafe fn splat(value: f32) -> Self {
+        Self([value; LANES])
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const f32) -> Self {
+        // SAFETY: the caller gives a whole vector.
+        Self(unsafe { from.cast::<[f32; LANES]>().read() })
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut f32) {
+        // SAFETY: the caller gives room for a whole vector.
+        unsafe { to.cast::<[f32; LANES]>().write(self.0) }
+    }
+
+    #[inline(always)]
+    unsafe fn load_first(from: *const f32, count: usize) -> Self {
+        // SAFETY: the caller gives `count` values, at most a vector.
+        unsafe {
+            if count == LANES {
+                return Self::load(from);
+            }
+            let mut lanes = [0.0; LANES];
+            from.copy_to_nonoverlapping(lanes.as_mut_ptr(), count);
+            Self(lanes)
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn store_first(self, to: *mut f32, count: usize) {
+        // SAFETY: the caller gives room for `count` values, at most a vector.
+        unsafe {
+            if count == LANES {
+                self.store(to);
+            } else {
+                let lanes = self.0;
+                to.copy_from_nonoverlapping(lanes.as_ptr(), count);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, addend: Self) -> Self {
+        // Without the instruction, `f32::mul_add` is a slow library call.
+        if cfg!(any(target_arch = "aarch64", target_feature = "fma")) {
+            Self(from_fn(|i| self.0[i].mul_add(factor.0[i], addend.0[i])))
+        } else {
+            self * factor + addend
+        }
+    }
+
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        Self(from_fn(|i| if self.0[i] > other.0[i] { self.0[i] } else { other.0[i] }))
+    }
+
+    #[inline(always)]
+    fn if_positive(self, yes: Self, no: Self) -> Self {
+        Self(from_fn(|i| if self.0[i] > 0.0 { yes.0[i] } else { no.0[i] }))
+    }
+
+    #[inline(always)]
+    fn transpose(rows: &mut [Self; MAX_LANES]) {
+        let columns: [Self; LANES] = from_fn(|i| Self(from_fn(|j| rows[j].0[i])));
+        rows[..LANES].copy_from_slice(&columns);
+    }
+}

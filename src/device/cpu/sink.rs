@@ -1,0 +1,194 @@
+//! The epilogue. Every kernel writes through this code, so fusing changes no bit.
+//!
+//! Bias, norm, addend and the rectifiers are applied in registers. The other activations come last
+//! in an epilogue anyway, so they take a second pass over the output.
+
+use super::activation;
+use super::simd::{Isa, Kernel, Simd};
+use super::team::{GRAIN, Shared, Team, piece};
+use crate::model::Activation;
+
+/// An [`Epilogue`](crate::program::Epilogue) with its buffers at hand.
+#[derive(Clone, Copy, Default)]
+pub struct Finish<'a> {
+    pub bias: Option<&'a [f32]>,
+    /// Scale and shift.
+    pub norm: Option<[&'a [f32]; 2]>,
+    pub addend: Option<&'a [f32]>,
+    pub activation: Option<Activation>,
+    pub gate: Option<(Activation, &'a [f32])>,
+}
+
+/// A channels-last tensor that is being written.
+pub struct Destination<'a> {
+    pub values: &'a mut [f32],
+    pub channels: usize,
+    pub finish: Finish<'a>,
+}
+
+impl Destination<'_> {
+    /// `kernel` must put every value once.
+    pub fn fill(self, team: &Team, kernel: impl FnOnce(&Sink)) {
+        let Self { values, channels, finish } = self;
+        let mut per_channel = finish.norm.into_iter().flatten().chain(finish.bias);
+        let mut per_value = finish.addend.into_iter().chain(finish.gate.map(|gate| gate.1));
+        assert!(per_channel.all(|row| row.len() >= channels));
+        assert!(per_value.all(|tensor| tensor.len() >= values.len()));
+
+        let gate = finish.gate.and_then(|(gate, y)| Some((activation::slope(gate)?, y)));
+        let slope = finish.activation.and_then(activation::slope);
+        kernel(&Sink { values: Shared::new(values), channels, finish, slope, gate });
+        if let (Some(curve), None) = (finish.activation, slope) {
+            activation::apply(team, curve, values);
+        }
+        if let (Some((curve, y)), None) = (finish.gate, gate) {
+            activation::gate(team, curve, y, values);
+        }
+    }
+
+    /// The epilogue alone.
+    pub fn map(self, team: &Team, x: &[f32]) {
+        let (isa, rows) = (team.isa, GRAIN.div_ceil(self.channels));
+        self.fill(team, |sink| {
+            let size = rows * sink.channels;
+            team.each(x.len().div_ceil(size), |index, _| {
+                let range = piece(index, size, x.len());
+                // SAFETY: each task has its own piece.
+                unsafe { sink.put_pixels(isa, range.start, &x[range]) }
+            });
+        });
+    }
+}
+
+/// The part of a [`Destination`] that kernels see.
+#[derive(Clone, Copy)]
+pub struct Sink<'a> {
+    values: Shared<'a>,
+    pub channels: usize,
+    finish: Finish<'a>,
+    slope: Option<f32>,
+    gate: Option<(f32, &'a [f32])>,
+}
+
+impl Sink<'_> {
+    pub fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    /// The start of each tensor that [`put`](Self::put) touches.
+    #[inline(always)]
+    pub fn tensors(&self) -> [Option<*const f32>; 3] {
+        [
+            Some(self.values.as_ptr().cast_const()),
+            self.finish.addend.map(<[f32]>::as_ptr),
+            self.gate.map(|gate| gate.1.as_ptr()),
+        ]
+    }
+
+    /// Finishes and stores one vector of channels, from `channel` on, of the `N` pixels that start
+    /// at `pixels`. Lanes past the last channel are dropped.
+    ///
+    /// # Safety
+    /// The pixels and `channel` lie within the tensor, and no other thread puts the same values.
+    #[inline(always)]
+    pub unsafe fn put<S: Simd, const N: usize>(
+        &self,
+        mut v: [S; N],
+        pixels: [usize; N],
+        channel: usize,
+    ) {
+        let count = S::LANES.min(self.channels - channel);
+        // SAFETY: `fill` checked that the epilogue's buffers are as long as the tensor or a pixel.
+        unsafe {
+            if let Some(bias) = self.finish.bias {
+                let bias = S::load_first(bias.as_ptr().add(channel), count);
+                for v in &mut v {
+                    *v = *v + bias;
+                }
+            }
+            if let Some([scale, shift]) = self.finish.norm {
+                let scale = S::load_first(scale.as_ptr().add(channel), count);
+                let shift = S::load_first(shift.as_ptr().add(channel), count);
+                for v in &mut v {
+                    *v = v.mul_add(scale, shift);
+                }
+            }
+            if let Some(addend) = self.finish.addend {
+                for i in 0..N {
+                    v[i] = v[i] + S::load_first(addend.as_ptr().add(channel + pixels[i]), count);
+                }
+            }
+            match self.slope {
+                None => {}
+                Some(0.0) => {
+                    for v in &mut v {
+                        *v = S::splat(0.0).max(*v);
+                    }
+                }
+                Some(slope) => {
+                    for v in &mut v {
+                        *v = v.if_positive(*v, *v * S::splat(slope));
+                    }
+                }
+            }
+            if let Some((slope, y)) = self.gate {
+                for i in 0..N {
+                    let y = S::load_first(y.as_ptr().add(channel + pixels[i]), count);
+                    v[i] = y.if_positive(v[i], v[i] * S::splat(slope));
+                }
+            }
+            for i in 0..N {
+                v[i].store_first(self.values.as_ptr().add(channel + pixels[i]), count);
+            }
+        }
+    }
+
+    /// Puts whole pixels, from `offset` on.
+    ///
+    /// # Safety
+    /// No other thread puts the same values.
+    pub unsafe fn put_pixels(&self, isa: Isa, offset: usize, x: &[f32]) {
+        assert!(x.len().is_multiple_of(self.channels) && offset + x.len() <= self.len());
+        // SAFETY: the lengths were just checked.
+        unsafe { isa.run(PutPixels { sink: *self, offset, x }) }
+    }
+}
+
+/// `x` holds whole pixels that fit the sink at `offset`.
+struct PutPixels<'a> {
+    sink: Sink<'a>,
+    offset: usize,
+    x: &'a [f32],
+}
+
+impl PutPixels<'_> {
+    /// Puts `N` pixels at a time from `start` on, and returns where it stopped.
+    #[inline(always)]
+    unsafe fn groups<S: Simd, const N: usize>(&self, mut start: usize) -> usize {
+        let channels = self.sink.channels;
+        while start + N * channels <= self.x.len() {
+            for channel in (0..channels).step_by(S::LANES) {
+                // SAFETY: the `N` pixels lie within `x`, and so within the sink.
+                unsafe {
+                    let (mut v, mut pixels) = ([S::splat(0.0); N], [0; N]);
+                    for i in 0..N {
+                        let from = self.x.as_ptr().add(start + i * channels + channel);
+                        v[i] = S::load_first(from, S::LANES.min(channels - channel));
+                        pixels[i] = self.offset + start + i * channels;
+                    }
+                    self.sink.put(v, pixels, channel);
+                }
+            }
+            start += N * channels;
+        }
+        start
+    }
+}
+
+impl Kernel for PutPixels<'_> {
+    #[inline(always)]
+    unsafe fn run<S: Simd>(self) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.groups::<S, 1>(self.groups::<S, 4>(0)) };
+    }
+}

@@ -1,0 +1,188 @@
+//! From each kind of call to its kernel: what it plans ahead, what it needs, and how it runs.
+
+use super::memory::Memory;
+use super::optimizer::{Learner, Update};
+use super::sink::{Destination, Finish};
+use super::team::{Needs, Team};
+use super::{Machine, conv, loss, norm, pooling, reorder};
+use crate::program::{BufferId, Call, Dims, NormParameters, Output, ParameterId};
+
+/// What is worked out for a call when the program is loaded.
+#[derive(Debug)]
+pub enum Plan {
+    Conv(conv::Forward),
+    ConvBackward(conv::Backward),
+    /// The call says everything.
+    Plain(Needs),
+}
+
+impl Plan {
+    pub fn new(machine: Machine, call: &Call) -> Self {
+        match call {
+            Call::Conv { shape, .. } => Self::Conv(conv::Forward::new(machine, shape)),
+            Call::ConvBackward { shape, x, dx, .. } => {
+                Self::ConvBackward(conv::Backward::new(machine, shape, dx.is_some(), x.is_some()))
+            }
+            Call::NormStatistics { dims, x: Some(_), .. } | Call::NormBackward { dims, .. } => {
+                Self::Plain(norm::needs(*dims))
+            }
+            Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
+                Self::Plain(pooling::needs(shape))
+            }
+            Call::Loss { dims, .. } => Self::Plain(loss::needs(*dims)),
+            _ => Self::Plain(Needs::default()),
+        }
+    }
+
+    pub fn needs(&self) -> Needs {
+        match self {
+            Self::Conv(plan) => plan.needs(),
+            Self::ConvBackward(plan) => plan.needs(),
+            Self::Plain(needs) => *needs,
+        }
+    }
+}
+
+/// All that one step may use.
+pub struct Context<'a> {
+    pub team: &'a Team<'a>,
+    pub memory: &'a Memory<'a>,
+    /// In the backward phase.
+    pub update: Option<Update>,
+}
+
+impl Context<'_> {
+    pub fn run(&self, call: &Call, plan: &Plan, common: &mut [f32]) {
+        let (team, memory) = (self.team, self.memory);
+        let (read, write) = (|id| memory.read(id), |id| memory.write(id));
+        match *call {
+            Call::Copy { x, y } => reorder::copy(team, read(x), write(y)),
+            Call::Transpose { batch, rows, columns, x, y } => {
+                reorder::transpose(team, [batch, rows, columns], read(x), write(y));
+            }
+            Call::CopyChannels { pixels, count, x, x_first, y, y_first } => {
+                reorder::copy_channels(
+                    team,
+                    [pixels, count],
+                    (read(x), x_first),
+                    (write(y), y_first),
+                );
+            }
+            Call::Map { dims, x, y } => self.destination(y, dims).map(team, read(x)),
+            Call::Conv { shape, x, weight, bias, y } => {
+                let Plan::Conv(plan) = plan else { unreachable!("the plan is made from the call") };
+                let mut y = self.destination(y, shape.output);
+                y.finish.bias = bias.map(|bias| memory.parameter(bias));
+                plan.run(team, common, read(x), memory.parameter(weight), y);
+            }
+            Call::ConvBackward { shape, x, weight, bias, dy, dx } => {
+                let Plan::ConvBackward(plan) = plan else {
+                    unreachable!("the plan is made from the call")
+                };
+                let weights = match x {
+                    None => conv::Weights::Frozen(memory.parameter(weight)),
+                    Some(x) => conv::Weights::Learning {
+                        x: read(x),
+                        weight: self.learner(weight),
+                        bias: bias.map(|bias| self.learner(bias)),
+                    },
+                };
+                plan.run(
+                    team,
+                    common,
+                    read(dy),
+                    weights,
+                    dx.map(|dx| self.destination(dx, shape.input)),
+                );
+            }
+            Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
+                let statistics = write(statistics);
+                self.mean_and_variance(dims, x, parameters, momentum, common, statistics);
+                let [weight, bias] =
+                    [parameters.weight, parameters.bias].map(|id| memory.parameter(id));
+                norm::complete(statistics, weight, bias, epsilon);
+            }
+            Call::NormBackward {
+                dims,
+                x,
+                parameters,
+                statistics,
+                batch_statistics,
+                learn,
+                dy,
+                dx,
+            } => {
+                let NormParameters { weight, bias, .. } = parameters;
+                let affine = if learn {
+                    norm::Affine::Learning {
+                        weight: self.learner(weight),
+                        bias: self.learner(bias),
+                    }
+                } else {
+                    norm::Affine::Frozen { weight: memory.parameter(weight) }
+                };
+                let (x, statistics, dy) = (x.map(read), read(statistics), read(dy));
+                let backward = norm::Backward { dims, x, statistics, batch_statistics, dy };
+                backward.run(team, common, affine, dx.map(|dx| self.destination(dx, dims)));
+            }
+            Call::MaxPool { shape, x, y, winners } => {
+                pooling::max(team, &shape, read(x), write(y), winners.map(write));
+            }
+            Call::MaxPoolBackward { shape, winners, dy, dx } => {
+                pooling::backward(team, &shape, Some(read(winners)), read(dy), write(dx));
+            }
+            Call::AveragePool { shape, x, y } => pooling::average(team, &shape, read(x), write(y)),
+            Call::AveragePoolBackward { shape, dy, dx } => {
+                pooling::backward(team, &shape, None, read(dy), write(dx));
+            }
+            Call::Loss { loss, dims, output, target, row_weights, value, gradient } => {
+                let (output, row_weights) = (read(output), read(row_weights));
+                let target = target.map(read).unwrap_or_default();
+                let evaluation = loss::Evaluation { loss, dims, output, target, row_weights };
+                write(value)[0] = evaluation.run(team, common, write(gradient));
+            }
+        }
+    }
+
+    fn destination(&self, Output { epilogue, buffer }: Output, dims: Dims) -> Destination<'_> {
+        let finish = Finish {
+            bias: None,
+            norm: epilogue.norm.map(|statistics| {
+                let [.., scale, shift] = norm::rows(self.memory.read(statistics));
+                [scale, shift]
+            }),
+            addend: epilogue.addend.map(|addend| self.memory.read(addend)),
+            activation: epilogue.activation,
+            gate: epilogue.gate.map(|gate| (gate.activation, self.memory.read(gate.y))),
+        };
+        Destination { values: self.memory.write(buffer), channels: dims.channels, finish }
+    }
+
+    fn learner(&self, parameter: ParameterId) -> Learner<'_> {
+        let update =
+            self.update.expect("only the backward phase of a program with an optimizer learns");
+        Learner::new(self.team.isa, update, self.memory.parameter_mut(parameter))
+    }
+
+    /// Fills the first two rows of `statistics`.
+    fn mean_and_variance(
+        &self,
+        dims: Dims,
+        x: Option<BufferId>,
+        parameters: NormParameters,
+        momentum: f32,
+        common: &mut [f32],
+        statistics: &mut [f32],
+    ) {
+        let (mean, variance) = statistics[..2 * dims.channels].split_at_mut(dims.channels);
+        let Some(x) = x else {
+            mean.copy_from_slice(self.memory.parameter(parameters.running_mean));
+            return variance.copy_from_slice(self.memory.parameter(parameters.running_variance));
+        };
+        norm::measure(self.team, common, dims, self.memory.read(x), [mean, variance]);
+        let unbias = dims.pixels() as f32 / (dims.pixels() - 1) as f32;
+        let running = |id| self.memory.parameter_mut(id).0;
+        norm::follow(running(parameters.running_mean), mean, 1.0, momentum);
+        norm::follow(running(parameters.running_variance), variance, unbias, momentum);
+    }
+}
