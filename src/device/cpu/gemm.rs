@@ -5,7 +5,7 @@
 
 use super::simd::{Isa, Kernel, MAX_LANES, Simd, prefetch};
 use super::sink::Sink;
-use super::team::Shared;
+use super::team::{Shared, View};
 use crate::program::ALIGNMENT;
 
 /// Every tile's height divides this.
@@ -22,6 +22,9 @@ pub struct Ahead {
     /// How many values each step of the depth moves on.
     pace: usize,
 }
+
+// SAFETY: its addresses are never followed.
+unsafe impl Sync for Ahead {}
 
 impl Ahead {
     pub const NOTHING: Self = Self::strided(std::ptr::null(), 0, 0, 0);
@@ -283,15 +286,28 @@ impl<T> Strided<T> {
         Self { values, row, matrix: 0 }
     }
 
-    fn reach(&self, count: usize, rows: usize, columns: usize) -> usize {
+    pub fn reach(&self, count: usize, rows: usize, columns: usize) -> usize {
         (count - 1) * self.matrix + (rows - 1) * self.row + columns
     }
 }
 
+impl<'a> Strided<Shared<'a>> {
+    /// What starts at this value.
+    pub fn at(self, matrix: usize, row: usize, column: usize) -> Self {
+        Self { values: self.values.skip(matrix * self.matrix + row * self.row + column), ..self }
+    }
+
+    pub fn view(self) -> Strided<View<'a>> {
+        Strided { values: View::of(self.values), row: self.row, matrix: self.matrix }
+    }
+}
+
 /// `count` products `C = A B`, or `C = Aᵀ B` if `TRANSPOSED`, with C one panel wide.
+///
+/// C may be A, if that is not transposed: rows are read whole before they are written.
 pub struct Dense<'a, const TRANSPOSED: bool> {
-    pub a: Strided<&'a [f32]>,
-    pub b: Strided<&'a [f32]>,
+    pub a: Strided<View<'a>>,
+    pub b: Strided<View<'a>>,
     pub c: Strided<Shared<'a>>,
     pub count: usize,
     pub rows: usize,
@@ -304,7 +320,7 @@ pub struct Dense<'a, const TRANSPOSED: bool> {
 
 impl<const TRANSPOSED: bool> Dense<'_, TRANSPOSED> {
     /// # Safety
-    /// No other thread touches the same part of C.
+    /// No other thread touches the same part of C, or writes A or B.
     pub unsafe fn compute(self, isa: Isa) {
         let Self { count, rows, depth, width, .. } = self;
         check_width(isa, width);
@@ -325,8 +341,8 @@ impl<const TRANSPOSED: bool> Kernel for Dense<'_, TRANSPOSED> {
         self.ahead.spread(steps, self.b.values.as_ptr());
         for index in 0..self.count {
             if index > 0 {
-                self.a.values = &self.a.values[self.a.matrix..];
-                self.b.values = &self.b.values[self.b.matrix..];
+                self.a.values = self.a.values.skip(self.a.matrix);
+                self.b.values = self.b.values.skip(self.b.matrix);
                 self.c.values = self.c.values.skip(self.c.matrix);
             }
             // SAFETY: `compute` checked the rows and the width.

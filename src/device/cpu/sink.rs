@@ -75,14 +75,10 @@ impl Sink<'_> {
         self.values.len()
     }
 
-    /// The start of each tensor that [`put`](Self::put) touches.
+    /// Where the values and the addend start, for prefetching.
     #[inline(always)]
-    pub fn tensors(&self) -> [Option<*const f32>; 3] {
-        [
-            Some(self.values.as_ptr().cast_const()),
-            self.finish.addend.map(<[f32]>::as_ptr),
-            self.gate.map(|gate| gate.1.as_ptr()),
-        ]
+    pub fn tensors(&self) -> [Option<*const f32>; 2] {
+        [Some(self.values.as_ptr().cast_const()), self.finish.addend.map(<[f32]>::as_ptr)]
     }
 
     /// Finishes and stores one vector of channels, from `channel` on, of the `N` pixels that start

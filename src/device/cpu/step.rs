@@ -1,27 +1,43 @@
 //! From each kind of call to its kernel: what it plans ahead, what it needs, and how it runs.
 
+use super::conv::{Algorithm, Convolution, Learning, Pass, Weights};
 use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
 use super::team::{Needs, Team};
-use super::{Machine, conv, loss, norm, pooling, reorder};
-use crate::program::{BufferId, Call, Dims, NormParameters, Output, ParameterId};
+use super::{Machine, loss, norm, pooling, reorder};
+use crate::program::{BufferId, Call, ConvShape, Dims, NormParameters, Output, ParameterId};
 
 /// What is worked out for a call when the program is loaded.
 #[derive(Debug)]
 pub enum Plan {
-    Conv(conv::Forward),
-    ConvBackward(conv::Backward),
+    Convolution(Box<Convolution>),
     /// The call says everything.
     Plain(Needs),
 }
 
 impl Plan {
     pub fn new(machine: Machine, call: &Call) -> Self {
+        Self::choosing(machine, call, Algorithm::choose)
+    }
+
+    pub fn choosing(
+        machine: Machine,
+        call: &Call,
+        choose: impl Fn(Machine, &ConvShape, Pass) -> Algorithm,
+    ) -> Self {
+        let convolution = |shape, pass| {
+            Self::Convolution(Box::new(Convolution::new(
+                machine,
+                shape,
+                pass,
+                choose(machine, shape, pass),
+            )))
+        };
         match call {
-            Call::Conv { shape, .. } => Self::Conv(conv::Forward::new(machine, shape)),
+            Call::Conv { shape, .. } => convolution(shape, Pass::Forward),
             Call::ConvBackward { shape, x, dx, .. } => {
-                Self::ConvBackward(conv::Backward::new(machine, shape, dx.is_some(), x.is_some()))
+                convolution(shape, Pass::Backward { wants_dx: dx.is_some(), learns: x.is_some() })
             }
             Call::NormStatistics { dims, x: Some(_), .. } | Call::NormBackward { dims, .. } => {
                 Self::Plain(norm::needs(*dims))
@@ -36,9 +52,15 @@ impl Plan {
 
     pub fn needs(&self) -> Needs {
         match self {
-            Self::Conv(plan) => plan.needs(),
-            Self::ConvBackward(plan) => plan.needs(),
+            Self::Convolution(plan) => plan.needs(),
             Self::Plain(needs) => *needs,
+        }
+    }
+
+    fn convolution(&self) -> &Convolution {
+        match self {
+            Self::Convolution(plan) => plan,
+            Self::Plain(_) => unreachable!("a plan is made from its call"),
         }
     }
 }
@@ -70,30 +92,22 @@ impl Context<'_> {
             }
             Call::Map { dims, x, y } => self.destination(y, dims).map(team, read(x)),
             Call::Conv { shape, x, weight, bias, y } => {
-                let Plan::Conv(plan) = plan else { unreachable!("the plan is made from the call") };
                 let mut y = self.destination(y, shape.output);
                 y.finish.bias = bias.map(|bias| memory.parameter(bias));
-                plan.run(team, common, read(x), memory.parameter(weight), y);
+                let weights = Weights::Fixed(memory.parameter(weight));
+                plan.convolution().run(team, common, read(x), weights, Some(y));
             }
             Call::ConvBackward { shape, x, weight, bias, dy, dx } => {
-                let Plan::ConvBackward(plan) = plan else {
-                    unreachable!("the plan is made from the call")
-                };
                 let weights = match x {
-                    None => conv::Weights::Frozen(memory.parameter(weight)),
-                    Some(x) => conv::Weights::Learning {
+                    None => Weights::Fixed(memory.parameter(weight)),
+                    Some(x) => Weights::Learning(Learning {
                         x: read(x),
                         weight: self.learner(weight),
                         bias: bias.map(|bias| self.learner(bias)),
-                    },
+                    }),
                 };
-                plan.run(
-                    team,
-                    common,
-                    read(dy),
-                    weights,
-                    dx.map(|dx| self.destination(dx, shape.input)),
-                );
+                let dx = dx.map(|dx| self.destination(dx, shape.input));
+                plan.convolution().run(team, common, read(dy), weights, dx);
             }
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
                 let statistics = write(statistics);

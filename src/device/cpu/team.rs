@@ -57,6 +57,7 @@ impl<'a> Shared<'a> {
     }
 
     /// The values from `offset` on.
+    #[inline(always)]
     pub fn skip(self, offset: usize) -> Self {
         assert!(offset <= self.len);
         Self { start: self.start.wrapping_add(offset), len: self.len - offset, ..self }
@@ -68,6 +69,33 @@ impl<'a> Shared<'a> {
         assert!(range.start <= range.end && range.end <= self.len);
         // SAFETY: the range was just checked, and the caller has it to itself.
         unsafe { std::slice::from_raw_parts_mut(self.start.add(range.start), range.len()) }
+    }
+}
+
+/// Values that are only read here, but that may also be [`Shared`].
+#[derive(Clone, Copy)]
+pub struct View<'a>(Shared<'a>);
+
+impl<'a> View<'a> {
+    pub fn new(values: &'a [f32]) -> Self {
+        Self(Shared { start: values.as_ptr().cast_mut(), len: values.len(), borrow: PhantomData })
+    }
+
+    pub fn of(shared: Shared<'a>) -> Self {
+        Self(shared)
+    }
+
+    pub fn len(self) -> usize {
+        self.0.len
+    }
+
+    pub fn as_ptr(self) -> *const f32 {
+        self.0.start
+    }
+
+    #[inline(always)]
+    pub fn skip(self, offset: usize) -> Self {
+        Self(self.0.skip(offset))
     }
 }
 

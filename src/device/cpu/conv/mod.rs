@@ -2,14 +2,17 @@
 
 mod direct;
 mod weight_gradient;
+mod winograd;
 
 use direct::Direct;
 use weight_gradient::WeightGradient;
+pub use winograd::Order;
+use winograd::Winograd;
 
 use super::Machine;
 use super::optimizer::Learner;
 use super::parameters::Panels;
-use super::sink::Destination;
+use super::sink::{Destination, Sink};
 use super::sums::{self, add_to};
 use super::team::{Needs, Team, piece};
 use crate::program::{ConvShape, Dims};
@@ -25,76 +28,160 @@ impl Machine {
     }
 }
 
-#[derive(Debug)]
-pub struct Forward(Direct);
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pass {
+    Forward,
+    Backward { wants_dx: bool, learns: bool },
+}
 
-impl Forward {
-    pub fn new(machine: Machine, shape: &ConvShape) -> Self {
-        Self(Direct::forward(machine, shape))
+impl Pass {
+    fn makes_picture(self) -> bool {
+        !matches!(self, Self::Backward { wants_dx: false, .. })
     }
 
-    pub fn needs(&self) -> Needs {
-        self.0.needs()
-    }
-
-    pub fn run(&self, team: &Team, common: &mut [f32], x: &[f32], weights: &[f32], y: Destination) {
-        y.fill(team, |sink| self.0.run(team, common, x, weights, sink));
+    fn learns(self) -> bool {
+        matches!(self, Self::Backward { learns: true, .. })
     }
 }
 
-/// The parameters of a backward pass.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Algorithm {
+    Direct,
+    Winograd(Order),
+}
+
+impl Algorithm {
+    /// By a count of cycles, never by timing, so that every run rounds alike.
+    pub fn choose(machine: Machine, shape: &ConvShape, pass: Pass) -> Self {
+        if !Winograd::suits(shape) {
+            return Self::Direct;
+        }
+        let product = |from: Dims, to: Dims| {
+            let vectors = to.channels.div_ceil(machine.isa.lanes());
+            (to.pixels() * shape.window.taps() * from.channels) as f64
+                * (0.55 * vectors as f64 + 0.1)
+        };
+        let (forward, backward) =
+            (product(shape.input, shape.output), product(shape.output, shape.input));
+        let direct = match pass {
+            Pass::Forward => forward,
+            Pass::Backward { wants_dx, learns } => {
+                f64::from(wants_dx) * backward + f64::from(learns) * 1.2 * forward
+            }
+        };
+        let (order, cycles) = Winograd::estimate(machine, shape, pass);
+        if cycles < direct { Self::Winograd(order) } else { Self::Direct }
+    }
+}
+
+/// The input that the forward pass had, and what learns from it.
+pub struct Learning<'a> {
+    pub x: &'a [f32],
+    pub weight: Learner<'a>,
+    pub bias: Option<Learner<'a>>,
+}
+
 pub enum Weights<'a> {
-    Frozen(&'a [f32]),
-    Learning { x: &'a [f32], weight: Learner<'a>, bias: Option<Learner<'a>> },
+    Fixed(&'a [f32]),
+    Learning(Learning<'a>),
 }
 
-impl Weights<'_> {
+impl<'a> Weights<'a> {
     fn values(&mut self) -> &[f32] {
         match self {
-            Self::Frozen(values) => values,
-            Self::Learning { weight, .. } => weight.values(),
+            Self::Fixed(values) => values,
+            Self::Learning(learning) => learning.weight.values(),
         }
     }
+
+    fn learning(&mut self) -> Option<&mut Learning<'a>> {
+        match self {
+            Self::Fixed(_) => None,
+            Self::Learning(learning) => Some(learning),
+        }
+    }
+}
+
+/// The operands of a pass. The source is the input, or the output's gradient.
+pub struct Job<'a, 'b> {
+    source: &'a [f32],
+    weights: Weights<'b>,
+    sink: Option<&'a Sink<'a>>,
 }
 
 #[derive(Debug)]
-pub struct Backward {
-    output: Dims,
-    data: Option<Direct>,
-    weights: Option<WeightGradient>,
+enum Kernels {
+    Direct(Option<Direct>, Option<WeightGradient>),
+    Winograd(Winograd),
 }
 
-impl Backward {
-    pub fn new(machine: Machine, shape: &ConvShape, wants_dx: bool, learns: bool) -> Self {
-        Self {
-            output: shape.output,
-            data: wants_dx.then(|| Direct::backward(machine, shape)),
-            weights: learns.then(|| WeightGradient::new(machine, shape)),
-        }
+/// One pass of one convolution, planned.
+#[derive(Debug)]
+pub struct Convolution {
+    kernels: Kernels,
+    pass: Pass,
+    output: Dims,
+}
+
+impl Convolution {
+    pub fn new(machine: Machine, shape: &ConvShape, pass: Pass, algorithm: Algorithm) -> Self {
+        let kernels = match (algorithm, pass) {
+            (Algorithm::Winograd(order), _) => {
+                Kernels::Winograd(Winograd::new(machine, shape, pass, order))
+            }
+            (Algorithm::Direct, Pass::Forward) => {
+                Kernels::Direct(Some(Direct::forward(machine, shape)), None)
+            }
+            (Algorithm::Direct, Pass::Backward { wants_dx, learns }) => Kernels::Direct(
+                wants_dx.then(|| Direct::backward(machine, shape)),
+                learns.then(|| WeightGradient::new(machine, shape)),
+            ),
+        };
+        Self { kernels, pass, output: shape.output }
     }
 
     pub fn needs(&self) -> Needs {
-        let data = self.data.as_ref().map(Direct::needs).unwrap_or_default();
-        let weights = self.weights.as_ref().map(WeightGradient::needs).unwrap_or_default();
-        data.max(weights).max(sums::needs(self.output, 1))
+        let bias = if self.pass.learns() { sums::needs(self.output, 1) } else { Needs::default() };
+        match &self.kernels {
+            Kernels::Winograd(winograd) => bias.max(winograd.needs()),
+            Kernels::Direct(picture, gradient) => {
+                let (picture, gradient) =
+                    (picture.iter().map(Direct::needs), gradient.iter().map(WeightGradient::needs));
+                picture.chain(gradient).fold(bias, Needs::max)
+            }
+        }
     }
 
     pub fn run(
         &self,
         team: &Team,
         common: &mut [f32],
-        dy: &[f32],
-        mut weights: Weights,
-        dx: Option<Destination>,
+        source: &[f32],
+        weights: Weights,
+        result: Option<Destination>,
     ) {
-        if let (Some(data), Some(dx)) = (&self.data, dx) {
-            dx.fill(team, |sink| data.run(team, common, dy, weights.values(), sink));
+        match result {
+            Some(result) => result.fill(team, |sink| {
+                self.perform(team, common, Job { source, weights, sink: Some(sink) })
+            }),
+            None => self.perform(team, common, Job { source, weights, sink: None }),
         }
-        if let (Some(gradient), Weights::Learning { x, weight, bias }) = (&self.weights, weights) {
-            gradient.run(team, common, x, dy, &weight);
-            if let Some(mut bias) = bias {
-                bias.learn(sums::of_channels(team, common, self.output, dy));
+    }
+
+    fn perform(&self, team: &Team, common: &mut [f32], mut job: Job) {
+        match &self.kernels {
+            Kernels::Winograd(winograd) => winograd.run(team, common, &mut job),
+            Kernels::Direct(picture, gradient) => {
+                if let (Some(picture), Some(sink)) = (picture, job.sink) {
+                    picture.run(team, common, job.source, job.weights.values(), sink);
+                }
+                if let (Some(gradient), Some(learning)) = (gradient, job.weights.learning()) {
+                    gradient.run(team, common, learning.x, job.source, &learning.weight);
+                }
             }
+        }
+        if let Some(Learning { bias: Some(bias), .. }) = job.weights.learning() {
+            bias.learn(sums::of_channels(team, common, self.output, job.source));
         }
     }
 }

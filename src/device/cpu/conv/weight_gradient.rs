@@ -10,7 +10,7 @@ use super::super::gemm::{Ahead, Dense, Strided, TILE_ROWS};
 use super::super::optimizer::Learner;
 use super::super::parameters::Panels;
 use super::super::reorder::copy_rows;
-use super::super::team::{Needs, Shared, Team, even_size, piece, pieces};
+use super::super::team::{Needs, Shared, Team, View, even_size, piece, pieces};
 use super::{Machine, learn_from_parts};
 use crate::program::{ALIGNMENT, ConvShape};
 
@@ -105,8 +105,8 @@ impl WeightGradient {
                     let learns = last && part.is_none();
                     let c = part.map_or(sums.skip(offset), |part| part.skip(place.start));
                     let product = Dense::<true> {
-                        a: Strided::single(a, STRIP),
-                        b: Strided::single(b, panel.width),
+                        a: Strided::single(View::new(a), STRIP),
+                        b: Strided::single(View::new(b), panel.width),
                         c: Strided::single(c, panel.width),
                         count: 1,
                         rows: strip.len(),

@@ -25,6 +25,13 @@ pub trait Simd: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Se
     /// Reads `count <= LANES` values. The other lanes are zero.
     unsafe fn load_first(from: *const f32, count: usize) -> Self;
     unsafe fn store_first(self, to: *mut f32, count: usize);
+    /// A safe [`splat`](Self::splat), for which `self` vouches.
+    #[inline(always)]
+    fn constant(self, value: f32) -> Self {
+        // SAFETY: `self` exists.
+        unsafe { Self::splat(value) }
+    }
+
     /// `self * factor + addend`, in one rounding where the processor can.
     fn mul_add(self, factor: Self, addend: Self) -> Self;
     /// The larger of the two, or `other` if either is NaN.
@@ -143,14 +150,23 @@ impl Isa {
 /// Asks for a line in the second-level cache. Any address will do.
 #[inline(always)]
 pub fn prefetch(address: *const f32) {
+    prefetch_to::<2>(address);
+}
+
+/// Like [`prefetch`], for the first-level cache.
+#[inline(always)]
+pub fn prefetch_near(address: *const f32) {
+    prefetch_to::<3>(address);
+}
+
+/// Other processors are left to their own prefetchers.
+#[inline(always)]
+fn prefetch_to<const LOCALITY: i32>(_address: *const f32) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has the instruction, and it never faults.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(address.cast());
+        std::arch::x86_64::_mm_prefetch::<LOCALITY>(_address.cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
 }
 
 /// Makes this thread treat denormals as zero. They slow a deep network many times over.

@@ -1,3 +1,4 @@
+use super::super::conv::{Algorithm, Order};
 use super::*;
 use crate::model::Window;
 use crate::program::ConvShape;
@@ -121,5 +122,48 @@ fn shapes_past_the_cache_blocks_match_plain_loops() {
     ];
     for (seed, (input, channels, window)) in (1..).zip(cases) {
         check(seed, shape(input, channels, window).unwrap(), Plan::new);
+    }
+}
+
+fn check_winograd(seed: u64, shape: ConvShape) {
+    for order in [Order::Tiled, Order::Streamed] {
+        check(seed, shape, |machine, call| {
+            Plan::choosing(machine, call, |_, _, _| Algorithm::Winograd(order))
+        });
+    }
+}
+
+#[test]
+fn winograd_matches_plain_loops() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(2);
+    for seed in 0..50 {
+        let kernel = if rng.random() { 3 } else { 5 };
+        let padding = if rng.random() {
+            [kernel / 2; 2]
+        } else {
+            [(); 2].map(|()| rng.random_range(0..kernel))
+        };
+        let window = Window { padding, ..Window::square(kernel, 1, 0) };
+        let [batch, height, width] = [2, 13, 17].map(|most| rng.random_range(1..=most));
+        if let Some(shape) = shape(dims(batch, height, width, channels(rng)), channels(rng), window)
+        {
+            check_winograd(seed, shape);
+        }
+    }
+}
+
+#[test]
+fn winograd_past_its_blocks_and_chunks_matches_plain_loops() {
+    let cases = [
+        (dims(2, 50, 150, 3), 5, 5),
+        (dims(3, 70, 45, 9), 4, 3),
+        (dims(1, 30, 29, 66), 80, 3),
+        (dims(1, 7, 7, 140), 130, 3),
+    ];
+    for (seed, (input, channels, kernel)) in (1..).zip(cases) {
+        check_winograd(
+            seed,
+            shape(input, channels, Window::square(kernel, 1, kernel / 2)).unwrap(),
+        );
     }
 }
