@@ -19,6 +19,9 @@ const BACKGROUND: [f32; 3] = [0.36, 0.48, 0.58];
 /// Each shape's colour and number of sides (0 for a disc).
 const SHAPES: [([f32; 3], usize); 4] =
     [([0.82, 0.3, 0.28], 0), ([0.84, 0.76, 0.26], 4), ([0.3, 0.8, 0.4], 3), ([0.8, 0.74, 0.84], 6)];
+/// Frames to a loop of each [`Orbit`]. Unrelated, so that no motion tells another.
+const PAN_PERIOD: f64 = 6.7;
+const SHAPE_PERIODS: [f64; 4] = [-7.9, 9.3, 5.6, -6.1];
 /// The width in pixels over which a shape fades into what lies behind it.
 const EDGE: f32 = 1.5;
 
@@ -43,13 +46,12 @@ impl Scene {
     pub fn new(size: Size, seed: u64) -> Self {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
         let (width, height) = (size.width as f64, size.height as f64);
-        let pan = Orbit::new([0.0; 2], [17.0, 13.0], 1.0, rng);
+        let pan = Orbit::new([0.0; 2], [60.0, 45.0], PAN_PERIOD, rng);
         let background = Body::new(BACKGROUND, pan, size, rng);
         let shape = |(index, &(colour, sides)): (usize, _)| {
             let centre = [width * [0.29, 0.71][index % 2], height * [0.33, 0.67][index / 2]];
-            let reach = rng.random_range(0.1..0.14) * width.min(height).min(300.0);
-            let turn = if index % 3 == 0 { -1.0 } else { 1.0 };
-            let orbit = Orbit::new(centre, [1.1 * reach, 0.85 * reach], turn, rng);
+            let reach = rng.random_range(0.09..0.13) * width.min(height);
+            let orbit = Orbit::new(centre, [1.1 * reach, 0.85 * reach], SHAPE_PERIODS[index], rng);
             let outline = Outline::new(0.19 * width.min(height) as f32, sides, rng);
             (Body::new(colour, orbit, size, rng), outline)
         };
@@ -107,30 +109,36 @@ impl Scene {
     }
 }
 
-/// An ellipse, travelled at a speed that swells and ebbs around one pixel a frame.
+/// Small quick loops along a large slow ellipse, at 0.5 to 1.5 pixels a frame.
+///
+/// The loops are what makes a network learn flow. Motion that turns over a hundred frames is
+/// followed by an online learner's biases alone: its error falls, but frozen it is no use at all.
 struct Orbit {
     centre: [f64; 2],
     radii: [f64; 2],
     start: f64,
-    /// Radians a frame, on average.
-    rate: f64,
-    /// Radians a frame of the change in speed, which is unrelated to the direction.
-    swell: f64,
+    /// Radians a frame, along the ellipse and around a loop.
+    rates: [f64; 2],
 }
 
 impl Orbit {
-    /// `turn` is 1 for clockwise and -1 for the other way.
-    fn new(centre: [f64; 2], radii: [f64; 2], turn: f64, rng: &mut ChaCha8Rng) -> Self {
-        let rate = turn * (2.0 / (radii[0] + radii[1])).min(0.5);
-        let (start, swell) = (rng.random_range(0.0..TAU), rng.random_range(0.02..0.045));
-        Self { centre, radii, start, rate, swell }
+    /// Pixels a frame, at most along the ellipse and always around a loop.
+    const SPEEDS: [f64; 2] = [0.45, 1.0];
+
+    /// A loop takes `period` frames; the sign gives the sense of both turns.
+    fn new(centre: [f64; 2], radii: [f64; 2], period: f64, rng: &mut ChaCha8Rng) -> Self {
+        let slow = Self::SPEEDS[0] / radii[0].max(radii[1]);
+        let rates = [slow.copysign(period), TAU / period];
+        Self { centre, radii, start: rng.random_range(0.0..TAU), rates }
     }
 
     fn place(&self, time: u64) -> [f64; 2] {
-        let time = time as f64;
-        let progress = time + 0.3 * (self.swell * time + self.start).sin() / self.swell;
-        let (sin, cos) = (self.start + self.rate * progress).sin_cos();
-        [self.centre[0] + self.radii[0] * cos, self.centre[1] + self.radii[1] * sin]
+        let [slow, quick] = self.rates.map(|rate| (self.start + rate * time as f64).sin_cos());
+        let radius = Self::SPEEDS[1] / (2.0 * (self.rates[1] / 2.0).sin());
+        [
+            self.centre[0] + self.radii[0] * slow.1 + radius * quick.1,
+            self.centre[1] + self.radii[1] * slow.0 + radius * quick.0,
+        ]
     }
 }
 

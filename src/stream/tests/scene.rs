@@ -60,6 +60,20 @@ fn shapes_stay_in_view_and_motion_turns_through_the_circle() {
 }
 
 #[test]
+fn recent_motion_does_not_predict_the_next() {
+    let mut scene = Scene::new(size(32, 24), 0);
+    let flows: Vec<_> = (0..100).map(|_| scene.next_pair().flow.data).collect();
+    let (mut guessed, mut still) = (0.0, 0.0);
+    for run in flows.windows(6) {
+        for (at, truth) in run[5].iter().enumerate() {
+            guessed += (truth - run[..5].iter().map(|flow| flow[at]).sum::<f32>() / 5.0).abs();
+            still += truth.abs();
+        }
+    }
+    assert!(guessed > 0.9 * still, "{guessed} against {still}");
+}
+
+#[test]
 fn a_seed_fixes_a_continuous_video_at_any_size() {
     for size in [size(1, 1), size(5, 40), size(33, 17)] {
         let mut scene = Scene::new(size, 7);
