@@ -12,6 +12,7 @@ pub enum Error {
     /// A file that cannot be read or written, or whose content is wrong.
     #[error("{}: {problem}", path.display())]
     File { path: PathBuf, problem: String },
+    /// Memory, or one of the stated limits, is used up.
     #[error("{0}")]
     OutOfMemory(String),
     /// A device or one of its libraries is missing or has failed.
@@ -22,6 +23,12 @@ pub enum Error {
     LinkClosed,
     #[error("stage {stage} failed: {problem}")]
     Stage { stage: usize, problem: String },
+    /// A request that is sound in itself, but not now.
+    #[error("{0}")]
+    Conflict(String),
+    /// The coordinator cannot be reached, or has stopped. Trying again later may work.
+    #[error("{0}")]
+    Unavailable(String),
     /// The operating system, the network or another program let us down.
     #[error("{0}")]
     System(String),

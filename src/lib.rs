@@ -1,9 +1,19 @@
 //! PARTIME runs a neural network on a live stream and keeps learning while it answers.
 
 mod atomic_file;
+mod balance;
+#[doc(hidden)]
+pub mod cli;
+mod client;
+mod coordinator;
 mod device;
 mod error;
+mod host;
+mod link;
 mod model;
+mod net;
 mod program;
+mod proto;
 mod stream;
 mod tensor;
+mod worker;

@@ -2,6 +2,13 @@
 
 pub mod cpu;
 
+mod select;
+mod simulated;
+mod spec;
+
+pub use select::{Devices, MAX_WORKERS, Selection};
+pub use spec::{DeviceOptions, DeviceSpec};
+
 use crate::error::Result;
 use crate::program::{ParameterId, Phase, Program};
 

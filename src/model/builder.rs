@@ -16,6 +16,7 @@ impl Builder {
                 layers,
                 outputs,
                 default_loss: None,
+                default_learning_rate: None,
             },
         }
     }

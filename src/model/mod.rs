@@ -38,6 +38,7 @@ pub struct Model {
     pub outputs: Vec<ValueId>,
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
+    pub default_learning_rate: Option<f64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -141,6 +141,11 @@ impl Op {
         }
     }
 
+    /// Whether it is worth a stage of its own.
+    pub fn is_heavy(&self) -> bool {
+        matches!(self, Self::Conv { .. } | Self::Linear { .. })
+    }
+
     pub(super) fn output_shape(&self, inputs: &[&[usize]]) -> Result<Vec<usize>, String> {
         let x = inputs[0];
         match self {

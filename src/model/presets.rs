@@ -88,6 +88,7 @@ fn ndconv(mut net: Builder) -> Builder {
 fn flow_head(mut net: Builder) -> Builder {
     net.conv(2, 5).init = Init::Zero;
     net.model.default_loss = Some(Loss::FLOW);
+    net.model.default_learning_rate = Some(3e-4);
     net
 }
 

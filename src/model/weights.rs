@@ -18,9 +18,9 @@ const COUNTER: &str = "num_batches_tracked";
 pub struct Weights {
     pub tensors: BTreeMap<String, Tensor>,
     /// Each batch norm's `num_batches_tracked`, which PyTorch keeps as an integer.
-    counters: BTreeMap<String, i64>,
+    pub counters: BTreeMap<String, i64>,
     /// The file that they came from, for messages.
-    source: PathBuf,
+    pub source: PathBuf,
 }
 
 impl Weights {
@@ -37,7 +37,7 @@ impl Weights {
         Ok(Self { source: path.to_owned(), ..weights })
     }
 
-    fn from_safetensors(bytes: &[u8]) -> Result<Self, String> {
+    pub fn from_safetensors(bytes: &[u8]) -> Result<Self, String> {
         if bytes.starts_with(b"PK\x03\x04") {
             return Err(
                 "is a PyTorch archive; save the state dict with safetensors.torch.save_file".into(),
@@ -127,15 +127,15 @@ impl Weights {
         }
     }
 
-    /// The counters of `self` after `batches` more, with no tensors yet.
-    pub fn counters_after(&self, network: &Network, batches: u64) -> Self {
+    /// Gives every batch norm a counter, and adds `batches` to those that take batch statistics.
+    pub fn count_batches(&mut self, network: &Network, batches: u64) {
         let counters = network.model.layers.iter().filter_map(|layer| {
             let Op::BatchNorm { batch_statistics, .. } = layer.op else { return None };
             let name = format!("{}.{COUNTER}", layer.name);
             let before = self.counters.get(&name).copied().unwrap_or(0);
             Some((name, before.saturating_add_unsigned(if batch_statistics { batches } else { 0 })))
         });
-        Self { counters: counters.collect(), ..Self::default() }
+        self.counters = counters.collect();
     }
 }
 

@@ -75,6 +75,10 @@ impl Compiler {
         self.network.crossing(layer).into_iter().filter(|v| self.has_gradient[v.0]).collect()
     }
 
+    pub fn has_gradient(&self, value: ValueId) -> bool {
+        self.has_gradient[value.0]
+    }
+
     pub fn compile(&self, stage: &StageSpec) -> Program {
         Draft::compile(self, stage)
     }

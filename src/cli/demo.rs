@@ -1,0 +1,149 @@
+//! `partime demo`.
+
+use std::io::Cursor;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use image::imageops::{FilterType, replace, resize};
+use image::{ImageFormat, Rgb, RgbImage};
+
+use super::flags::PlacementFlags;
+use super::print::{Mean, Progress, printable, to_stdout};
+use super::pump;
+use super::signals::{interruption, unless_interrupted};
+use crate::atomic_file::AtomicFile;
+use crate::coordinator::{Pipeline, StreamSettings};
+use crate::error::{Error, Result};
+use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind};
+use crate::stream::{Scene, ScenePair, Size, flow_picture};
+use crate::tensor::Sample;
+
+const SIZE: Size = Size { width: 128, height: 96 };
+const REPORTS: u64 = 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many frames to learn from
+    #[arg(long, value_name = "N", default_value_t = 1500, value_parser = clap::value_parser!(u64).range(1..))]
+    frames: u64,
+    /// Where to leave the picture of the frame, the true flow and the learned flow
+    #[arg(long, value_name = "FILE.png", default_value = "partime-demo.png")]
+    picture: PathBuf,
+    #[command(flatten)]
+    placement: PlacementFlags,
+}
+
+pub async fn main(args: Args) -> Result<()> {
+    let (stop, file) = (interruption()?, AtomicFile::create(&args.picture)?);
+    let model = Model::open("flow")?;
+    let mut optimizer = Optimizer::new(OptimizerKind::Adam);
+    optimizer.learning_rate = model.default_learning_rate.unwrap_or(optimizer.learning_rate);
+    let learning = Learning { loss: Loss::FLOW, optimizer, gradients: GradientRule::Matched };
+    let pipeline = Pipeline::start(args.placement.settings(
+        model,
+        Some(vec![vec![1, 6, SIZE.height, SIZE.width]]),
+        Some(learning),
+    )?)?;
+    let learned = async {
+        unless_interrupted(&stop, pipeline.ready()).await?;
+        learn(&pipeline, args.frames, &stop).await
+    };
+    let (learned, stopped) = (learned.await, pipeline.stop().await);
+    if let Some(picture) = learned? {
+        let mut png = Cursor::new(Vec::new());
+        picture.write_to(&mut png, ImageFormat::Png).map_err(|e| Error::file(&args.picture, e))?;
+        file.finish(png.get_ref())?;
+        to_stdout(&printable(&format!(
+            "{} shows the frame, the true flow and the learned flow",
+            args.picture.display()
+        )));
+    }
+    stopped
+}
+
+/// Prints the errors as they fall, and returns the picture of the last frame.
+async fn learn(
+    pipeline: &Pipeline,
+    frames: u64,
+    stop: &tokio_util::sync::CancellationToken,
+) -> Result<Option<RgbImage>> {
+    let mut scene = Scene::new(SIZE, 0);
+    let pairs = (0..frames).map(move |_| {
+        let pair = scene.next_pair();
+        Ok((
+            Sample { inputs: vec![pair.frames.clone()], target: None, ignored_rows: Vec::new() },
+            pair,
+        ))
+    });
+    let (samples, notes) = pump::read(pairs, stop)?;
+    let (_, mut results) = pipeline.open_stream(StreamSettings::default(), samples).await?;
+    to_stdout(
+        "Learning optical flow with no labels. The true motion is used only to score the answers.\n",
+    );
+    to_stdout("frames  end-point error  of zero flow");
+    let (start, mut progress) = (Instant::now(), Progress::new(Some(frames)));
+    let (mut learned, mut still, mut last) = (Mean::default(), Mean::default(), None);
+    while let Some((outcome, pair)) = notes.next(&mut results).await? {
+        pump::check_learning(&outcome)?;
+        progress.advance(outcome.loss);
+        if outcome.sample % frames.div_ceil(REPORTS) == 0 {
+            (learned, still) = Default::default();
+        }
+        learned.add(Some(end_point_error(outcome.outputs[0].data.iter().copied(), &pair)));
+        still.add(Some(end_point_error(std::iter::repeat(0.0), &pair)));
+        let done = outcome.sample + 1;
+        if let Some((learned, still)) = learned
+            .get()
+            .zip(still.get())
+            .filter(|_| done % frames.div_ceil(REPORTS) == 0 || done == frames)
+        {
+            to_stdout(&format!("{done:>6}  {learned:>12.3} px  {still:>9.3} px"));
+        }
+        last = Some((outcome, pair));
+    }
+    let (Some((outcome, pair)), Some(learned), Some(still)) = (last, learned.get(), still.get())
+    else {
+        return Ok(None);
+    };
+    let rate = (outcome.sample + 1) as f64 / start.elapsed().as_secs_f64();
+    to_stdout(&format!(
+        "\nThe end-point error is {:.0}% of that of zero flow, at {rate:.0} frames/s.",
+        100.0 * learned / still
+    ));
+    Ok(Some(picture(&pair, &outcome.outputs[0].data)))
+}
+
+/// The mean distance in pixels between `flow` and the true motion.
+fn end_point_error(flow: impl Iterator<Item = f32>, pair: &ScenePair) -> f32 {
+    let squares: Vec<f32> =
+        flow.zip(&pair.flow.data).map(|(flow, truth)| (flow - truth).powi(2)).collect();
+    let (across, down) = squares.split_at(squares.len() / 2);
+    across.iter().zip(down).map(|(x, y)| (x + y).sqrt()).sum::<f32>() / across.len() as f32
+}
+
+fn picture(pair: &ScenePair, learned: &[f32]) -> RgbImage {
+    const ZOOM: u32 = 3;
+    const GAP: u32 = 8;
+    let (width, height, area) = (SIZE.width as u32, SIZE.height as u32, SIZE.width * SIZE.height);
+    let frame = RgbImage::from_fn(width, height, |x, y| {
+        Rgb([0, 1, 2].map(|channel| {
+            (255.0 * pair.frames.data[channel * area + (y * width + x) as usize]).round() as u8
+        }))
+    });
+    let (across, down) = pair.flow.data.split_at(area);
+    let fastest = across.iter().zip(down).map(|(x, y)| x.hypot(*y)).fold(0.1, f32::max);
+    let mut sheet = RgbImage::from_pixel(3 * ZOOM * width + 2 * GAP, ZOOM * height, Rgb([255; 3]));
+    for (index, panel) in (0..).zip([
+        frame,
+        flow_picture(&pair.flow.data, SIZE, fastest),
+        flow_picture(learned, SIZE, fastest),
+    ]) {
+        replace(
+            &mut sheet,
+            &resize(&panel, ZOOM * width, ZOOM * height, FilterType::Triangle),
+            i64::from(index * (ZOOM * width + GAP)),
+            0,
+        );
+    }
+    sheet
+}

@@ -1,0 +1,88 @@
+//! The three programs: argument parsing and printing.
+
+mod bench;
+mod control;
+mod coordinator;
+mod demo;
+mod flags;
+mod plan;
+mod print;
+mod pump;
+mod recorder;
+mod run;
+mod signals;
+mod status;
+mod submit;
+mod trace;
+mod worker;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::error::{Error, Result};
+
+/// Runs a neural network on a live stream, and keeps it learning, on a pipeline of devices.
+#[derive(Parser)]
+#[command(name = "partime", version)]
+enum Partime {
+    /// Learn optical flow on a built-in moving scene
+    Demo(demo::Args),
+    /// Start a local pipeline, stream to it, and stop it
+    Run(run::Args),
+    /// Stream to a running coordinator
+    Submit(submit::Args),
+    /// Time the layers, and show the best cuts and the speed that they predict
+    Plan(plan::Args),
+    /// Measure frame rate, latency and memory for several numbers of stages
+    Bench(bench::Args),
+    /// Show what a running coordinator does
+    Status(status::Args),
+    /// Steer a running coordinator
+    Control(control::Args),
+}
+
+pub fn partime() -> ExitCode {
+    main(async |command| match command {
+        Partime::Demo(args) => demo::main(args).await,
+        Partime::Run(args) => run::main(args).await,
+        Partime::Submit(args) => submit::main(args).await,
+        Partime::Plan(args) => plan::main(args).await,
+        Partime::Bench(args) => bench::main(args).await,
+        Partime::Status(args) => status::main(args).await,
+        Partime::Control(args) => control::main(args).await,
+    })
+}
+
+pub fn partime_coordinator() -> ExitCode {
+    main(coordinator::main)
+}
+
+pub fn partime_worker() -> ExitCode {
+    main(worker::main)
+}
+
+/// A coordinator starts its workers by running its own program again, so each can be a worker.
+fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
+    print::start_logging();
+    let result = match worker::local_invitation() {
+        Some(invitation) => block_on(1, worker::serve_parent(invitation)),
+        None => block_on(crate::host::core_quota().min(4), command(A::parse())),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            print::to_stderr(&format!("error: {error}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn block_on(threads: usize, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
+    let runtime = runtime.map_err(|e| Error::system("start the runtime", e))?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}

@@ -1,0 +1,65 @@
+//! Reads a source on a thread of its own, and pairs each result with what was known of its sample.
+
+use std::sync::mpsc;
+
+use futures_util::stream::{BoxStream, StreamExt};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+
+use crate::coordinator::Outcome;
+use crate::error::{Error, Result};
+use crate::tensor::Sample;
+
+/// The notes of the samples that have been read, in order.
+pub struct Notes<T>(mpsc::Receiver<T>);
+
+/// The samples end early, without an error, once `stop` is cancelled.
+pub fn read<T: Send + 'static>(
+    source: impl Iterator<Item = Result<(Sample, T)>> + Send + 'static,
+    stop: &CancellationToken,
+) -> Result<(BoxStream<'static, Result<Sample>>, Notes<T>)> {
+    let ((samples, queue), (notes, noted)) = (tokio::sync::mpsc::channel(1), mpsc::channel());
+    let reader = move || {
+        for item in source {
+            let sample = item.map(|(sample, note)| {
+                let _ = notes.send(note);
+                sample
+            });
+            if samples.blocking_send(sample).is_err() {
+                return;
+            }
+        }
+    };
+    std::thread::Builder::new()
+        .name("source".into())
+        .spawn(reader)
+        .map_err(|e| Error::system("start a thread", e))?;
+    Ok((
+        ReceiverStream::new(queue).take_until(stop.clone().cancelled_owned()).boxed(),
+        Notes(noted),
+    ))
+}
+
+impl<T> Notes<T> {
+    /// The next result with its sample's note; none at the end of the stream.
+    pub async fn next(
+        &self,
+        results: &mut BoxStream<'static, Result<Outcome>>,
+    ) -> Result<Option<(Outcome, T)>> {
+        let Some(outcome) = results.next().await.transpose()? else { return Ok(None) };
+        let note = self.0.try_recv().map_err(|_| {
+            Error::System("the coordinator sent a result that was not asked for".into())
+        })?;
+        Ok(Some((outcome, note)))
+    }
+}
+
+pub fn check_learning(outcome: &Outcome) -> Result<()> {
+    if outcome.diverged {
+        let sample = outcome.sample;
+        return Err(Error::Invalid(format!(
+            "the loss was not finite by sample {sample}, so learning has stopped; lower --lr, or scale the inputs and targets down"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,214 @@
+//! What becomes of a stream's results: files, a progress line and a summary.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use super::flags::StreamFlags;
+use super::print::{self, Mean, Progress};
+use crate::coordinator::Outcome;
+use crate::error::Result;
+use crate::model::Loss;
+use crate::stream::{Item, LossSink, OutputSink};
+use crate::tensor::Sample;
+
+/// A summary lists the first pass and this many of the last.
+const PASSES_SHOWN: usize = 19;
+
+/// What the summary needs to know of a sample.
+#[derive(Debug, Clone, Copy)]
+pub struct Note {
+    epoch: u64,
+    row: usize,
+    /// The flow loss of answering "nothing moves".
+    zero_flow_loss: Option<f32>,
+}
+
+impl Note {
+    pub fn take(item: Item, loss: Option<Loss>) -> (Sample, Self) {
+        let zero_flow_loss = matches!(loss, Some(Loss::Flow { .. })).then(|| zero_flow_loss(&item));
+        (item.sample, Self { epoch: item.epoch, row: item.row, zero_flow_loss })
+    }
+}
+
+fn row_of<'a>(tensor: &'a crate::tensor::Tensor, row: usize) -> &'a [f32] {
+    let len = tensor.data.len() / tensor.shape[0];
+    &tensor.data[row * len..][..len]
+}
+
+fn zero_flow_loss(item: &Item) -> f32 {
+    const LANES: usize = 16;
+    let pair = row_of(&item.sample.inputs[0], item.row);
+    let (earlier, later) = pair.split_at(pair.len() / 2);
+    // Sums that are independent of each other can be vectorised.
+    let mut sums = [0.0f64; LANES];
+    for (a, b) in earlier.chunks(LANES).zip(later.chunks(LANES)) {
+        for ((sum, a), b) in sums.iter_mut().zip(a).zip(b) {
+            *sum += f64::from(((b - a).powi(2) + Loss::FLOW_EPSILON.powi(2)).sqrt());
+        }
+    }
+    (sums.iter().sum::<f64>() / earlier.len() as f64) as f32
+}
+
+#[derive(Default)]
+struct Pass {
+    number: u64,
+    samples: u64,
+    loss: Mean,
+    zero_flow_loss: Mean,
+}
+
+pub struct Recorder {
+    outputs_path: Option<PathBuf>,
+    outputs: Option<OutputSink>,
+    losses: Option<LossSink>,
+    progress: Progress,
+    passes: Vec<Pass>,
+    loss: Mean,
+    /// Dropped ones too.
+    pub samples: u64,
+    dropped: u64,
+    /// The clock, and the samples answered before it started.
+    timed_from: (Instant, u64),
+}
+
+impl Recorder {
+    /// Without `output_shape`, which has a batch dimension, the first result gives it.
+    pub fn new(
+        flags: &StreamFlags,
+        output_shape: Option<&[usize]>,
+        expected: Option<u64>,
+    ) -> Result<Self> {
+        let outputs = flags
+            .outputs
+            .as_ref()
+            .zip(output_shape)
+            .map(|(path, shape)| OutputSink::create(path, &shape[1..]));
+        Ok(Self {
+            outputs_path: flags.outputs.clone(),
+            outputs: outputs.transpose()?,
+            losses: flags.losses.as_deref().map(LossSink::create).transpose()?,
+            progress: Progress::new(expected),
+            passes: Vec::new(),
+            loss: Mean::default(),
+            samples: 0,
+            dropped: 0,
+            timed_from: (Instant::now(), 0),
+        })
+    }
+
+    pub fn start_clock(&mut self) {
+        self.timed_from = (Instant::now(), self.samples - self.dropped);
+    }
+
+    pub fn record(&mut self, outcome: &Outcome, note: Note) -> Result<()> {
+        self.samples += 1;
+        let Some(output) = outcome.outputs.first() else {
+            self.dropped += 1;
+            return Ok(());
+        };
+        if let (Some(path), None) = (&self.outputs_path, &self.outputs) {
+            self.outputs = Some(OutputSink::create(path, &output.shape[1..])?);
+        }
+        self.outputs.as_mut().map_or(Ok(()), |sink| sink.write(row_of(output, note.row)))?;
+        self.losses.as_mut().map_or(Ok(()), |sink| sink.write(self.samples - 1, outcome.loss))?;
+        self.progress.advance(outcome.loss);
+        self.loss.add(outcome.loss);
+        if self.passes.last().is_none_or(|pass| pass.number != note.epoch + 1) {
+            if self.passes.len() > PASSES_SHOWN {
+                self.passes.remove(1);
+            }
+            self.passes.push(Pass { number: note.epoch + 1, ..Pass::default() });
+        }
+        if let Some(pass) = self.passes.last_mut() {
+            pass.samples += 1;
+            pass.loss.add(outcome.loss);
+            pass.zero_flow_loss.add(note.zero_flow_loss);
+        }
+        Ok(())
+    }
+
+    /// Completes the files. If the stream `ended` badly they hold the results before that, and
+    /// with no result at all they are not written.
+    pub fn finish(self, ended: Result<()>) -> Result<Summary> {
+        let answered = self.samples - self.dropped;
+        let seconds = self.timed_from.0.elapsed().as_secs_f64();
+        let has_files = self.outputs.is_some() || self.losses.is_some();
+        if answered > 0 {
+            let written = self
+                .outputs
+                .map_or(Ok(()), OutputSink::finish)
+                .and(self.losses.map_or(Ok(()), LossSink::finish));
+            if ended.is_err() && written.is_ok() && has_files {
+                tracing::info!("the files hold the results of the first {answered} samples");
+            }
+            ended.and(written)?;
+        } else {
+            ended?;
+        }
+        let frames_per_second = (answered - self.timed_from.1) as f64 / seconds;
+        Ok(Summary {
+            answered,
+            dropped: self.dropped,
+            seconds,
+            frames_per_second,
+            loss: self.loss,
+            passes: self.passes,
+        })
+    }
+}
+
+pub struct Summary {
+    answered: u64,
+    dropped: u64,
+    seconds: f64,
+    frames_per_second: f64,
+    loss: Mean,
+    passes: Vec<Pass>,
+}
+
+impl Summary {
+    pub fn print(&self, as_json: bool, balance: &[u32]) {
+        if as_json { print::json(&self.json(balance)) } else { print::to_stdout(&self.text()) }
+    }
+
+    fn json(&self, balance: &[u32]) -> Value {
+        let pass = |p: &Pass| json!({ "pass": p.number, "samples": p.samples, "loss": p.loss.get(), "zero_flow_loss": p.zero_flow_loss.get() });
+        json!({
+            "samples": self.answered,
+            "dropped": self.dropped,
+            "seconds": self.seconds,
+            "frames_per_second": self.frames_per_second,
+            "loss": self.loss.get(),
+            "passes": self.passes.iter().map(pass).collect::<Vec<_>>(),
+            "balance": balance,
+        })
+    }
+
+    fn text(&self) -> String {
+        let mut lines = Vec::new();
+        for pass in &self.passes {
+            let Some(loss) = pass.loss.get() else { continue };
+            let against = pass.zero_flow_loss.get().map(|zero| {
+                let side = if loss <= zero { "below" } else { "above" };
+                format!(
+                    ", {:.1}% {side} the {zero:.5} of zero flow",
+                    100.0 * (1.0 - loss / zero).abs()
+                )
+            });
+            lines.push(format!(
+                "pass {}: loss {loss:.5}{}",
+                pass.number,
+                against.unwrap_or_default()
+            ));
+        }
+        let dropped =
+            if self.dropped > 0 { format!(", {} dropped", self.dropped) } else { String::new() };
+        lines.push(format!(
+            "{} samples in {:.1} s, {:.1} frames/s{dropped}",
+            self.answered, self.seconds, self.frames_per_second
+        ));
+        lines.join("\n")
+    }
+}

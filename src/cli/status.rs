@@ -1,0 +1,129 @@
+//! `partime status`.
+
+use serde_json::{Value, json};
+
+use super::flags::ConnectFlags;
+use super::print::{self, milliseconds, printable, table};
+use crate::error::Result;
+use crate::host::format_bytes;
+use crate::proto::v1::{
+    DescribeRequest, DescribeResponse, GetStatusRequest, GetStatusResponse, StageStatus,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print the status as one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: ConnectFlags,
+}
+
+pub async fn main(args: Args) -> Result<()> {
+    let mut client = args.connection.connect().await?;
+    let description = client.rpc.describe(DescribeRequest {}).await?.into_inner();
+    let status = client.rpc.get_status(GetStatusRequest {}).await?.into_inner();
+    if args.json {
+        print::json(&to_json(&description, &status))
+    } else {
+        print::to_stdout(&to_text(&description, &status))
+    }
+    Ok(())
+}
+
+fn to_json(description: &DescribeResponse, status: &GetStatusResponse) -> Value {
+    let stage = |s: &StageStatus| {
+        let stage = s.stage.clone().unwrap_or_default();
+        json!({
+            "device": stage.device, "first_layer": stage.first_layer, "layers": stage.layer_count, "pid": s.pid,
+            "samples": s.samples, "updates": s.updates, "peak_memory_bytes": s.peak_memory_bytes,
+            "forward_seconds": s.forward_seconds, "backward_seconds": s.backward_seconds,
+            "transfer_seconds": s.transfer_seconds, "waiting_seconds": s.waiting_seconds,
+        })
+    };
+    json!({
+        "model": description.model, "state": status.state_name(), "uptime_seconds": status.uptime_seconds,
+        "samples_in": status.samples_in, "samples_out": status.samples_out, "samples_dropped": status.samples_dropped,
+        "recent_loss": status.recent_loss, "diverged": status.diverged, "learning_rate": status.learning_rate,
+        "paused": status.paused, "restarts": status.restarts, "checkpoint_age_seconds": status.checkpoint_age_seconds,
+        "checkpoint_error": status.checkpoint_error, "stages": status.stages.iter().map(stage).collect::<Vec<_>>(),
+    })
+}
+
+fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String {
+    let input = description
+        .inputs
+        .first()
+        .filter(|_| description.shapes_fixed)
+        .map(|shape| format!(" on {:?}", shape.sizes));
+    let mut lines = vec![
+        format!(
+            "{}{}: {}, up for {:.0} s",
+            description.model,
+            input.unwrap_or_default(),
+            status.state_name().replace('_', " "),
+            status.uptime_seconds
+        ),
+        format!(
+            "{} samples in, {} out, {} dropped; {} restarts",
+            status.samples_in, status.samples_out, status.samples_dropped, status.restarts
+        ),
+    ];
+    if let Some(rate) = status.learning_rate {
+        let state = match (status.diverged, status.paused) {
+            (true, _) => "stopped after a loss that was not finite",
+            (false, true) => "paused",
+            (false, false) => "on",
+        };
+        let loss =
+            status.recent_loss.map(|loss| format!("; recent loss {loss:.5}")).unwrap_or_default();
+        lines.push(format!(
+            "learning is {state}: {}, {} at {rate}, {} gradients{loss}",
+            description.loss, description.optimizer, description.gradients
+        ));
+    }
+    lines.extend(
+        status.checkpoint_age_seconds.map(|age| format!("the newest checkpoint is {age:.0} s old")),
+    );
+    if !status.checkpoint_error.is_empty() {
+        lines.push(format!("the last checkpoint failed: {}", status.checkpoint_error));
+    }
+    let rows = status.stages.iter().enumerate().map(|(index, s)| {
+        let stage = s.stage.clone().unwrap_or_default();
+        let layers = format!(
+            "{}-{}",
+            stage.first_layer,
+            (stage.first_layer + stage.layer_count).saturating_sub(1)
+        );
+        let times = [s.forward_seconds, s.backward_seconds, s.transfer_seconds, s.waiting_seconds];
+        let times = times.map(|seconds| milliseconds(seconds / s.samples.max(1) as f64));
+        [
+                &[
+                    index.to_string(),
+                    stage.device,
+                    s.pid.to_string(),
+                    layers,
+                    s.samples.to_string(),
+                ][..],
+                &times,
+                &[format_bytes(s.peak_memory_bytes)],
+            ]
+            .concat()
+    });
+    if !status.stages.is_empty() {
+        let header = [
+            "stage",
+            "device",
+            "pid",
+            "layers",
+            "samples",
+            "forward ms",
+            "backward ms",
+            "transfer ms",
+            "waiting ms",
+            "peak memory",
+        ];
+        lines.push(format!("\n{}", table(&header, rows, &[1])));
+    }
+    printable(&lines.join("\n"))
+}

@@ -1,0 +1,82 @@
+//! A client of a running coordinator.
+
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use tokio::sync::oneshot;
+use tonic::transport::Channel;
+
+use crate::coordinator::{Outcome, StreamSettings};
+use crate::error::{Error, Result};
+use crate::proto::v1::pipeline_client::PipelineClient;
+use crate::proto::v1::{GetWeightsRequest, StreamOptions, StreamRequest, StreamResponse};
+use crate::tensor::Sample;
+
+#[derive(Clone)]
+pub struct Client {
+    pub rpc: PipelineClient<Channel>,
+}
+
+impl Client {
+    pub async fn connect(address: &str) -> Result<Self> {
+        let channel = crate::net::connect(address).await?;
+        Ok(Self { rpc: PipelineClient::new(channel).max_decoding_message_size(usize::MAX) })
+    }
+
+    /// The same as [`Pipeline::open_stream`](crate::coordinator::Pipeline::open_stream).
+    pub async fn open_stream(
+        &mut self,
+        settings: StreamSettings,
+        samples: impl Stream<Item = Result<Sample>> + Send + 'static,
+    ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
+        let StreamSettings { name, inference_only, drop_oldest } = settings;
+        let open =
+            Some(StreamOptions { name: name.unwrap_or_default(), inference_only, drop_oldest });
+        // A source's error cannot travel with the samples, so it waits here for their results.
+        let (failed, failure) = oneshot::channel();
+        let requests =
+            stream::unfold((samples.boxed(), failed), async |(mut samples, failed)| match samples
+                .next()
+                .await?
+            {
+                Ok(sample) => Some((StreamRequest::from(sample), (samples, failed))),
+                Err(error) => {
+                    let _ = failed.send(error);
+                    None
+                }
+            });
+        let requests =
+            stream::iter([StreamRequest { open, ..Default::default() }]).chain(requests).boxed();
+        let mut responses = self.rpc.stream(requests).await?.into_inner();
+        let opened = responses.message().await?.and_then(|response| response.opened);
+        let opened = opened
+            .ok_or_else(|| Error::System("the coordinator did not open the stream".into()))?;
+        let source_error = stream::once(failure).filter_map(async |error| error.ok().map(Err));
+        Ok((
+            opened.next_sample,
+            responses.map(|response| outcome(response?)).chain(source_error).boxed(),
+        ))
+    }
+
+    /// A safetensors file.
+    pub async fn weights(&mut self) -> Result<Vec<u8>> {
+        let (mut chunks, mut bytes) =
+            (self.rpc.get_weights(GetWeightsRequest {}).await?.into_inner(), Vec::new());
+        while let Some(chunk) = chunks.message().await? {
+            bytes.extend_from_slice(&chunk.data);
+        }
+        Ok(bytes)
+    }
+}
+
+fn outcome(response: StreamResponse) -> Result<Outcome> {
+    let duration = |seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default();
+    Ok(Outcome {
+        sample: response.sample,
+        outputs: response.outputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
+        loss: response.loss,
+        diverged: response.diverged,
+        queued: duration(response.queue_seconds),
+        computed: duration(response.compute_seconds),
+    })
+}

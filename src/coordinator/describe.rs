@@ -1,0 +1,108 @@
+//! A pipeline as the client API tells of it.
+
+use super::pipeline::Overview;
+use super::{Pipeline, State};
+use crate::program::{Layout, StageSpec};
+use crate::proto::narrow;
+use crate::proto::v1::{self, get_status_response};
+use crate::worker::Activity;
+use crate::worker::protocol::VERSION;
+
+/// Before the first sample, nobody knows how large the frames will be.
+const OPEN_MESSAGE_LIMIT: usize = 512 << 20;
+/// Room enough that a sample of a wrong shape is told so, rather than that it is too large.
+const LEAST_MESSAGE_LIMIT: usize = 16 << 20;
+
+fn shape(sizes: &[usize]) -> v1::Shape {
+    v1::Shape { sizes: narrow(sizes) }
+}
+
+fn stages(overview: &Overview) -> Vec<v1::Stage> {
+    let Some(plan) = &overview.plan else { return Vec::new() };
+    let stage = |(index, spec): (usize, StageSpec)| v1::Stage {
+        first_layer: spec.layers.start as u32,
+        layer_count: spec.layers.len() as u32,
+        device: overview
+            .workers
+            .get(index)
+            .map(|worker| worker.device.spec.to_string())
+            .unwrap_or_default(),
+        memory_bytes: plan.bytes[index],
+    };
+    StageSpec::all(&plan.balance).into_iter().enumerate().map(stage).collect()
+}
+
+impl Pipeline {
+    pub(super) fn max_message_bytes(&self) -> usize {
+        let Overview { compiler, plan, .. } = self.overview();
+        let values = Layout::crossing(&compiler.network, 0).len + compiler.target_layout().len;
+        let limit = if plan.is_some() { 4 * values + (1 << 20) } else { OPEN_MESSAGE_LIMIT };
+        limit.clamp(LEAST_MESSAGE_LIMIT, i32::MAX as usize)
+    }
+
+    pub fn describe(&self) -> v1::DescribeResponse {
+        let overview = self.overview();
+        let (network, learning) = (&overview.compiler.network, overview.compiler.learning);
+        let layers = network.model.layers.iter().enumerate().map(|(index, layer)| v1::Layer {
+            name: layer.name.clone(),
+            kind: layer.op.kind().into(),
+            output: Some(shape(network.shape(network.model.output_of(index)))),
+        });
+        v1::DescribeResponse {
+            version: VERSION.into(),
+            model: network.model.name.clone(),
+            inputs: network.input_shapes().iter().map(|sizes| shape(sizes)).collect(),
+            outputs: network.output_shapes().iter().map(|sizes| shape(sizes)).collect(),
+            shapes_fixed: overview.plan.is_some() || self.settings.input_shapes.is_some(),
+            loss: learning.map_or("none".into(), |learning| learning.loss.to_string()),
+            optimizer: learning
+                .map(|learning| learning.optimizer.kind.to_string())
+                .unwrap_or_default(),
+            gradients: learning.map(|learning| learning.gradients.to_string()).unwrap_or_default(),
+            layers: layers.collect(),
+            stages: stages(&overview),
+            max_message_bytes: self.max_message_bytes() as u64,
+            keeps_checkpoints: self.settings.checkpoint_dir.is_some(),
+        }
+    }
+
+    pub async fn status(&self) -> v1::GetStatusResponse {
+        let statuses = self.stage_statuses().await;
+        let (overview, totals) = (self.overview(), self.totals().clone());
+        let stages = stages(&overview).into_iter().zip(&overview.workers).zip(statuses).map(
+            |((stage, worker), status)| v1::StageStatus {
+                stage: Some(stage),
+                pid: worker.device.pid,
+                samples: status.samples,
+                updates: status.updates,
+                forward_seconds: status.seconds(Activity::Forward),
+                backward_seconds: status.seconds(Activity::Backward),
+                transfer_seconds: status.seconds(Activity::Transfer),
+                waiting_seconds: status.seconds(Activity::Waiting),
+                peak_memory_bytes: status.peak_memory,
+            },
+        );
+        let state = match overview.state {
+            State::WaitingForShapes => get_status_response::State::WaitingForShapes,
+            State::Starting => get_status_response::State::Starting,
+            State::Running => get_status_response::State::Running,
+            State::Recovering => get_status_response::State::Recovering,
+            State::Stopped(_) => get_status_response::State::Stopped,
+        };
+        v1::GetStatusResponse {
+            state: state.into(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            samples_in: totals.samples_in,
+            samples_out: totals.samples_out,
+            recent_loss: totals.recent_loss,
+            diverged: totals.diverged,
+            stages: stages.collect(),
+            samples_dropped: totals.samples_dropped,
+            restarts: totals.restarts,
+            learning_rate: totals.learning_rate,
+            paused: totals.paused,
+            checkpoint_age_seconds: totals.last_checkpoint.map(|time| time.elapsed().as_secs_f64()),
+            checkpoint_error: totals.checkpoint_error.unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Sets the stages going, and moves messages into the first and out of the last.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::Settings;
+use super::crew::Worker;
+use super::intake::Admitted;
+use super::snapshot::Snapshot;
+use crate::error::{Error, Result};
+use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
+use crate::program::{Compiler, Layout, StageSpec};
+use crate::tensor::Tensor;
+use crate::worker::protocol::{Job, Routes, Task};
+
+/// One message is written while the other is read.
+const DEPTH: usize = 2;
+/// Two gradients always wait for their turn while a third is written.
+const GRADIENT_DEPTH: usize = 3;
+
+/// How many messages may be inside a pipeline: one for each stage, one at the door, and one that
+/// covers the coordinator's own turnaround. More would only add latency.
+pub fn capacity(stages: usize) -> usize {
+    stages + 2
+}
+
+/// The shared memory that a stage writes to, and the coordinator's at the ends.
+pub fn link_bytes(compiler: &Compiler, stage: &StageSpec, stages: usize) -> u64 {
+    let crossing = |layer| DEPTH * Layout::crossing(&compiler.network, layer).len;
+    let left = match stage.layers.start {
+        0 => crossing(0),
+        start => GRADIENT_DEPTH * compiler.gradient_layout(start).len,
+    };
+    let targets =
+        if stage.later_stages == 0 { capacity(stages) * compiler.target_layout().len } else { 0 };
+    4 * (left + crossing(stage.layers.end) + targets) as u64
+}
+
+/// What goes into the first stage.
+#[derive(Debug, Clone)]
+pub enum Feed {
+    Sample { sample: Arc<Admitted>, learn: bool },
+    Marker(Marker),
+}
+
+/// What comes out of the last stage for a sample.
+pub struct Answer {
+    pub outputs: Vec<Tensor>,
+    pub loss: Option<f32>,
+    pub diverged: bool,
+}
+
+/// Stages that run. Dropping it closes the first link, and so each stage stops in turn.
+pub struct Running {
+    feeds: std::sync::mpsc::Sender<Feed>,
+    /// One for each feed, in order; none for a marker.
+    answers: mpsc::UnboundedReceiver<Option<Answer>>,
+    stages: JoinSet<Error>,
+}
+
+impl Running {
+    /// `workers` are in the order of the stages.
+    pub async fn start(
+        workers: &[Worker],
+        compiler: &Compiler,
+        balance: &[usize],
+        settings: &Settings,
+        from: &Snapshot,
+    ) -> Result<Self> {
+        let specs = StageSpec::all(balance);
+        let states = from.stage_states(compiler, &specs, &kinds(workers));
+        try_join_all(workers.iter().zip(specs.clone()).zip(states).map(
+            |((worker, stage), state)| {
+                worker.member.perform::<()>(Task::Load {
+                    job: Job::of(compiler),
+                    stage,
+                    seed: settings.seed,
+                    state,
+                })
+            },
+        ))
+        .await?;
+
+        let mut hub = Hub::open()?;
+        let routes = routes(workers, compiler, &specs, hub.address());
+        let last = routes[routes.len() - 1].clone();
+        let (input, targets) =
+            (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
+        let connect = |(worker, routes): (&Worker, Routes)| {
+            let member = worker.member.clone();
+            async move { member.perform::<()>(Task::Connect(Box::new(routes))).await }
+        };
+        try_join_all(workers.iter().zip(routes).map(connect)).await?;
+        let output = tokio::task::spawn_blocking(move || hub.accept(&last.output))
+            .await
+            .map_err(|_| Error::LinkClosed)??;
+
+        let mut stages = JoinSet::new();
+        for (stage, worker) in workers.iter().enumerate() {
+            let (member, trace) = (worker.member.clone(), settings.trace);
+            stages.spawn(async move {
+                match member.perform::<()>(Task::Run { trace }).await {
+                    // One stage's own error closes the others' links, and should be heard first.
+                    Ok(()) | Err(Error::LinkClosed) => {
+                        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+                        Error::LinkClosed
+                    }
+                    Err(error) => Error::Stage { stage, problem: error.to_string() },
+                }
+            });
+        }
+        let (feeds, queue) = std::sync::mpsc::channel();
+        let (sender, answers) = mpsc::unbounded_channel();
+        let layouts = (Layout::crossing(&compiler.network, 0), compiler.target_layout().clone());
+        let results = (
+            Layout::crossing(&compiler.network, compiler.network.layer_count()),
+            compiler.network.output_shapes(),
+        );
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        // A feeder that fails closes its links, and the stages then report it.
+        thread("feeder")
+            .spawn(move || feed(queue, input, targets, layouts))
+            .and_then(|_| thread("collector").spawn(move || collect(output, sender, results)))
+            .map_err(|e| Error::system("start a thread", e))?;
+        Ok(Self { feeds, answers, stages })
+    }
+
+    pub fn feed(&self, feed: Feed) {
+        let _ = self.feeds.send(feed);
+    }
+
+    /// Safe to cancel.
+    pub async fn next_answer(&mut self) -> Result<Option<Answer>> {
+        tokio::select! {
+            biased;
+            Some(answer) = self.answers.recv() => Ok(answer),
+            error = self.stages.join_next() => Err(error.and_then(Result::ok).unwrap_or(Error::LinkClosed)),
+        }
+    }
+}
+
+pub fn kinds(workers: &[Worker]) -> Vec<&'static str> {
+    workers.iter().map(|worker| worker.device.spec.kind()).collect()
+}
+
+fn routes(
+    workers: &[Worker],
+    compiler: &Compiler,
+    specs: &[StageSpec],
+    own: &Address,
+) -> Vec<Routes> {
+    let learning = compiler.learning.is_some();
+    let address = |stage: usize| workers.get(stage).map_or(own, |worker| &worker.device.address);
+    let forward = |stage, layer| {
+        Route::new(address(stage), Layout::crossing(&compiler.network, layer).len, DEPTH)
+    };
+    let (mut input, mut gradient_out) = (forward(0, 0), None);
+    let stage_routes = |(stage, spec): (usize, &StageSpec)| {
+        let (end, is_last) = (spec.layers.end, spec.later_stages == 0);
+        let output = forward(stage + 1, end);
+        let gradient_in = (learning && !is_last)
+            .then(|| Route::new(address(stage), compiler.gradient_layout(end).len, GRADIENT_DEPTH));
+        Routes {
+            input: std::mem::replace(&mut input, output.clone()),
+            output,
+            gradient_out: std::mem::replace(&mut gradient_out, gradient_in.clone()),
+            gradient_in,
+            target: (learning && is_last).then(|| {
+                Route::new(address(stage), compiler.target_layout().len, capacity(specs.len()))
+            }),
+        }
+    };
+    specs.iter().enumerate().map(stage_routes).collect()
+}
+
+fn feed(
+    queue: std::sync::mpsc::Receiver<Feed>,
+    mut input: Sender,
+    mut targets: Option<Sender>,
+    layouts: (Layout, Layout),
+) -> Result<()> {
+    for feed in queue {
+        match feed {
+            Feed::Marker(marker) => input.send(Header::Marker(marker))?,
+            Feed::Sample { sample, learn } => {
+                sample.write_inputs(input.reserve()?, &layouts.0);
+                input.send(Header::Sample { learn, scored: sample.is_scored() })?;
+                if let Some(targets) = targets.as_mut().filter(|_| sample.is_scored()) {
+                    sample.write_target(targets.reserve()?, &layouts.1);
+                    targets.send(Header::Data)?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+fn collect(
+    mut link: Receiver,
+    answers: mpsc::UnboundedSender<Option<Answer>>,
+    (layout, shapes): (Layout, Vec<Vec<usize>>),
+) {
+    while let Ok(header) = link.receive() {
+        let answer = match header {
+            Header::Output { scored, diverged } => {
+                let part = |index: usize| &link.payload()[layout.parts[index].clone()];
+                let outputs = shapes
+                    .iter()
+                    .enumerate()
+                    .map(|(i, shape)| Tensor::new(shape.clone(), part(i).to_vec()));
+                Some(Answer {
+                    outputs: outputs.collect(),
+                    loss: scored.then(|| part(shapes.len())[0]),
+                    diverged,
+                })
+            }
+            _ => None,
+        };
+        if answers.send(answer).is_err() {
+            return;
+        }
+    }
+}

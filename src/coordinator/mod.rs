@@ -1,0 +1,26 @@
+//! The coordinator: it starts and watches the workers, feeds them samples from any number of
+//! streams, and keeps what a failure would otherwise lose.
+//!
+//! One task, the `supervisor`, owns all of this. Everybody else holds a [`Pipeline`].
+
+mod checkpoint;
+mod crew;
+mod describe;
+mod intake;
+mod journal;
+mod launch;
+mod member;
+mod pipeline;
+mod planner;
+mod service;
+mod settings;
+mod snapshot;
+mod streams;
+mod supervisor;
+
+pub use crew::{JOIN_VARIABLE, TICKET_VARIABLE};
+pub use pipeline::{Pipeline, State};
+pub use planner::Plan;
+pub use service::Listener;
+pub use settings::Settings;
+pub use streams::{Outcome, StreamSettings};

@@ -1,0 +1,246 @@
+//! The handle to a running pipeline.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::crew::{Crew, Worker};
+use super::intake::Admitted;
+use super::planner::{self, Plan};
+use super::streams::Job;
+use super::supervisor::{Channels, Reply, Request, Seat, Supervisor};
+use super::{Settings, StreamSettings};
+use crate::error::{Error, Result};
+use crate::model::Weights;
+use crate::program::Compiler;
+use crate::tensor::Sample;
+use crate::worker::protocol::{Command, DeviceInfo};
+use crate::worker::{Span, StageStatus};
+
+#[derive(Debug, Clone)]
+pub enum State {
+    WaitingForShapes,
+    Starting,
+    Running,
+    Recovering,
+    /// With the failure that ended it, if any.
+    Stopped(Option<Error>),
+}
+
+/// What the supervisor lets everybody see.
+#[derive(Clone)]
+pub struct Overview {
+    pub state: State,
+    /// For the model's example shapes until there is a plan.
+    pub compiler: Arc<Compiler>,
+    pub plan: Option<Arc<Plan>>,
+    /// In the order of the stages, while they run.
+    pub workers: Vec<Worker>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Totals {
+    pub samples_in: u64,
+    pub samples_out: u64,
+    pub samples_dropped: u64,
+    pub recent_loss: Option<f64>,
+    pub diverged: bool,
+    pub restarts: u64,
+    pub paused: bool,
+    pub learning_rate: Option<f64>,
+    pub last_checkpoint: Option<Instant>,
+    /// Why the newest attempt at a checkpoint failed.
+    pub checkpoint_error: Option<String>,
+}
+
+/// Cheap to clone. The pipeline stops when the last clone is dropped.
+#[derive(Clone)]
+pub struct Pipeline {
+    pub settings: Arc<Settings>,
+    pub started: Instant,
+    pub(super) jobs: mpsc::Sender<Job>,
+    requests: mpsc::Sender<Request>,
+    overview: watch::Receiver<Overview>,
+    totals: Arc<Mutex<Totals>>,
+    stop: CancellationToken,
+    _stop_on_drop: Arc<DropGuard>,
+}
+
+impl Pipeline {
+    /// Returns at once; see [`ready`](Self::ready).
+    pub fn start(mut settings: Settings) -> Result<Self> {
+        let compiler = Arc::new(settings.first_compiler()?);
+        let weights = settings.weights.take();
+        let settings = Arc::new(settings);
+        let (publisher, overview) = watch::channel(Overview {
+            state: State::Starting,
+            compiler,
+            plan: None,
+            workers: Vec::new(),
+        });
+        let ((jobs, job_queue), (requests, request_queue)) = (mpsc::channel(1), mpsc::channel(64));
+        let (totals, stop) = (Arc::default(), CancellationToken::new());
+        let channels = Channels {
+            jobs: job_queue,
+            requests: request_queue,
+            overview: publisher,
+            totals: Arc::clone(&totals),
+            stop: stop.clone(),
+        };
+        tokio::spawn(Supervisor::new(settings.clone(), weights, channels)?.run());
+        let _stop_on_drop = Arc::new(stop.clone().drop_guard());
+        Ok(Self {
+            settings,
+            started: Instant::now(),
+            jobs,
+            requests,
+            overview,
+            totals,
+            stop,
+            _stop_on_drop,
+        })
+    }
+
+    /// Measures and cuts as a start would, and runs nothing. The devices are in the stages' order.
+    pub async fn plan(settings: Settings) -> Result<(Compiler, Plan, Vec<DeviceInfo>)> {
+        let planning = async move {
+            let compiler = settings.first_compiler()?;
+            let (crew, arrivals) = Crew::start(settings.devices.len())?;
+            let planned = crew
+                .watch(async {
+                    let workers =
+                        arrivals.open_devices(&settings.devices, settings.device_options).await?;
+                    let plan =
+                        planner::plan(&workers, &compiler, settings.balance.as_deref(), true)
+                            .await?;
+                    let devices =
+                        plan.order.iter().map(|&worker| workers[worker].device.clone()).collect();
+                    Ok((plan, devices))
+                })
+                .await;
+            crew.dismiss().await;
+            let (plan, devices) = planned.map_err(|fault| fault.into_error(None))?;
+            Ok((compiler, plan, devices))
+        };
+        tokio::spawn(planning).await.map_err(|e| Error::system("plan", e))?
+    }
+
+    pub fn overview(&self) -> Overview {
+        self.overview.borrow().clone()
+    }
+
+    pub fn totals(&self) -> MutexGuard<'_, Totals> {
+        self.totals.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn reach(&self, wanted: impl Fn(&State) -> bool) -> State {
+        let mut overview = self.overview.clone();
+        let reached = overview
+            .wait_for(|now| wanted(&now.state) || matches!(now.state, State::Stopped(_)))
+            .await;
+        reached
+            .map_or(State::Stopped(Some(Error::System("the coordinator crashed".into()))), |now| {
+                now.state.clone()
+            })
+    }
+
+    /// Waits until it takes samples.
+    pub async fn ready(&self) -> Result<()> {
+        match self.reach(|state| matches!(state, State::Running | State::WaitingForShapes)).await {
+            State::Stopped(_) => Err(self.stopped().await),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits until it has stopped and no worker is left.
+    pub async fn ended(&self) -> Result<()> {
+        match self.reach(|_| false).await {
+            State::Stopped(Some(error)) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Like [`ended`](Self::ended), for those who still want something of it.
+    pub async fn stopped(&self) -> Error {
+        self.ended().await.err().unwrap_or(Error::Unavailable("the pipeline was stopped".into()))
+    }
+
+    /// Finishes the samples that it has taken, writes a last checkpoint, and ends the workers.
+    pub async fn stop(&self) -> Result<()> {
+        self.stop.cancel();
+        self.ended().await
+    }
+
+    async fn request<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.requests.send(request(reply)).await;
+        match answer.await {
+            Ok(answer) => answer,
+            Err(_) => Err(self.stopped().await),
+        }
+    }
+
+    pub(super) async fn take_seat(&self, settings: &StreamSettings) -> Result<Arc<Seat>> {
+        self.request(|reply| Request::Seat(settings.clone(), reply)).await
+    }
+
+    /// The pipeline's compiler. If its shapes are still open, a sound `sample` fixes them.
+    pub(super) async fn compiler_for(&self, sample: &Sample) -> Result<Arc<Compiler>> {
+        if self.overview().plan.is_none() {
+            let shapes: Vec<_> = sample.inputs.iter().map(|input| input.shape.clone()).collect();
+            let compiler = self.settings.compiler(&shapes)?;
+            Admitted::new(sample.clone(), &compiler)?;
+            self.request(|reply| Request::FixShapes(Arc::new(compiler), reply)).await?;
+        }
+        Ok(self.overview().compiler)
+    }
+
+    /// After all samples taken so far.
+    pub async fn weights(&self) -> Result<Weights> {
+        let snapshot = self.request(Request::Weights).await?;
+        let (compiler, seed) = (self.overview().compiler, self.settings.seed);
+        let weights =
+            tokio::task::spawn_blocking(move || snapshot.weights(&compiler.network, seed));
+        weights.await.map_err(|e| Error::system("gather the weights", e))
+    }
+
+    /// Returns the checkpoint's number once it is on disk.
+    pub async fn checkpoint(&self) -> Result<u64> {
+        self.request(Request::Checkpoint).await
+    }
+
+    pub async fn set_learning_rate(&self, rate: f64) -> Result<()> {
+        self.request(|reply| Request::LearningRate(rate, reply)).await
+    }
+
+    pub async fn set_paused(&self, paused: bool) -> Result<()> {
+        self.request(|reply| Request::Pause(paused, reply)).await
+    }
+
+    /// Moves layers to the given cuts, or to newly measured ones.
+    pub async fn rebalance(&self, balance: Option<Vec<usize>>) -> Result<Arc<Plan>> {
+        self.request(|reply| Request::Rebalance(balance, reply)).await
+    }
+
+    async fn ask_all<T: serde::de::DeserializeOwned + Send + 'static>(
+        &self,
+        command: impl Fn() -> Command,
+    ) -> Option<Vec<T>> {
+        let workers = self.overview().workers;
+        let replies = try_join_all(workers.iter().map(|worker| worker.member.ask(command())));
+        tokio::time::timeout(Duration::from_secs(5), replies).await.ok()?.ok()
+    }
+
+    /// Empty unless the stages run.
+    pub async fn stage_statuses(&self) -> Vec<StageStatus> {
+        self.ask_all(|| Command::Status).await.unwrap_or_default()
+    }
+
+    /// Each stage's spans since the last call.
+    pub async fn take_trace(&self) -> Vec<Vec<Span>> {
+        self.ask_all(|| Command::Trace).await.unwrap_or_default()
+    }
+}

@@ -1,0 +1,216 @@
+//! Has the workers measure, chooses the cuts, and checks that the stages fit in memory.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::{try_join, try_join_all};
+
+use super::crew::Worker;
+use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
+use crate::error::{Error, Result};
+use crate::host::format_bytes;
+use crate::link::{LinkCost, probe_route};
+use crate::model::{GradientRule, Learning};
+use crate::program::{Compiler, StageSpec};
+use crate::worker::protocol::{DeviceInfo, Job, Task};
+
+/// Devices of one kind whose times are this close are taken as equal: the rest is noise.
+const SAME_SPEED: f64 = 1.2;
+
+#[derive(Debug, Clone)]
+pub struct Plan {
+    /// Layers per stage.
+    pub balance: Vec<usize>,
+    /// Each stage's worker.
+    pub order: Vec<usize>,
+    /// Each stage's memory on its device.
+    pub bytes: Vec<u64>,
+    /// If the workers measured.
+    pub prediction: Option<Prediction>,
+}
+
+/// With a given `balance` the workers keep their order, and measure only if `predict`.
+pub async fn plan(
+    workers: &[Worker],
+    compiler: &Compiler,
+    balance: Option<&[usize]>,
+    predict: bool,
+) -> Result<Plan> {
+    check_total_memory(workers, compiler)?;
+    let order = match balance {
+        Some(_) => (0..workers.len()).collect(),
+        None => device_order(
+            &workers
+                .iter()
+                .map(|w| (&w.device.address.host[..], w.device.host_copy_speed))
+                .collect::<Vec<_>>(),
+        ),
+    };
+    let stages: Vec<&Worker> = order.iter().map(|&worker| &workers[worker]).collect();
+    let alone = [compiler.network.layer_count()];
+    let given = balance.or((workers.len() == 1).then_some(&alone));
+    let (balance, bytes, costs) = match given {
+        Some(balance) => {
+            let bytes = stage_bytes(&stages, compiler, balance).await?;
+            (
+                balance.to_vec(),
+                bytes,
+                if predict { Some(measure(&stages, compiler).await?) } else { None },
+            )
+        }
+        None => {
+            let costs = measure(&stages, compiler).await?;
+            let balance = costs.best_balance(compiler).ok_or_else(|| {
+                let fits = with_latest(compiler)
+                    .is_some_and(|latest| costs.best_balance(&latest).is_some());
+                too_large("no cuts let every stage fit its device's memory".into(), fits)
+            })?;
+            let bytes = stage_bytes(&stages, compiler, &balance).await?;
+            (balance, bytes, Some(costs))
+        }
+    };
+    let prediction = costs.map(|costs| costs.predict(compiler, &balance));
+    Ok(Plan { balance, order, bytes, prediction })
+}
+
+fn same_device(a: &DeviceInfo, b: &DeviceInfo) -> bool {
+    a.spec == b.spec && a.address.host == b.address.host
+}
+
+async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
+    tracing::info!("timing the layers");
+    let first_on = |worker: &Worker| {
+        stages.iter().position(|other| same_device(&other.device, &worker.device))
+    };
+    let devices: Vec<usize> = stages.iter().filter_map(|worker| first_on(worker)).collect();
+    // One worker on each device measures, and all devices at once, as they will run.
+    let times =
+        try_join_all(devices.iter().enumerate().filter(|(stage, first)| stage == *first).map(
+            async |(stage, _)| {
+                Ok::<_, Error>((
+                    stage,
+                    stages[stage]
+                        .member
+                        .perform::<Vec<f64>>(Task::Profile(Job::of(compiler)))
+                        .await?,
+                ))
+            },
+        ));
+    let times: BTreeMap<usize, Vec<f64>> = times.await?.into_iter().collect();
+    let costs = |(worker, &device): (&&Worker, &usize)| {
+        let total = |stage: usize| times[&stage].iter().sum::<f64>();
+        let alike = |&(&other, _): &(&usize, _)| {
+            let (a, b) = (total(device), total(other));
+            stages[other].device.description == worker.device.description
+                && a.max(b) <= SAME_SPEED * a.min(b)
+        };
+        let twins: Vec<&Vec<f64>> =
+            times.iter().filter(alike).map(|(_, seconds)| seconds).collect();
+        let mean = |layer: usize| {
+            twins.iter().map(|seconds| seconds[layer]).sum::<f64>() / twins.len() as f64
+        };
+        let sharers = devices.iter().filter(|&&other| other == device).count() as u64;
+        DeviceCosts {
+            layer_seconds: (0..compiler.network.layer_count()).map(mean).collect(),
+            host_copy_speed: worker.device.host_copy_speed,
+            device,
+            memory_limit: worker.device.free_memory.map(|free| free / sharers),
+        }
+    };
+    let mut links = Vec::new();
+    for pair in stages.windows(2) {
+        links.push(time_link(pair[0], pair[1]).await?);
+    }
+    Ok(Costs { devices: stages.iter().zip(&devices).map(costs).collect(), links })
+}
+
+async fn time_link(left: &Worker, right: &Worker) -> Result<LinkCost> {
+    let route = probe_route(&right.device.address);
+    let (send, answer) = (Task::SendProbe(route.clone()), Task::AnswerProbe(route));
+    Ok(try_join(left.member.perform::<LinkCost>(send), right.member.perform::<()>(answer)).await?.0)
+}
+
+/// The memory that a worker's stage draws on, and how much of it is free.
+fn pool(device: &DeviceInfo) -> ((&str, String), u64) {
+    match device.free_memory {
+        Some(free) => ((&device.address.host, device.spec.to_string()), free),
+        None => ((&device.address.host, "the machine".into()), device.free_host_memory),
+    }
+}
+
+/// Refuses, before anything is allocated or timed, what no cuts and no rule could fit.
+fn check_total_memory(workers: &[Worker], compiler: &Compiler) -> Result<()> {
+    let pools: BTreeMap<_, _> = workers.iter().map(|worker| pool(&worker.device)).collect();
+    let free = pools.values().fold(0u64, |sum, &free| sum.saturating_add(free));
+    let needed = compiler
+        .compile(&StageSpec { layers: 0..compiler.network.layer_count(), later_stages: 0 })
+        .bytes();
+    if needed > free {
+        let problem = format!(
+            "the model needs at least {}, but {} is free",
+            format_bytes(needed),
+            format_bytes(free)
+        );
+        return Err(too_large(problem, false));
+    }
+    Ok(())
+}
+
+async fn stage_bytes(
+    stages: &[&Worker],
+    compiler: &Compiler,
+    balance: &[usize],
+) -> Result<Vec<u64>> {
+    let sizes = async |compiler: &Compiler| {
+        try_join_all(stages.iter().zip(StageSpec::all(balance)).map(async |(worker, stage)| {
+            let own: u64 = worker
+                .member
+                .perform(Task::Size { job: Job::of(compiler), stage: stage.clone() })
+                .await?;
+            let links = super::launch::link_bytes(compiler, &stage, balance.len());
+            Ok::<_, Error>(own + if worker.device.free_memory.is_none() { links } else { 0 })
+        }))
+        .await
+    };
+    let bytes = sizes(compiler).await?;
+    let Some(problem) = shortage(stages, &bytes) else { return Ok(bytes) };
+    let latest_fits = match with_latest(compiler) {
+        Some(latest) => shortage(stages, &sizes(&latest).await?).is_none(),
+        None => false,
+    };
+    Err(too_large(problem, latest_fits))
+}
+
+fn shortage(stages: &[&Worker], bytes: &[u64]) -> Option<String> {
+    let mut pools = BTreeMap::new();
+    for (worker, bytes) in stages.iter().zip(bytes) {
+        let (pool, free) = pool(&worker.device);
+        pools.entry(pool).or_insert((0, free)).0 += bytes;
+    }
+    let ((_, name), (needed, free)) =
+        pools.into_iter().find(|(_, (needed, free))| needed > free)?;
+    Some(format!(
+        "the stages need {}, but {name} has {} free",
+        format_bytes(needed),
+        format_bytes(free)
+    ))
+}
+
+/// The same with `--gradients latest`, if that is a change.
+fn with_latest(compiler: &Compiler) -> Option<Compiler> {
+    let learning =
+        compiler.learning.filter(|learning| learning.gradients == GradientRule::Matched)?;
+    Compiler::new(
+        compiler.network.clone(),
+        Some(Learning { gradients: GradientRule::Latest, ..learning }),
+    )
+    .ok()
+}
+
+fn too_large(problem: String, latest_fits: bool) -> Error {
+    let remedy = if latest_fits {
+        "--gradients latest would fit, as it keeps one set of activations; or use fewer workers or smaller samples"
+    } else {
+        "use smaller samples (--size, --window) or a smaller model"
+    };
+    Error::OutOfMemory(format!("not enough memory: {problem}; {remedy}"))
+}

@@ -1,0 +1,178 @@
+//! The client API over gRPC.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use prost::bytes::Bytes;
+use tonic::transport::server::{Server, TcpIncoming};
+use tonic::{Code, Request, Response, Status, Streaming};
+
+use super::{Outcome, Pipeline, StreamSettings};
+use crate::error::{Error, Result};
+use crate::proto::v1::pipeline_server::{self, PipelineServer};
+use crate::proto::v1::*;
+use crate::proto::{FLOW_CONTROL_WINDOW, narrow, widen};
+
+const WEIGHTS_CHUNK_BYTES: usize = 1 << 20;
+/// Frees the place of a client that has vanished without closing its connection.
+const CLIENT_PING: Duration = Duration::from_secs(30);
+/// For the last results to reach their clients.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+pub struct Listener(TcpIncoming);
+
+impl Listener {
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        let incoming = TcpIncoming::bind(address).map_err(|e| {
+            Error::System(format!("cannot listen on {address}: {e}; choose another --listen"))
+        })?;
+        Ok(Self(incoming.with_nodelay(Some(true))))
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        self.0.local_addr().map_err(|e| Error::system("find the listening address", e))
+    }
+
+    /// Serves until the pipeline has ended.
+    pub async fn serve(self, pipeline: Pipeline) -> Result<()> {
+        let service = PipelineServer::new(Service(pipeline.clone()))
+            .max_decoding_message_size(pipeline.max_message_bytes());
+        let ended = async || drop(pipeline.ended().await);
+        let mut server = Server::builder()
+            .initial_stream_window_size(FLOW_CONTROL_WINDOW)
+            .initial_connection_window_size(16 * FLOW_CONTROL_WINDOW)
+            .http2_keepalive_interval(Some(CLIENT_PING))
+            .http2_keepalive_timeout(Some(CLIENT_PING));
+        tokio::select! {
+            served = server.add_service(service).serve_with_incoming_shutdown(self.0, ended()) => served.map_err(|e| Error::system("serve", e)),
+            () = async { ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
+        }
+    }
+}
+
+struct Service(Pipeline);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl From<Outcome> for StreamResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self {
+            sample: outcome.sample,
+            dropped: outcome.outputs.is_empty(),
+            outputs: outcome.outputs.into_iter().map(Into::into).collect(),
+            loss: outcome.loss,
+            diverged: outcome.diverged,
+            queue_seconds: outcome.queued.as_secs_f64(),
+            compute_seconds: outcome.computed.as_secs_f64(),
+            opened: None,
+        }
+    }
+}
+
+fn sample(request: Result<StreamRequest, Status>) -> Result<crate::tensor::Sample> {
+    match request {
+        Ok(StreamRequest { open: Some(_), .. }) => {
+            Err(Error::Invalid("`open` belongs in a first request that holds nothing else".into()))
+        }
+        Ok(request) => request.try_into(),
+        Err(status) if status.code() == Code::OutOfRange => Err(Error::OutOfMemory(format!(
+            "the request is too large for this pipeline ({}); send samples of its shape",
+            status.message()
+        ))),
+        Err(status) => Err(Error::Invalid(status.message().into())),
+    }
+}
+
+#[tonic::async_trait]
+impl pipeline_server::Pipeline for Service {
+    type StreamStream = BoxStream<'static, Result<StreamResponse, Status>>;
+    type GetWeightsStream = BoxStream<'static, Result<GetWeightsResponse, Status>>;
+
+    async fn describe(&self, _: Request<DescribeRequest>) -> Reply<DescribeResponse> {
+        Ok(Response::new(self.0.describe()))
+    }
+
+    async fn stream(
+        &self,
+        request: Request<Streaming<StreamRequest>>,
+    ) -> Reply<Self::StreamStream> {
+        let mut requests = request.into_inner();
+        let (options, first) = match requests.next().await {
+            Some(Ok(StreamRequest { open: Some(options), inputs, .. })) if inputs.is_empty() => {
+                (Some(options), None)
+            }
+            None => return Ok(Response::new(stream::empty().boxed())),
+            first => (None, first),
+        };
+        let settings =
+            options.clone().map_or_else(StreamSettings::default, |options| StreamSettings {
+                name: Some(options.name).filter(|name| !name.is_empty()),
+                inference_only: options.inference_only,
+                drop_oldest: options.drop_oldest,
+            });
+        let (next_sample, outcomes) =
+            self.0.open_stream(settings, stream::iter(first).chain(requests).map(sample)).await?;
+        let opened = options.map(|_| {
+            Ok(StreamResponse { opened: Some(StreamOpened { next_sample }), ..Default::default() })
+        });
+        Ok(Response::new(
+            stream::iter(opened).chain(outcomes.map(|outcome| Ok(outcome?.into()))).boxed(),
+        ))
+    }
+
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+        Ok(Response::new(self.0.status().await))
+    }
+
+    async fn get_weights(&self, _: Request<GetWeightsRequest>) -> Reply<Self::GetWeightsStream> {
+        let weights = self.0.weights().await?;
+        let encoded = tokio::task::spawn_blocking(move || weights.to_safetensors()).await;
+        let mut bytes = Bytes::from(encoded.map_err(|e| Error::system("encode the weights", e))??);
+        let chunks = std::iter::from_fn(move || {
+            (!bytes.is_empty()).then(|| {
+                Ok(GetWeightsResponse {
+                    data: bytes.split_to(bytes.len().min(WEIGHTS_CHUNK_BYTES)),
+                })
+            })
+        });
+        Ok(Response::new(stream::iter(chunks).boxed()))
+    }
+
+    async fn set_learning(
+        &self,
+        request: Request<SetLearningRequest>,
+    ) -> Reply<SetLearningResponse> {
+        let SetLearningRequest { learning_rate, paused } = request.into_inner();
+        if let Some(rate) = learning_rate {
+            self.0.set_learning_rate(rate).await?;
+        }
+        if let Some(paused) = paused {
+            self.0.set_paused(paused).await?;
+        }
+        Ok(Response::new(SetLearningResponse {}))
+    }
+
+    async fn checkpoint(&self, _: Request<CheckpointRequest>) -> Reply<CheckpointResponse> {
+        // The folder is the server's affair, so its failure is not the client's mistake.
+        let number = self.0.checkpoint().await.map_err(|error| match error {
+            Error::File { problem, .. } => {
+                Error::System(format!("the checkpoint folder {problem}"))
+            }
+            other => other,
+        })?;
+        Ok(Response::new(CheckpointResponse { number }))
+    }
+
+    async fn rebalance(&self, request: Request<RebalanceRequest>) -> Reply<RebalanceResponse> {
+        let balance = Some(widen(&request.get_ref().balance)).filter(|balance| !balance.is_empty());
+        let plan = self.0.rebalance(balance).await?;
+        self.0.ready().await?;
+        let predicted_frames_per_second =
+            plan.prediction.as_ref().map_or(0.0, |prediction| prediction.period.recip());
+        Ok(Response::new(RebalanceResponse {
+            balance: narrow(&plan.balance),
+            predicted_frames_per_second,
+        }))
+    }
+}

@@ -1,0 +1,55 @@
+//! What a pipeline is started with.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::snapshot::Positions;
+use crate::device::{DeviceOptions, DeviceSpec};
+use crate::error::{Result, invalid};
+use crate::model::{Learning, Model, Network, Weights};
+use crate::program::Compiler;
+
+/// Given the named streams' positions, returns once whoever keeps their results has those on disk.
+pub type Barrier = Box<dyn Fn(&Positions) -> Result<()> + Send + Sync>;
+
+pub struct Settings {
+    pub model: Model,
+    /// With the batch dimension. If absent, a checkpoint or the first sample gives them.
+    pub input_shapes: Option<Vec<Vec<usize>>>,
+    pub weights: Option<Weights>,
+    pub seed: u64,
+    pub learning: Option<Learning>,
+    /// One for each worker.
+    pub devices: Vec<DeviceSpec>,
+    pub device_options: DeviceOptions,
+    /// Layers per stage; measured if absent.
+    pub balance: Option<Vec<usize>>,
+    pub trace: bool,
+    pub checkpoint_dir: Option<PathBuf>,
+    /// If absent, it follows from the size of a checkpoint.
+    pub checkpoint_interval: Option<Duration>,
+    pub before_checkpoint: Option<Barrier>,
+    /// How often in an hour the workers may be restarted after a failure.
+    pub max_restarts: usize,
+}
+
+impl Settings {
+    pub fn compiler(&self, input_shapes: &[Vec<usize>]) -> Result<Compiler> {
+        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning)
+    }
+
+    /// For the given shapes, or else for the model's example, so that mistakes show at the start.
+    pub fn first_compiler(&self) -> Result<Compiler> {
+        let (workers, layers) = (self.devices.len(), self.model.layers.len());
+        if workers > layers {
+            invalid!(
+                "{workers} workers are too many for the {layers} layers of {:?}; use --workers {layers} or fewer",
+                self.model.name
+            );
+        }
+        let compiler =
+            self.compiler(self.input_shapes.as_ref().unwrap_or(&self.model.input_shapes(1)))?;
+        self.weights.as_ref().map_or(Ok(()), |weights| weights.check(&compiler.network))?;
+        Ok(compiler)
+    }
+}

@@ -1,0 +1,290 @@
+//! The task that owns the workers and the order of everything that they are fed.
+//!
+//! This file is a pipeline's life: start, run, re-cut, recover, stop. Any step of it can be cut
+//! short by a worker's failure, so whatever must survive lives in the `Supervisor`, not in a future.
+
+mod requests;
+mod seats;
+mod serving;
+mod snapshots;
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, watch};
+use tokio_util::sync::CancellationToken;
+
+pub use requests::{Reply, Request};
+pub use seats::Seat;
+
+use super::checkpoint::Store;
+use super::crew::{Arrivals, Crew, Worker};
+use super::journal::Journal;
+use super::launch::{Feed, Running, kinds};
+use super::pipeline::{Overview, Totals};
+use super::planner::{Plan, plan};
+use super::snapshot::{Progress, Snapshot};
+use super::streams::Job;
+use super::{Settings, State};
+use crate::error::{Error, Result};
+use crate::link::Marker;
+use crate::model::Weights;
+use crate::program::{Compiler, StageSpec};
+use seats::Seats;
+use snapshots::Snapshots;
+
+const RESTART_WINDOW: Duration = Duration::from_secs(3600);
+
+pub struct Channels {
+    pub jobs: mpsc::Receiver<Job>,
+    pub requests: mpsc::Receiver<Request>,
+    pub overview: watch::Sender<Overview>,
+    pub totals: Arc<Mutex<Totals>>,
+    pub stop: CancellationToken,
+}
+
+/// A request for new cuts: those given, or else measured ones.
+type Recut = (Option<Vec<usize>>, Reply<Arc<Plan>>);
+
+pub struct Supervisor {
+    settings: Arc<Settings>,
+    channels: Channels,
+    /// Once the shapes are known.
+    compiler: Option<Arc<Compiler>>,
+    plan: Option<Arc<Plan>>,
+    /// What the stages start from. The journal holds all that came after it.
+    base: Arc<Snapshot>,
+    journal: Journal,
+    /// After everything in the journal.
+    progress: Progress,
+    snapshots: Snapshots,
+    seats: Seats,
+    /// The shapes that a first sample proposed, until they are planned.
+    proposal: Option<(Arc<Compiler>, Reply<()>)>,
+    recut: Option<Recut>,
+    restarts: VecDeque<Instant>,
+}
+
+impl Supervisor {
+    pub fn new(
+        settings: Arc<Settings>,
+        weights: Option<Weights>,
+        channels: Channels,
+    ) -> Result<Self> {
+        let store = settings
+            .checkpoint_dir
+            .as_deref()
+            .map(|folder| Store::open(folder, &settings))
+            .transpose()?;
+        let restored = store.as_ref().map(Store::restore).transpose()?.flatten();
+        let (compiler, base) = match restored {
+            Some((compiler, snapshot)) => (Some(Arc::new(compiler)), snapshot),
+            None => {
+                let compiler = settings
+                    .input_shapes
+                    .as_ref()
+                    .map(|_| channels.overview.borrow().compiler.clone());
+                (compiler, weights.map(Snapshot::of_weights).unwrap_or_default())
+            }
+        };
+        let supervisor = Self {
+            compiler,
+            plan: None,
+            journal: Journal::new(settings.max_restarts > 0),
+            progress: base.progress.clone(),
+            snapshots: Snapshots::new(&settings, store, &base),
+            base: Arc::new(base),
+            seats: Seats::default(),
+            proposal: None,
+            recut: None,
+            restarts: VecDeque::new(),
+            settings,
+            channels,
+        };
+        supervisor.show_progress();
+        Ok(supervisor)
+    }
+
+    pub async fn run(mut self) {
+        let failure = loop {
+            match self.generation().await {
+                Err(error @ (Error::Stage { .. } | Error::LinkClosed)) if self.may_restart() => {
+                    tracing::warn!("{error}; restarting the workers");
+                    self.totals().restarts += 1;
+                    self.journal.rewind();
+                    self.snapshots.abandon();
+                }
+                Err(Error::Stage { stage, problem }) if self.settings.max_restarts > 0 => {
+                    let budget = self.settings.max_restarts;
+                    let problem = format!(
+                        "{problem}; the {budget} restarts that --max-restarts allows in an hour are used up"
+                    );
+                    break Some(Error::Stage { stage, problem });
+                }
+                outcome => break outcome.err(),
+            }
+        };
+        let written = self.finish_checkpoints(failure.is_some()).await;
+        self.publish(State::Stopped(failure.or(written.err())), Vec::new());
+    }
+
+    fn may_restart(&mut self) -> bool {
+        self.restarts.retain(|time| time.elapsed() < RESTART_WINDOW);
+        self.restarts.push_back(Instant::now());
+        self.restarts.len() <= self.settings.max_restarts
+    }
+
+    /// The life of one set of worker processes.
+    async fn generation(&mut self) -> Result<()> {
+        let (crew, arrivals) = Crew::start(self.settings.devices.len())?;
+        let outcome = crew.watch(self.drive(arrivals)).await;
+        if outcome.is_err() {
+            self.publish(State::Recovering, Vec::new());
+        }
+        crew.dismiss().await;
+        outcome.map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
+    }
+
+    async fn drive(&mut self, arrivals: Arrivals) -> Result<()> {
+        // Before the first plan no sample has been taken, so a stop has nothing to wait for.
+        let (stop, fresh) = (self.channels.stop.clone(), self.plan.is_none());
+        let (workers, compiler, mut plan) = tokio::select! {
+            prepared = self.prepare(arrivals) => prepared?,
+            () = stop.cancelled(), if fresh => return Ok(()),
+        };
+        loop {
+            let stages: Vec<Worker> =
+                plan.order.iter().map(|&worker| workers[worker].clone()).collect();
+            let running = self.launch(&stages, &compiler, &plan).await?;
+            self.publish(State::Running, stages.clone());
+            if !self.serve(running, &stages, &compiler, &plan).await? {
+                return Ok(());
+            }
+            self.publish(State::Starting, Vec::new());
+            plan = self.replan(&workers, &compiler, plan).await?;
+        }
+    }
+
+    /// Gets the workers, the shapes and the cuts.
+    async fn prepare(
+        &mut self,
+        arrivals: Arrivals,
+    ) -> Result<(Vec<Worker>, Arc<Compiler>, Arc<Plan>)> {
+        let workers =
+            arrivals.open_devices(&self.settings.devices, self.settings.device_options).await?;
+        loop {
+            if let (Some(compiler), Some(plan)) = (&self.compiler, &self.plan) {
+                return Ok((workers, compiler.clone(), plan.clone()));
+            }
+            let Some(compiler) =
+                self.compiler.clone().or(self.proposal.as_ref().map(|p| p.0.clone()))
+            else {
+                self.publish(State::WaitingForShapes, Vec::new());
+                let request = self
+                    .channels
+                    .requests
+                    .recv()
+                    .await
+                    .ok_or(Error::Unavailable("nobody holds the pipeline".into()))?;
+                self.handle(request);
+                continue;
+            };
+            // A checkpoint's own cuts let it continue exactly.
+            let resumed = Some(&self.base.balance).filter(|balance| balance.len() == workers.len());
+            let balance = self.settings.balance.as_ref().or(resumed);
+            let planned = plan(&workers, &compiler, balance.map(Vec::as_slice), false).await;
+            match (planned, self.proposal.take()) {
+                (Ok(plan), proposal) => {
+                    self.announce(&workers, &compiler, &plan);
+                    (self.compiler, self.plan) = (Some(compiler), Some(Arc::new(plan)));
+                    self.publish(State::Starting, Vec::new());
+                    proposal.map(|(_, reply)| reply.send(Ok(())));
+                }
+                (Err(error @ Error::OutOfMemory(_)), Some((_, reply))) => {
+                    drop(reply.send(Err(error)))
+                }
+                (Err(error), proposal) => {
+                    self.proposal = proposal;
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    fn announce(&self, workers: &[Worker], compiler: &Compiler, plan: &Plan) {
+        let stages: Vec<Worker> =
+            plan.order.iter().map(|&worker| workers[worker].clone()).collect();
+        let devices: Vec<String> =
+            stages.iter().map(|worker| worker.device.spec.to_string()).collect();
+        let balance: Vec<String> = plan.balance.iter().map(usize::to_string).collect();
+        tracing::info!("stages on {} with --balance {}", devices.join(" "), balance.join(","));
+        let learned =
+            self.plan.is_none() && self.base.progress.ticks > 0 && self.base.balance.len() > 1;
+        if learned
+            && !self.base.continues_exactly(
+                compiler,
+                &StageSpec::all(&plan.balance),
+                &kinds(&stages),
+            )
+        {
+            tracing::info!(
+                "the stages differ from the checkpoint's, so the gradients that were in flight are left out"
+            );
+        }
+    }
+
+    async fn launch(
+        &mut self,
+        stages: &[Worker],
+        compiler: &Compiler,
+        plan: &Plan,
+    ) -> Result<Running> {
+        let running =
+            Running::start(stages, compiler, &plan.balance, &self.settings, &self.base).await?;
+        if let Some(rate) = self.base.progress.learning_rate {
+            self.journal.push_front(Feed::Marker(Marker::LearningRate(rate)));
+        }
+        Ok(running)
+    }
+
+    /// The stages have stopped, and `base` holds their state. Cuts that do not fit change nothing.
+    async fn replan(
+        &mut self,
+        workers: &[Worker],
+        compiler: &Compiler,
+        old: Arc<Plan>,
+    ) -> Result<Arc<Plan>> {
+        let balance = self.recut.as_ref().and_then(|(balance, _)| balance.clone());
+        let planned = match plan(workers, compiler, balance.as_deref(), true).await {
+            Err(error) if !matches!(error, Error::OutOfMemory(_)) => return Err(error),
+            planned => planned.map(Arc::new),
+        };
+        let new = planned.clone().unwrap_or(old);
+        self.announce(workers, compiler, &new);
+        self.plan = Some(new.clone());
+        self.publish(State::Starting, Vec::new());
+        self.recut.take().map(|(_, reply)| reply.send(planned));
+        Ok(new)
+    }
+
+    fn publish(&self, state: State, workers: Vec<Worker>) {
+        self.channels.overview.send_modify(|overview| {
+            if let (Some(compiler), Some(plan)) = (&self.compiler, &self.plan) {
+                (overview.compiler, overview.plan) = (compiler.clone(), Some(plan.clone()));
+            }
+            (overview.state, overview.workers) = (state, workers);
+        });
+    }
+
+    fn totals(&self) -> MutexGuard<'_, Totals> {
+        self.channels.totals.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn show_progress(&self) {
+        let initial = self.settings.learning.map(|learning| learning.optimizer.learning_rate);
+        let mut totals = self.totals();
+        (totals.paused, totals.learning_rate) =
+            (self.progress.paused, self.progress.learning_rate.or(initial));
+    }
+}

@@ -1,0 +1,123 @@
+//! What the holders of a pipeline can ask of its supervisor.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use super::{Seat, Supervisor};
+use crate::coordinator::launch::Feed;
+use crate::coordinator::snapshot::Snapshot;
+use crate::coordinator::{Plan, StreamSettings};
+use crate::error::{Error, Result, invalid};
+use crate::link::Marker;
+use crate::program::Compiler;
+
+pub type Reply<T> = oneshot::Sender<Result<T>>;
+
+pub enum Request {
+    Seat(StreamSettings, Reply<Arc<Seat>>),
+    /// Does nothing if the shapes are fixed already.
+    FixShapes(Arc<Compiler>, Reply<()>),
+    Weights(Reply<Arc<Snapshot>>),
+    Checkpoint(Reply<u64>),
+    LearningRate(f64, Reply<()>),
+    Pause(bool, Reply<()>),
+    Rebalance(Option<Vec<usize>>, Reply<Arc<Plan>>),
+}
+
+fn answer<T>(reply: Reply<T>, result: Result<T>) {
+    let _ = reply.send(result);
+}
+
+impl Supervisor {
+    pub(super) fn handle(&mut self, request: Request) {
+        let open = self.plan.is_none();
+        let no_samples =
+            || Error::Invalid("the pipeline has had no sample yet; send one first".into());
+        match request {
+            Request::Seat(stream, reply) => {
+                answer(reply, self.seats.take(&stream, &self.settings, &self.progress))
+            }
+            Request::FixShapes(compiler, reply) if open => match self.check_base(&compiler) {
+                Ok(()) => self.proposal = Some((compiler, reply)),
+                refusal => answer(reply, refusal),
+            },
+            Request::FixShapes(_, reply) => answer(reply, Ok(())),
+            Request::Weights(reply) if open => answer(reply, Ok(self.base.clone())),
+            Request::Weights(reply) => self.snapshots.want_weights(reply),
+            Request::Checkpoint(reply) if open => answer(reply, Err(no_samples())),
+            Request::Checkpoint(reply) => self.snapshots.want_checkpoint(reply),
+            Request::LearningRate(rate, reply) => answer(reply, self.set_learning_rate(rate)),
+            Request::Pause(paused, reply) => answer(reply, self.set_paused(paused)),
+            Request::Rebalance(_, reply) if open => answer(reply, Err(no_samples())),
+            Request::Rebalance(balance, reply) => match self.check_recut(balance.as_deref()) {
+                Ok(()) => self.recut = Some((balance, reply)),
+                Err(error) => answer(reply, Err(error)),
+            },
+        }
+    }
+
+    /// A linear layer's size can follow from the input's, and the weights must still fit it.
+    fn check_base(&self, compiler: &Compiler) -> Result<()> {
+        for parameter in
+            (0..compiler.network.layer_count()).flat_map(|layer| compiler.network.parameters(layer))
+        {
+            if self
+                .base
+                .parameters
+                .get(&parameter.name)
+                .is_some_and(|state| state.values.0.len() != parameter.len())
+            {
+                invalid!(
+                    "its size does not suit the weight {:?}; send samples of the size that it was made for",
+                    parameter.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn check_learning(&self) -> Result<()> {
+        if self.settings.learning.is_none() {
+            invalid!("this pipeline does not learn; start it with a --loss");
+        }
+        Ok(())
+    }
+
+    fn set_learning_rate(&mut self, rate: f64) -> Result<()> {
+        self.check_learning()?;
+        if !(rate.is_finite() && rate >= 0.0) {
+            invalid!("a learning rate must be a finite number, 0 or more, not {rate}");
+        }
+        self.journal.push(Feed::Marker(Marker::LearningRate(rate)), None);
+        self.progress.learning_rate = Some(rate);
+        self.show_progress();
+        Ok(())
+    }
+
+    fn set_paused(&mut self, paused: bool) -> Result<()> {
+        self.check_learning()?;
+        self.progress.paused = paused;
+        self.show_progress();
+        Ok(())
+    }
+
+    fn check_recut(&self, balance: Option<&[usize]>) -> Result<()> {
+        let (stages, layers) = (self.settings.devices.len(), self.settings.model.layers.len());
+        if self.recut.is_some() {
+            return Err(Error::Unavailable("a re-balance is under way; try again after it".into()));
+        }
+        match balance {
+            Some(balance)
+                if balance.len() != stages
+                    || balance.contains(&0)
+                    || balance.iter().sum::<usize>() != layers =>
+            {
+                invalid!(
+                    "the balance must share {layers} layers among {stages} stages, with none empty"
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+}

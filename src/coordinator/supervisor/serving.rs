@@ -1,0 +1,91 @@
+//! The loop that runs while the stages do: samples in, results out.
+
+use std::sync::Arc;
+
+use super::snapshots::Stages;
+use super::{Seat, Supervisor};
+use crate::coordinator::Plan;
+use crate::coordinator::crew::Worker;
+use crate::coordinator::launch::{Answer, Feed, Running, capacity};
+use crate::coordinator::streams::Job;
+use crate::error::{Error, Result};
+use crate::link::Marker;
+use crate::program::Compiler;
+
+impl Supervisor {
+    /// Returns true to be re-cut, and false when stopped; either way with nothing in flight.
+    pub(super) async fn serve(
+        &mut self,
+        mut running: Running,
+        workers: &[Worker],
+        compiler: &Arc<Compiler>,
+        plan: &Plan,
+    ) -> Result<bool> {
+        let stages = Stages { workers, compiler, plan };
+        let capacity = capacity(workers.len());
+        loop {
+            let stopping = self.channels.stop.is_cancelled();
+            let winding_down = stopping || self.recut.is_some();
+            self.begin_snapshot(&stages, stopping);
+            while let Some(feed) = self.journal.take_off(capacity) {
+                running.feed(feed);
+            }
+            if winding_down && self.journal.outstanding() == 0 && self.snapshots.is_idle() {
+                return Ok(!stopping);
+            }
+            let room = self.journal.outstanding() < capacity
+                && !self.snapshots.history_is_full(&self.journal);
+            tokio::select! {
+                biased;
+                answer = running.next_answer() => self.land(answer?)?,
+                event = self.snapshots.next_event() => self.on_snapshot_event(event?, &stages),
+                () = self.channels.stop.cancelled(), if !stopping => {}
+                Some(request) = self.channels.requests.recv(), if !stopping => self.handle(request),
+                Some(job) = self.channels.jobs.recv(), if room && !winding_down => self.take(job),
+            }
+        }
+    }
+
+    fn take(&mut self, job: Job) {
+        let Job { sample, seat, mut ticket } = job;
+        // Its successor has been told a position that this sample must not move.
+        if seat.taken_over.is_cancelled() {
+            return ticket.deliver(Err(Seat::lost()));
+        }
+        let stream = &seat.stream;
+        if let Some(name) = &stream.name {
+            self.progress.positions.set(name, ticket.number + 1);
+        }
+        let learning =
+            self.settings.learning.is_some() && !self.progress.paused && !self.totals().diverged;
+        let learn = learning && !stream.inference_only;
+        self.progress.ticks += u64::from(learn);
+        self.totals().samples_in += 1;
+        ticket.stamp();
+        self.journal.push(Feed::Sample { sample: Arc::new(sample), learn }, Some(ticket));
+    }
+
+    fn land(&mut self, answer: Option<Answer>) -> Result<()> {
+        let entry = self
+            .journal
+            .land()
+            .ok_or_else(|| Error::System("the last stage answered unasked".into()))?;
+        if let Feed::Marker(Marker::Snapshot(_)) = entry.feed {
+            self.snapshots.marker_landed();
+        }
+        let (Some(answer), Some(ticket)) = (answer, entry.ticket) else { return Ok(()) };
+        let outcome = ticket.outcome(answer);
+        let mut totals = self.totals();
+        totals.samples_out += 1;
+        if let Some(loss) = outcome.loss.filter(|loss| loss.is_finite()) {
+            let mean = totals.recent_loss.unwrap_or(loss.into());
+            totals.recent_loss =
+                Some(mean + (f64::from(loss) - mean) / totals.samples_out.min(100) as f64);
+        }
+        if outcome.diverged && !std::mem::replace(&mut totals.diverged, true) {
+            tracing::warn!("the loss is no longer finite, so learning has stopped");
+        }
+        ticket.deliver(Ok(outcome));
+        Ok(())
+    }
+}

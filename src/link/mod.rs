@@ -1,0 +1,61 @@
+//! One-way, bounded links between neighbouring processes.
+//!
+//! Payloads lie in a ring of slots in shared memory that has no name, so nothing can be left
+//! behind. A Unix socket carries a header for each message one way and a credit for each freed
+//! slot the other way. A process that waits sleeps in that socket, and wakes if its peer dies.
+
+mod channel;
+mod hub;
+mod probe;
+mod ring;
+
+use serde::{Deserialize, Serialize};
+
+pub use channel::{Receiver, Sender};
+pub use hub::{Address, Hub, Route};
+pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
+
+/// Announces a message.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Header {
+    /// A sample's activations. If `learn`, it counts in the learning rule; otherwise it leaves no
+    /// trace. If `scored`, its target is on the way to the last stage.
+    Sample {
+        learn: bool,
+        scored: bool,
+    },
+    /// The last stage's answer to a sample, with the loss if `scored`.
+    Output {
+        scored: bool,
+        diverged: bool,
+    },
+    /// A gradient, or the word that there is none.
+    Gradient {
+        present: bool,
+    },
+    /// A payload with no more to say.
+    Data,
+    Marker(Marker),
+}
+
+/// An order that travels through all stages in its place among the samples.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Marker {
+    Snapshot(Depth),
+    LearningRate(f64),
+}
+
+/// How much of a stage's state a snapshot takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Depth {
+    Weights,
+    /// With the optimizer's state and what is in flight.
+    Whole,
+}
+
+impl Header {
+    /// Whether the message's slot holds anything.
+    pub fn has_payload(self) -> bool {
+        !matches!(self, Self::Marker(_) | Self::Gradient { present: false })
+    }
+}

@@ -1,0 +1,121 @@
+//! The generated gRPC types, and the way between them and the crate's own.
+
+use crate::error::{Error, Result, invalid};
+use crate::tensor::{Sample, Tensor, element_count};
+
+pub mod v1 {
+    tonic::include_proto!("partime.v1");
+}
+
+pub mod internal {
+    tonic::include_proto!("partime.internal");
+}
+
+/// HTTP/2's own 64 KiB would stall every frame on a round trip.
+pub const FLOW_CONTROL_WINDOW: u32 = 4 << 20;
+
+const _: () = assert!(cfg!(target_endian = "little"), "tensors travel as they lie in memory");
+
+/// Lets a message own a tensor's values without copying them.
+struct FloatBytes(Vec<f32>);
+
+impl AsRef<[u8]> for FloatBytes {
+    fn as_ref(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.0)
+    }
+}
+
+pub fn narrow(sizes: &[usize]) -> Vec<u32> {
+    sizes.iter().map(|&size| size.try_into().unwrap_or(u32::MAX)).collect()
+}
+
+pub fn widen(sizes: &[u32]) -> Vec<usize> {
+    sizes.iter().map(|&size| size as usize).collect()
+}
+
+impl From<Tensor> for v1::Tensor {
+    fn from(tensor: Tensor) -> Self {
+        let data = prost::bytes::Bytes::from_owner(FloatBytes(tensor.data));
+        Self { shape: narrow(&tensor.shape), data }
+    }
+}
+
+impl TryFrom<v1::Tensor> for Tensor {
+    type Error = Error;
+
+    fn try_from(tensor: v1::Tensor) -> Result<Self> {
+        if tensor.shape.len() > 8 {
+            invalid!("a tensor has {} dimensions; the limit is 8", tensor.shape.len());
+        }
+        let (shape, bytes) = (widen(&tensor.shape), tensor.data.len());
+        if element_count(&shape).and_then(|count| count.checked_mul(4)) != Some(bytes) {
+            invalid!(
+                "a tensor of shape {shape:?} has {bytes} bytes; send one 32-bit float for each value"
+            );
+        }
+        Ok(Self::new(shape, bytemuck::pod_collect_to_vec(&tensor.data)))
+    }
+}
+
+impl From<Sample> for v1::StreamRequest {
+    fn from(sample: Sample) -> Self {
+        Self {
+            inputs: sample.inputs.into_iter().map(Into::into).collect(),
+            target: sample.target.map(Into::into),
+            ignored_rows: narrow(&sample.ignored_rows),
+            open: None,
+        }
+    }
+}
+
+impl TryFrom<v1::StreamRequest> for Sample {
+    type Error = Error;
+
+    fn try_from(request: v1::StreamRequest) -> Result<Self> {
+        Ok(Self {
+            inputs: request.inputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
+            target: request.target.map(TryInto::try_into).transpose()?,
+            ignored_rows: widen(&request.ignored_rows),
+        })
+    }
+}
+
+impl From<Error> for tonic::Status {
+    fn from(error: Error) -> Self {
+        let code = match error {
+            Error::Invalid(_) | Error::File { .. } => tonic::Code::InvalidArgument,
+            Error::Conflict(_) => tonic::Code::FailedPrecondition,
+            Error::OutOfMemory(_) => tonic::Code::ResourceExhausted,
+            Error::LinkClosed | Error::Stage { .. } | Error::Unavailable(_) => {
+                tonic::Code::Unavailable
+            }
+            Error::Device(_) | Error::System(_) => tonic::Code::Internal,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<tonic::Status> for Error {
+    fn from(status: tonic::Status) -> Self {
+        let message = status.message().to_owned();
+        // Only a failure of the transport itself has a source.
+        if std::error::Error::source(&status).is_some() {
+            return Self::Unavailable(format!(
+                "the connection to the coordinator broke: {message}"
+            ));
+        }
+        match status.code() {
+            tonic::Code::Unavailable => Self::Unavailable(message),
+            tonic::Code::ResourceExhausted => Self::OutOfMemory(message),
+            tonic::Code::Internal | tonic::Code::Unknown => Self::System(message),
+            _ => Self::Invalid(message),
+        }
+    }
+}
+
+impl v1::GetStatusResponse {
+    /// Such as `waiting_for_shapes`.
+    pub fn state_name(&self) -> String {
+        self.state().as_str_name().trim_start_matches("STATE_").to_lowercase()
+    }
+}

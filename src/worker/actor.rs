@@ -1,0 +1,147 @@
+//! The learning rule: what a stage does with each message, whatever its device and links.
+
+use std::convert::Infallible;
+
+use super::meter::Meter;
+use super::schedule::Schedule;
+use super::state::{Floats, InFlight, StageState};
+use crate::device::Executor;
+use crate::error::{Error, Result};
+use crate::link::{Depth, Header, Marker};
+use crate::program::{Phase, Program};
+
+/// A stage's device together with its links. Calls may return before their work is done, as long
+/// as it happens in their order.
+pub trait Engine {
+    /// Sleeps until the previous stage announces a sample or a marker.
+    fn receive(&mut self) -> Result<Header>;
+
+    /// Runs a forward phase on the announced sample.
+    fn forward(&mut self, phase: Phase, slot: usize) -> Result<()>;
+
+    /// Takes the sample's target and returns its loss. Last stage only.
+    fn loss(&mut self, slot: usize) -> Result<f32>;
+
+    /// Passes on the forward pass's output, or a marker.
+    fn send(&mut self, header: Header) -> Result<()>;
+
+    /// Takes the next stage's oldest unused gradient, and says whether there was one.
+    fn receive_gradient(&mut self) -> Result<bool>;
+
+    fn backward(&mut self, slot: usize) -> Result<()>;
+
+    /// Passes back the backward pass's gradient, or the word that there is none.
+    fn send_gradient(&mut self, present: bool) -> Result<()>;
+
+    /// Passes back a gradient from a snapshot, or none. Called twice before the first sample.
+    fn resend_gradient(&mut self, gradient: Option<&[f32]>) -> Result<()>;
+
+    /// The last two gradients passed back, oldest first.
+    fn sent_gradients(&mut self) -> Result<[Option<Floats>; 2]>;
+
+    fn executor(&mut self) -> &mut dyn Executor;
+}
+
+pub struct Actor {
+    engine: Box<dyn Engine>,
+    program: Program,
+    is_last: bool,
+    schedule: Schedule,
+    steps: u64,
+    diverged: bool,
+}
+
+impl Actor {
+    /// The executor already holds the parameters of `state`.
+    pub fn new(
+        mut engine: Box<dyn Engine>,
+        program: Program,
+        is_last: bool,
+        state: &StageState,
+    ) -> Result<Self> {
+        let (steps, in_flight) = (state.steps(), &state.in_flight);
+        let schedule = Schedule { slots: program.slots, ticks: in_flight.ticks };
+        for (slot, values) in schedule.waiting_slots().zip(&in_flight.saved) {
+            engine.executor().write_slot(slot, &values.0)?;
+        }
+        if let Some(optimizer) = program.optimizer {
+            engine.executor().set_optimizer(steps, optimizer.learning_rate)?;
+            // These two, "none" in a fresh pipeline, are what makes every gradient two samples late.
+            for gradient in &in_flight.gradients {
+                engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
+            }
+        }
+        Ok(Self { engine, program, is_last, schedule, steps, diverged: false })
+    }
+
+    pub fn run(
+        &mut self,
+        meter: &Meter,
+        mut deposit: impl FnMut(StageState),
+    ) -> Result<Infallible> {
+        loop {
+            match self.engine.receive()? {
+                Header::Sample { learn, scored } => {
+                    self.sample(learn, scored)?;
+                    meter.count_sample(self.steps);
+                }
+                Header::Marker(marker) => {
+                    self.engine.send(Header::Marker(marker))?;
+                    match marker {
+                        Marker::Snapshot(depth) => deposit(self.snapshot(depth)?),
+                        Marker::LearningRate(rate) => {
+                            self.engine.executor().set_optimizer(self.steps, rate)?
+                        }
+                    }
+                }
+                other => {
+                    return Err(Error::System(format!(
+                        "a link brought {other:?} instead of a sample"
+                    )));
+                }
+            }
+        }
+    }
+
+    fn sample(&mut self, learn: bool, scored: bool) -> Result<()> {
+        let slot = self.schedule.forward_slot();
+        self.engine
+            .forward(if learn { Phase::Forward } else { self.program.inference_phase() }, slot)?;
+        let has_gradient = if self.is_last {
+            if scored {
+                self.diverged |= !self.engine.loss(slot)?.is_finite() && learn;
+            }
+            self.engine.send(Header::Output { scored, diverged: self.diverged })?;
+            scored && !self.diverged
+        } else {
+            self.engine.send(Header::Sample { learn, scored })?;
+            learn && self.engine.receive_gradient()?
+        };
+        if learn {
+            if has_gradient {
+                self.engine.backward(self.schedule.backward_slot())?;
+                self.steps += 1;
+            }
+            self.engine.send_gradient(has_gradient)?;
+            self.schedule.ticks += 1;
+        }
+        Ok(())
+    }
+
+    fn snapshot(&mut self, depth: Depth) -> Result<StageState> {
+        let mut state =
+            StageState::read_parameters(self.engine.executor(), &self.program, self.steps, depth)?;
+        if depth == Depth::Whole {
+            let slots = self.schedule.waiting_slots();
+            let saved = slots
+                .map(|slot| self.engine.executor().read_slot(slot).map(Floats::from))
+                .collect::<Result<_>>()?;
+            state.in_flight = InFlight {
+                ticks: self.schedule.ticks,
+                saved,
+                gradients: self.engine.sent_gradients()?,
+            };
+        }
+        Ok(state)
+    }
+}

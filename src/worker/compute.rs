@@ -1,0 +1,114 @@
+//! The compute thread: it carries out the coordinator's tasks one after another.
+
+use std::sync::mpsc;
+
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::actor::Actor;
+use super::host::{HostEngine, Links};
+use super::meter::Meter;
+use super::protocol::{DeviceInfo, Job, Routes, Task};
+use super::wire::Outbox;
+use super::{StageState, profile};
+use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
+use crate::error::{Error, Result};
+use crate::link::{self, Hub};
+use crate::program::{Program, StageSpec};
+
+struct Loaded {
+    executor: Box<dyn Executor>,
+    program: Program,
+    is_last: bool,
+    state: StageState,
+}
+
+pub struct Compute {
+    hub: Hub,
+    meter: Meter,
+    snapshots: UnboundedSender<StageState>,
+    actor: Option<Actor>,
+    loaded: Option<Loaded>,
+    device: Option<Box<dyn Device>>,
+}
+
+fn out_of_order() -> Error {
+    Error::System("the coordinator's commands came out of order".into())
+}
+
+impl Compute {
+    pub fn new(hub: Hub, meter: Meter, snapshots: UnboundedSender<StageState>) -> Self {
+        Self { hub, meter, snapshots, actor: None, loaded: None, device: None }
+    }
+
+    pub fn serve(mut self, tasks: mpsc::Receiver<(u64, Task)>, replies: Outbox) {
+        for (call, task) in tasks {
+            match task {
+                Task::Open { device, options } => replies.send(call, &self.open(device, options)),
+                Task::Profile(job) => replies.send(call, &self.profile(job)),
+                Task::SendProbe(route) => {
+                    replies.send(call, &route.dial().and_then(link::send_probe))
+                }
+                Task::AnswerProbe(route) => {
+                    replies.send(call, &self.hub.accept(&route).and_then(link::answer_probe))
+                }
+                Task::Size { job, stage } => replies.send(call, &self.size(job, &stage)),
+                Task::Load { job, stage, seed, state } => {
+                    replies.send(call, &self.load(job, &stage, seed, state))
+                }
+                Task::Connect(routes) => replies.send(call, &self.connect(&routes)),
+                Task::Run { trace } => replies.send(call, &self.run(trace)),
+            }
+        }
+    }
+
+    fn device(&self) -> Result<&dyn Device> {
+        self.device.as_deref().ok_or_else(out_of_order)
+    }
+
+    fn open(&mut self, spec: DeviceSpec, options: DeviceOptions) -> Result<DeviceInfo> {
+        let device = self.device.insert(spec.open(options)?);
+        Ok(DeviceInfo {
+            spec,
+            description: device.describe(),
+            address: self.hub.address().clone(),
+            pid: std::process::id(),
+            free_memory: device.free_memory()?,
+            free_host_memory: crate::host::free_memory(),
+            host_copy_speed: device.host_copy_speed()?,
+        })
+    }
+
+    fn profile(&self, job: Job) -> Result<Vec<f64>> {
+        profile::layer_seconds(self.device()?, &job.compiler()?)
+    }
+
+    fn size(&self, job: Job, stage: &StageSpec) -> Result<u64> {
+        self.device()?.bytes_needed(&job.compiler()?.compile(stage))
+    }
+
+    fn load(&mut self, job: Job, stage: &StageSpec, seed: u64, state: StageState) -> Result<()> {
+        let compiler = job.compiler()?;
+        let program = compiler.compile(stage);
+        let mut executor = self.device()?.load(&program)?;
+        state.write_parameters(&mut *executor, &program, &compiler.network.model, seed)?;
+        self.loaded = Some(Loaded { executor, program, is_last: stage.later_stages == 0, state });
+        Ok(())
+    }
+
+    fn connect(&mut self, routes: &Routes) -> Result<()> {
+        let Loaded { executor, program, is_last, state } =
+            self.loaded.take().ok_or_else(out_of_order)?;
+        let engine =
+            HostEngine::new(executor, Links::connect(routes, &mut self.hub)?, self.meter.clone());
+        self.actor = Some(Actor::new(Box::new(engine), program, is_last, &state)?);
+        Ok(())
+    }
+
+    fn run(&mut self, trace: bool) -> Result<()> {
+        let mut actor = self.actor.take().ok_or_else(out_of_order)?;
+        self.meter.reset(trace);
+        // The control plane outlives this thread, so a snapshot always has a taker.
+        let Err(error) = actor.run(&self.meter, |state| drop(self.snapshots.send(state)));
+        Err(error)
+    }
+}

@@ -1,0 +1,117 @@
+//! The engine for a device that computes straight from and into the links' shared memory.
+
+use super::actor::Engine;
+use super::meter::{Activity, Meter};
+use super::protocol::Routes;
+use super::state::Floats;
+use crate::device::{Executor, Ports};
+use crate::error::Result;
+use crate::link::{Header, Hub, Receiver, Route, Sender};
+use crate::program::{ALIGNMENT, Phase};
+
+/// A stage's ends of its [`Routes`].
+pub struct Links {
+    pub input: Receiver,
+    pub output: Sender,
+    pub gradient_out: Option<Sender>,
+    pub gradient_in: Option<Receiver>,
+    pub target: Option<Receiver>,
+}
+
+impl Links {
+    /// Every process dials before it accepts, so none waits for one that waits for it.
+    pub fn connect(routes: &Routes, hub: &mut Hub) -> Result<Self> {
+        Ok(Self {
+            output: routes.output.dial()?,
+            gradient_out: routes.gradient_out.as_ref().map(Route::dial).transpose()?,
+            input: hub.accept(&routes.input)?,
+            gradient_in: routes.gradient_in.as_ref().map(|route| hub.accept(route)).transpose()?,
+            target: routes.target.as_ref().map(|route| hub.accept(route)).transpose()?,
+        })
+    }
+}
+
+pub struct HostEngine {
+    executor: Box<dyn Executor>,
+    links: Links,
+    meter: Meter,
+    /// Whether each of the last two gradients sent was present, oldest first.
+    sent: [bool; 2],
+}
+
+impl HostEngine {
+    pub fn new(executor: Box<dyn Executor>, links: Links, meter: Meter) -> Self {
+        Self { executor, links, meter, sent: [false; 2] }
+    }
+}
+
+impl Engine for HostEngine {
+    fn receive(&mut self) -> Result<Header> {
+        self.meter.time(Activity::Waiting, || self.links.input.receive())
+    }
+
+    fn forward(&mut self, phase: Phase, slot: usize) -> Result<()> {
+        let output = self.meter.time(Activity::Waiting, || self.links.output.reserve())?;
+        let ports = Ports { input: self.links.input.payload(), output, ..Ports::default() };
+        self.meter.time(Activity::Forward, || self.executor.run(phase, slot, ports))?;
+        self.meter.time(Activity::Transfer, || self.links.input.release())
+    }
+
+    fn loss(&mut self, slot: usize) -> Result<f32> {
+        let link = self.links.target.as_mut().expect("a learning pipeline has a link for targets");
+        self.meter.time(Activity::Waiting, || link.receive())?;
+        let output = self.links.output.reserve()?;
+        let ports = Ports { target: link.payload(), output, ..Ports::default() };
+        self.meter.time(Activity::Forward, || self.executor.run(Phase::Loss, slot, ports))?;
+        link.release()?;
+        // The loss is the message's last part.
+        Ok(output[output.len() - ALIGNMENT])
+    }
+
+    fn send(&mut self, header: Header) -> Result<()> {
+        self.meter.time(Activity::Transfer, || self.links.output.send(header))
+    }
+
+    fn receive_gradient(&mut self) -> Result<bool> {
+        let Some(link) = &mut self.links.gradient_in else { return Ok(false) };
+        Ok(self.meter.time(Activity::Waiting, || link.receive())?.has_payload())
+    }
+
+    fn backward(&mut self, slot: usize) -> Result<()> {
+        let mut ports = Ports::default();
+        if let Some(link) = &mut self.links.gradient_out {
+            ports.input_gradient = self.meter.time(Activity::Waiting, || link.reserve())?;
+        }
+        ports.output_gradient = self.links.gradient_in.as_ref().map_or(&[], Receiver::payload);
+        self.meter.time(Activity::Backward, || self.executor.run(Phase::Backward, slot, ports))
+    }
+
+    fn send_gradient(&mut self, present: bool) -> Result<()> {
+        self.sent = [self.sent[1], present];
+        self.meter.time(Activity::Transfer, || {
+            self.links.gradient_in.as_mut().map_or(Ok(()), Receiver::release)?;
+            self.links
+                .gradient_out
+                .as_mut()
+                .map_or(Ok(()), |link| link.send(Header::Gradient { present }))
+        })
+    }
+
+    fn resend_gradient(&mut self, gradient: Option<&[f32]>) -> Result<()> {
+        if let (Some(link), Some(values)) = (&mut self.links.gradient_out, gradient) {
+            link.reserve()?.copy_from_slice(values);
+        }
+        self.send_gradient(gradient.is_some())
+    }
+
+    fn sent_gradients(&mut self) -> Result<[Option<Floats>; 2]> {
+        let link = self.links.gradient_out.as_ref();
+        Ok([0, 1].map(|i| {
+            link.filter(|_| self.sent[i]).map(|link| link.sent_payload(2 - i).to_vec().into())
+        }))
+    }
+
+    fn executor(&mut self) -> &mut dyn Executor {
+        &mut *self.executor
+    }
+}

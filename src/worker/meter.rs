@@ -1,0 +1,107 @@
+//! Where a stage's time goes.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+/// A trace keeps the first this many spans of each stage.
+const MAX_SPANS: usize = 200_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Activity {
+    Forward,
+    Backward,
+    Transfer,
+    Waiting,
+}
+
+impl Activity {
+    pub fn name(self) -> &'static str {
+        ["forward", "backward", "transfer", "waiting"][self as usize]
+    }
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Span {
+    pub activity: Activity,
+    /// Counted by the stage.
+    pub sample: u64,
+    /// By [`now`].
+    pub start: f64,
+    pub seconds: f64,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct StageStatus {
+    pub samples: u64,
+    pub updates: u64,
+    seconds: [f64; 4],
+    pub peak_memory: u64,
+}
+
+impl StageStatus {
+    pub fn seconds(&self, activity: Activity) -> f64 {
+        self.seconds[activity as usize]
+    }
+}
+
+/// Seconds on a clock that all processes of a host share.
+pub fn now() -> f64 {
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9
+}
+
+#[derive(Default)]
+struct Record {
+    status: StageStatus,
+    /// Filled up to its capacity and no further, so recording never allocates.
+    spans: Vec<Span>,
+}
+
+/// Written by the compute thread, read by the control plane.
+#[derive(Clone, Default)]
+pub struct Meter(Arc<Mutex<Record>>);
+
+impl Meter {
+    fn lock(&self) -> MutexGuard<'_, Record> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn reset(&self, trace: bool) {
+        *self.lock() = Record {
+            spans: Vec::with_capacity(if trace { MAX_SPANS } else { 0 }),
+            ..Record::default()
+        };
+    }
+
+    pub fn time<T>(&self, activity: Activity, work: impl FnOnce() -> T) -> T {
+        let start = now();
+        let result = work();
+        self.record(activity, start, now() - start);
+        result
+    }
+
+    pub fn record(&self, activity: Activity, start: f64, seconds: f64) {
+        let mut record = self.lock();
+        record.status.seconds[activity as usize] += seconds;
+        if activity != Activity::Waiting && record.spans.len() < record.spans.capacity() {
+            let sample = record.status.samples;
+            record.spans.push(Span { activity, sample, start, seconds });
+        }
+    }
+
+    pub fn count_sample(&self, updates: u64) {
+        let status = &mut self.lock().status;
+        (status.samples, status.updates) = (status.samples + 1, updates);
+    }
+
+    pub fn status(&self) -> StageStatus {
+        let status = self.lock().status;
+        StageStatus { peak_memory: crate::host::peak_memory(), ..status }
+    }
+
+    pub fn take_spans(&self) -> Vec<Span> {
+        self.lock().spans.drain(..).collect()
+    }
+}

@@ -1,0 +1,19 @@
+//! A worker process: it owns one device and one stage, and follows the learning rule.
+//!
+//! The control plane (`control`) runs on tokio and hands commands to one compute thread (`compute`),
+//! which is the only one to touch the device and the links.
+
+mod actor;
+mod compute;
+mod control;
+mod host;
+mod meter;
+mod profile;
+pub mod protocol;
+mod schedule;
+mod state;
+pub mod wire;
+
+pub use control::{Invitation, serve};
+pub use meter::{Activity, Span, StageStatus};
+pub use state::{Floats, InFlight, ParameterState, StageState};

@@ -1,0 +1,96 @@
+//! What a coordinator asks of a worker. Each command gets one reply: a `Result` of the type named.
+
+use serde::{Deserialize, Serialize};
+
+use super::StageState;
+use crate::device::{DeviceOptions, DeviceSpec};
+use crate::error::Result;
+use crate::link::{Address, Route};
+use crate::model::{Learning, Model, Network};
+use crate::program::{Compiler, StageSpec};
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// gRPC metadata of a joining worker.
+pub const VERSION_HEADER: &str = "partime-version";
+pub const TICKET_HEADER: &str = "partime-ticket";
+
+#[derive(Serialize, Deserialize)]
+pub enum Command {
+    /// Waits its turn on the compute thread.
+    Compute(Task),
+    /// [`StageStatus`](super::StageStatus).
+    Status,
+    /// `Vec<Span>`: what was recorded since the last time.
+    Trace,
+    /// [`StageState`], once the next snapshot marker has passed.
+    Snapshot,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Task {
+    /// [`DeviceInfo`]. Comes first, and once.
+    Open { device: DeviceSpec, options: DeviceOptions },
+    /// `Vec<f64>`: each layer's seconds for a sample.
+    Profile(Job),
+    /// [`LinkCost`](crate::link::LinkCost).
+    SendProbe(Route),
+    /// `()`.
+    AnswerProbe(Route),
+    /// `u64`: the bytes that the stage would take on the device.
+    Size { job: Job, stage: StageSpec },
+    /// `()`. Parameters that `state` lacks start from the seed.
+    Load { job: Job, stage: StageSpec, seed: u64, state: StageState },
+    /// `()`, once the loaded stage is joined to its neighbours.
+    Connect(Box<Routes>),
+    /// Handles samples until a link closes, and only then replies, with that or another error.
+    Run { trace: bool },
+}
+
+/// All that a worker needs to compile any stage.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Job {
+    model: Model,
+    inputs: Vec<Vec<usize>>,
+    learning: Option<Learning>,
+}
+
+impl Job {
+    pub fn of(compiler: &Compiler) -> Self {
+        let network = &compiler.network;
+        Self {
+            model: network.model.clone(),
+            inputs: network.input_shapes().to_vec(),
+            learning: compiler.learning,
+        }
+    }
+
+    pub fn compiler(self) -> Result<Compiler> {
+        Compiler::new(Network::new(self.model, &self.inputs)?, self.learning)
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DeviceInfo {
+    pub spec: DeviceSpec,
+    pub description: String,
+    pub address: Address,
+    pub pid: u32,
+    /// Bytes free in the device's own memory, if it has any.
+    pub free_memory: Option<u64>,
+    pub free_host_memory: u64,
+    /// Bytes per second.
+    pub host_copy_speed: f64,
+}
+
+/// A stage's links. The coordinator is the first stage's left neighbour and the last one's right.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Routes {
+    pub input: Route,
+    pub output: Route,
+    /// When learning, on all stages but the first.
+    pub gradient_out: Option<Route>,
+    /// When learning, on all stages but the last.
+    pub gradient_in: Option<Route>,
+    /// When learning, on the last stage.
+    pub target: Option<Route>,
+}
