@@ -16,7 +16,9 @@ const DEPTH: usize = 512;
 /// The most pixels of a task.
 const MAX_ROWS: usize = 16 * TILE_ROWS;
 /// About how many values of the source a task reads, so that they stay in the cache between panels.
-const SOURCE_BLOCK: usize = 64 << 10;
+const SOURCE_BLOCK: usize = 32 << 10;
+/// The most weights that stay in the cache from one task to the next.
+const CACHED_WEIGHTS: usize = 64 << 10;
 
 /// A picture with a border of zeros.
 #[derive(Debug, Clone, Copy)]
@@ -108,6 +110,15 @@ impl Pass {
 
     fn pixels(&self) -> usize {
         self.result.dims.batch * self.size[0] * self.size[1]
+    }
+
+    /// One of several shares of the source that lies as far past `rows` as they reach.
+    fn following_source(&self, source: &[f32], rows: &[Row], [share, shares]: [usize; 2]) -> Ahead {
+        let last_run = self.blocks.last().and_then(|runs| runs.last());
+        let (first, last) = (rows[0].source, rows[rows.len() - 1].source);
+        let start = last + last_run.map_or(0, |run| run.offset + run.len);
+        let len = (last - first).div_ceil(shares);
+        Ahead::strided(source.as_ptr().wrapping_add(start + share * len), len, 1, 0)
     }
 
     fn list_rows(&self, first: usize, rows: &mut [Row]) {
@@ -218,7 +229,15 @@ impl Direct {
         let (matrix, panels) = (self.matrix(), self.matrix().count());
         for pass in &self.passes {
             let pixels = pass.pixels();
-            let limit = (SOURCE_BLOCK / matrix.inputs).clamp(4 * TILE_ROWS, MAX_ROWS);
+            let cached = matrix.len() <= CACHED_WEIGHTS;
+            let fewest = if self.backward {
+                8
+            } else if cached {
+                2
+            } else {
+                6
+            } * TILE_ROWS;
+            let limit = (SOURCE_BLOCK / matrix.inputs).clamp(fewest, MAX_ROWS);
             let share = pixels.div_ceil(self.machine.tasks().div_ceil(panels));
             let size = even_size(pixels, limit.min(share), TILE_ROWS);
             team.each(pixels.div_ceil(size) * panels, |index, local| {
@@ -230,6 +249,13 @@ impl Direct {
                 for (number, runs) in pass.blocks.iter().enumerate() {
                     let following = pass.blocks.get(number + 1);
                     let ahead = match following {
+                        _ if cached && index >= panels => {
+                            let share = [
+                                index % panels * pass.blocks.len() + number,
+                                panels * pass.blocks.len(),
+                            ];
+                            pass.following_source(source, rows, share)
+                        }
                         Some(runs) => self.ahead(weights, &panel, runs),
                         None => self.ahead(
                             weights,

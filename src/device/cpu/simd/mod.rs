@@ -169,6 +169,19 @@ fn prefetch_to<const LOCALITY: i32>(_address: *const f32) {
     }
 }
 
+/// Returns `pointer`, but keeps the compiler from deriving it from a loop's counter. That makes
+/// indexed addresses, which cost x86 an extra operation each.
+#[inline(always)]
+pub fn opaque(pointer: *const f32) -> *const f32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: there is no instruction.
+    let pointer = pointer.map_addr(|mut address| unsafe {
+        std::arch::asm!("/* {0} */", inout(reg) address, options(pure, nomem, nostack, preserves_flags));
+        address
+    });
+    pointer
+}
+
 /// Makes this thread treat denormals as zero. They slow a deep network many times over.
 pub fn flush_denormals() {
     #[cfg(target_arch = "x86_64")]

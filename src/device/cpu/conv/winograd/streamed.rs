@@ -86,6 +86,7 @@ impl Streamed {
         let (problem, matrix) = (&self.problem, self.problem.matrix());
         let (transformed, product) = (self.weights.take(&mut local), self.product.take(&mut local));
         let panel = matrix.panel(index);
+        let transformed = Strided { row: panel.width, ..transformed };
         for rows in pieces(0..matrix.inputs, ROWS) {
             let products = Dense::<false> {
                 a: source.at(0, 0, rows.start).view(),

@@ -159,7 +159,7 @@ impl Tiled {
             let (weights, tasks) = (job.weights.values(), matrix.inputs.div_ceil(TASK_ROWS));
             team.each(matrix.count() * tasks, |index, local| {
                 let (panel, rows) = (index / tasks, piece(index % tasks, TASK_ROWS, matrix.inputs));
-                let planes = transformed.at(panel * problem.points(), rows.start, 0);
+                let planes = self.panel_of(transformed, panel).at(0, rows.start, 0);
                 // SAFETY: each task has its own rows of its panel.
                 unsafe {
                     problem.transform_weights(weights, (&matrix.panel(panel), rows), planes, local)
@@ -253,10 +253,8 @@ impl Tiled {
             });
             let ahead = [if operands.cotangent.is_some() { addend } else { ahead[0] }, values];
             for index in 0..problem.matrix().count() {
-                let (panel, weights) = (
-                    problem.matrix().panel(index),
-                    operands.weights.at(index * problem.points(), 0, 0),
-                );
+                let (panel, weights) =
+                    (problem.matrix().panel(index), self.panel_of(operands.weights, index));
                 self.multiply(crew, [source, weights, product], [tiles.len(), panel.width], ahead);
                 // SAFETY: each task has its own tiles.
                 crew.split(tiles.len(), [TASK_TILES, tiles.len()], |rows| unsafe {
@@ -266,6 +264,14 @@ impl Tiled {
         }
         if operands.cotangent.is_some() {
             self.restore(crew, gradient, operands.parts[0].skip(chunk * problem.weights.len()));
+        }
+    }
+
+    /// One panel of the transformed weights.
+    fn panel_of<'a>(&self, all: Strided<Shared<'a>>, index: usize) -> Strided<Shared<'a>> {
+        Strided {
+            row: self.problem.matrix().panel(index).width,
+            ..all.at(index * self.problem.points(), 0, 0)
         }
     }
 

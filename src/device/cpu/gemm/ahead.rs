@@ -1,0 +1,55 @@
+//! Prefetching that is spread over a product.
+
+use crate::program::ALIGNMENT;
+
+/// Memory that will be needed next, fetched bit by bit while the multipliers are busy.
+#[derive(Clone, Copy)]
+pub struct Ahead {
+    pub(super) next: *const f32,
+    piece_end: *const f32,
+    piece_len: usize,
+    pieces_left: usize,
+    stride: usize,
+    /// How many values each step of the depth moves on.
+    pub(super) pace: usize,
+}
+
+// SAFETY: its addresses are never followed.
+unsafe impl Sync for Ahead {}
+
+impl Ahead {
+    pub const NOTHING: Self = Self::strided(std::ptr::null(), 0, 0, 0);
+
+    pub fn of(values: &[f32]) -> Self {
+        Self::strided(values.as_ptr(), values.len(), 1, 0)
+    }
+
+    /// `pieces` of `len` values, `stride` apart. The addresses need not be valid.
+    pub const fn strided(start: *const f32, len: usize, pieces: usize, stride: usize) -> Self {
+        let piece_end = start.wrapping_add(len);
+        Self { next: start, piece_end, piece_len: len, pieces_left: pieces, stride, pace: 0 }
+    }
+
+    /// Spreads the work over `steps`. When there is none left, it stays on `rest`.
+    #[inline(always)]
+    pub(super) fn spread(&mut self, steps: usize, rest: *const f32) {
+        self.pace = (self.piece_len * self.pieces_left).div_ceil(steps.max(1)).min(ALIGNMENT);
+        if self.pace == 0 {
+            (self.next, self.pieces_left) = (rest, 0);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn end_tile(&mut self) {
+        if self.pieces_left > 0 && self.next >= self.piece_end {
+            self.pieces_left -= 1;
+            if self.pieces_left == 0 {
+                (self.next, self.pace) = (self.piece_end.wrapping_sub(1), 0);
+            } else {
+                let gap = self.stride.wrapping_sub(self.piece_len);
+                self.next = self.piece_end.wrapping_add(gap);
+                self.piece_end = self.piece_end.wrapping_add(self.stride);
+            }
+        }
+    }
+}
