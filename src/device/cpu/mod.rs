@@ -7,6 +7,7 @@
 
 mod activation;
 mod conv;
+mod elements;
 mod executor;
 mod gemm;
 mod loss;

@@ -1,16 +1,15 @@
 //! Batch normalisation: its statistics and its gradients. Applying it is part of the epilogue.
 
+use super::elements::{Formula, Spot};
 use super::optimizer::Learner;
+use super::simd::Simd;
 use super::sink::Destination;
-use super::sums::{self, add_to};
+use super::sums::{self, add_terms};
 use super::team::{Needs, Team, piece, pieces};
-use crate::program::Dims;
-
-/// About how many values of a gradient are made at once, in the first-level cache.
-const STRIP: usize = 2048;
+use crate::program::{ALIGNMENT, Dims};
 
 pub fn needs(dims: Dims) -> Needs {
-    Needs { common: sums::needs(dims, 2).common + 3 * dims.channels, local: STRIP + dims.channels }
+    Needs::common(sums::needs(dims, 2).common + (3 * dims.channels).next_multiple_of(ALIGNMENT))
 }
 
 /// The rows of a statistics buffer: mean, inverse deviation, scale and shift.
@@ -25,22 +24,11 @@ pub fn measure(team: &Team, common: &mut [f32], dims: Dims, x: &[f32], result: [
     let (isa, channels, pixels) = (team.isa, dims.channels, dims.pixels());
     // Squares are taken about each block's own mean, so nothing cancels.
     let blocks = sums::by_block(team, common, dims, 2, |range, sums| {
-        let (block, (means, squares)) = (x[range].chunks(channels), sums.split_at_mut(channels));
-        isa.vectorise(
-            #[inline(always)]
-            || {
-                let count = block.len() as f32;
-                for pixel in block.clone() {
-                    add_to(means, pixel);
-                }
-                means.iter_mut().for_each(|mean| *mean /= count);
-                for pixel in block {
-                    for ((square, mean), x) in squares.iter_mut().zip(&*means).zip(pixel) {
-                        *square += (x - mean) * (x - mean);
-                    }
-                }
-            },
-        )
+        let (count, (means, squares)) =
+            ((range.len() / channels) as f32, sums.split_at_mut(channels));
+        add_terms(isa, x, range.clone(), means);
+        means.iter_mut().for_each(|mean| *mean /= count);
+        add_terms(isa, Square(Centred { x, mean: means }), range, squares);
     });
     let [mean, variance] = result;
     isa.vectorise(
@@ -110,14 +98,14 @@ impl Backward<'_> {
         dx: Option<Destination>,
     ) {
         let channels = self.dims.channels;
-        let (factors, common) = common.split_at_mut(3 * channels);
+        let (factors, common) = common.split_at_mut((3 * channels).next_multiple_of(ALIGNMENT));
         let gradients = self.x.map(|x| self.gradients(team, common, x));
         if let Some(dx) = dx {
             let weight = match &mut affine {
                 Affine::Frozen { weight } => *weight,
                 Affine::Learning { weight, .. } => weight.values(),
             };
-            let [_, inverse, ..] = rows(self.statistics);
+            let [mean, inverse, ..] = rows(self.statistics);
             let share = 1.0 / self.dims.pixels() as f32;
             for i in 0..channels {
                 factors[i] = weight[i] * inverse[i];
@@ -126,7 +114,9 @@ impl Backward<'_> {
                     factors[2 * channels + i] = of_weight[i] * share * inverse[i];
                 }
             }
-            self.input_gradient(team, factors, dx);
+            let centred = self.x.filter(|_| self.batch_statistics).map(|x| Centred { x, mean });
+            let factors = [0, 1, 2].map(|row| &factors[row * channels..][..channels]);
+            dx.map(team, InputGradient { dy: self.dy, centred, factors });
         }
         if let (Affine::Learning { mut weight, mut bias }, Some(gradients)) = (affine, gradients) {
             weight.learn(gradients[0]);
@@ -138,60 +128,99 @@ impl Backward<'_> {
     fn gradients<'a>(&self, team: &Team, common: &'a mut [f32], x: &[f32]) -> [&'a [f32]; 2] {
         let (isa, channels, [mean, inverse, ..]) =
             (team.isa, self.dims.channels, rows(self.statistics));
+        let terms = AffineTerms { centred: Centred { x, mean }, dy: self.dy };
         let blocks = sums::by_block(team, common, self.dims, 2, |range, sums| {
-            let (of_weight, of_bias) = sums.split_at_mut(channels);
-            isa.vectorise(
-                #[inline(always)]
-                || {
-                    for (x, dy) in
-                        x[range.clone()].chunks(channels).zip(self.dy[range].chunks(channels))
-                    {
-                        add_to(of_bias, dy);
-                        for (((sum, mean), x), dy) in of_weight.iter_mut().zip(mean).zip(x).zip(dy)
-                        {
-                            *sum += dy * (x - mean);
-                        }
-                    }
-                },
-            )
+            add_terms(isa, terms, range, sums)
         });
         let (of_weight, of_bias) = sums::total(blocks, 2 * channels).split_at_mut(channels);
         of_weight.iter_mut().zip(inverse).for_each(|(sum, inverse)| *sum *= inverse);
         [of_weight, of_bias]
     }
+}
 
-    /// `scale * (dy - offset - (x - mean) * slope)`, with a row of `factors` for each of the three.
-    fn input_gradient(&self, team: &Team, factors: &[f32], dx: Destination) {
-        let (isa, channels, len) = (team.isa, self.dims.channels, self.dims.len());
-        let [scale, offset, slope] = [0, 1, 2].map(|row| &factors[row * channels..][..channels]);
-        let (x, mean) = (self.x.filter(|_| self.batch_statistics), &self.statistics[..channels]);
-        let strip = STRIP.next_multiple_of(channels);
-        dx.fill(team, |sink| {
-            team.each(len.div_ceil(8 * strip), |index, local| {
-                for range in pieces(piece(index, 8 * strip, len), strip) {
-                    let result = &mut local[..range.len()];
-                    isa.vectorise(
-                        #[inline(always)]
-                        || {
-                            for (start, dx) in
-                                range.clone().step_by(channels).zip(result.chunks_mut(channels))
-                            {
-                                let (dx, dy) = (&mut dx[..channels], &self.dy[start..][..channels]);
-                                let Some(x) = x.map(|x| &x[start..][..channels]) else {
-                                    (0..channels).for_each(|i| dx[i] = scale[i] * dy[i]);
-                                    continue;
-                                };
-                                for i in 0..channels {
-                                    dx[i] = scale[i]
-                                        * (dy[i] - offset[i] - (x[i] - mean[i]) * slope[i]);
-                                }
-                            }
-                        },
-                    );
-                    // SAFETY: each task has its own piece.
-                    unsafe { sink.put_pixels(isa, range.start, result) }
-                }
-            });
-        });
+/// `x - mean`.
+#[derive(Clone, Copy)]
+struct Centred<'a> {
+    x: &'a [f32],
+    mean: &'a [f32],
+}
+
+impl Formula<1> for Centred<'_> {
+    fn covers(&self, len: usize, channels: usize) -> bool {
+        len <= self.x.len() && channels <= self.mean.len()
+    }
+
+    #[inline(always)]
+    unsafe fn at<S: Simd, const N: usize>(&self, spot: &Spot<N>, pixel: usize) -> [S; 1] {
+        // SAFETY: passed on to the caller.
+        [unsafe { spot.read::<S>(self.x, pixel) - spot.per_channel(self.mean) }]
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Square<'a>(Centred<'a>);
+
+impl Formula<1> for Square<'_> {
+    fn covers(&self, len: usize, channels: usize) -> bool {
+        self.0.covers(len, channels)
+    }
+
+    #[inline(always)]
+    unsafe fn at<S: Simd, const N: usize>(&self, spot: &Spot<N>, pixel: usize) -> [S; 1] {
+        // SAFETY: passed on to the caller.
+        let [centred]: [S; 1] = unsafe { self.0.at(spot, pixel) };
+        [centred * centred]
+    }
+}
+
+/// `dy * (x - mean)` and `dy`.
+#[derive(Clone, Copy)]
+struct AffineTerms<'a> {
+    centred: Centred<'a>,
+    dy: &'a [f32],
+}
+
+impl Formula<2> for AffineTerms<'_> {
+    fn covers(&self, len: usize, channels: usize) -> bool {
+        self.centred.covers(len, channels) && len <= self.dy.len()
+    }
+
+    #[inline(always)]
+    unsafe fn at<S: Simd, const N: usize>(&self, spot: &Spot<N>, pixel: usize) -> [S; 2] {
+        // SAFETY: passed on to the caller.
+        let ([centred], dy): ([S; 1], S) =
+            unsafe { (self.centred.at(spot, pixel), spot.read(self.dy, pixel)) };
+        [dy * centred, dy]
+    }
+}
+
+/// `scale * (dy - offset - (x - mean) * slope)`, or `scale * dy` without batch statistics.
+#[derive(Clone, Copy)]
+struct InputGradient<'a> {
+    dy: &'a [f32],
+    centred: Option<Centred<'a>>,
+    /// Scale, offset and slope.
+    factors: [&'a [f32]; 3],
+}
+
+impl Formula<1> for InputGradient<'_> {
+    fn covers(&self, len: usize, channels: usize) -> bool {
+        len <= self.dy.len()
+            && self.centred.is_none_or(|centred| centred.covers(len, channels))
+            && self.factors.iter().all(|row| channels <= row.len())
+    }
+
+    #[inline(always)]
+    unsafe fn at<S: Simd, const N: usize>(&self, spot: &Spot<N>, pixel: usize) -> [S; 1] {
+        let [scale, offset, slope] = self.factors;
+        // SAFETY: passed on to the caller.
+        unsafe {
+            let mut dy: S = spot.read(self.dy, pixel);
+            if let Some(centred) = self.centred {
+                let [centred]: [S; 1] = centred.at(spot, pixel);
+                dy = dy - centred.mul_add(spot.per_channel(slope), spot.per_channel(offset));
+            }
+            [dy * spot.per_channel(scale)]
+        }
     }
 }

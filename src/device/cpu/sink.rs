@@ -3,8 +3,11 @@
 //! Bias, norm, addend and the rectifiers are applied in registers. The other activations come last
 //! in an epilogue anyway, so they take a second pass over the output.
 
+use std::ops::Range;
+
 use super::activation;
-use super::simd::{Isa, Kernel, Simd};
+use super::elements::{Formula, Spot, Visitor};
+use super::simd::{Kernel, Simd};
 use super::team::{GRAIN, Shared, Team, piece};
 use crate::model::Activation;
 
@@ -46,15 +49,15 @@ impl Destination<'_> {
         }
     }
 
-    /// The epilogue alone.
-    pub fn map(self, team: &Team, x: &[f32]) {
-        let (isa, rows) = (team.isa, GRAIN.div_ceil(self.channels));
-        self.fill(team, |sink| {
-            let size = rows * sink.channels;
-            team.each(x.len().div_ceil(size), |index, _| {
-                let range = piece(index, size, x.len());
-                // SAFETY: each task has its own piece.
-                unsafe { sink.put_pixels(isa, range.start, &x[range]) }
+    /// Puts each value of a formula.
+    pub fn map(self, team: &Team, formula: impl Formula<1>) {
+        let (isa, len, size) =
+            (team.isa, self.values.len(), GRAIN.next_multiple_of(4 * self.channels));
+        assert!(formula.covers(len, self.channels));
+        self.fill(team, |&sink| {
+            // SAFETY: the formula was just checked, and each task has its own piece.
+            team.each(len.div_ceil(size), |index, _| unsafe {
+                isa.run(Put { sink, formula, range: piece(index, size, len) })
             });
         });
     }
@@ -138,53 +141,33 @@ impl Sink<'_> {
             }
         }
     }
-
-    /// Puts whole pixels, from `offset` on.
-    ///
-    /// # Safety
-    /// No other thread puts the same values.
-    pub unsafe fn put_pixels(&self, isa: Isa, offset: usize, x: &[f32]) {
-        assert!(x.len().is_multiple_of(self.channels) && offset + x.len() <= self.len());
-        // SAFETY: the lengths were just checked.
-        unsafe { isa.run(PutPixels { sink: *self, offset, x }) }
-    }
 }
 
-/// `x` holds whole pixels that fit the sink at `offset`.
-struct PutPixels<'a> {
+/// The sink and the formula cover `range`, which no other thread puts.
+struct Put<'a, F> {
     sink: Sink<'a>,
-    offset: usize,
-    x: &'a [f32],
+    formula: F,
+    range: Range<usize>,
 }
 
-impl PutPixels<'_> {
-    /// Puts `N` pixels at a time from `start` on, and returns where it stopped.
+impl<F: Formula<1>> Visitor for Put<'_, F> {
     #[inline(always)]
-    unsafe fn groups<S: Simd, const N: usize>(&self, mut start: usize) -> usize {
-        let channels = self.sink.channels;
-        while start + N * channels <= self.x.len() {
-            for channel in (0..channels).step_by(S::LANES) {
-                // SAFETY: the `N` pixels lie within `x`, and so within the sink.
-                unsafe {
-                    let (mut v, mut pixels) = ([S::splat(0.0); N], [0; N]);
-                    for i in 0..N {
-                        let from = self.x.as_ptr().add(start + i * channels + channel);
-                        v[i] = S::load_first(from, S::LANES.min(channels - channel));
-                        pixels[i] = self.offset + start + i * channels;
-                    }
-                    self.sink.put(v, pixels, channel);
-                }
+    unsafe fn visit<S: Simd, const N: usize>(&mut self, spot: Spot<N>) {
+        // SAFETY: the spot lies in the range.
+        unsafe {
+            let mut values = [S::splat(0.0); N];
+            for i in 0..N {
+                [values[i]] = self.formula.at(&spot, i);
             }
-            start += N * channels;
+            self.sink.put(values, spot.pixels, spot.channel);
         }
-        start
     }
 }
 
-impl Kernel for PutPixels<'_> {
+impl<F: Formula<1>> Kernel for Put<'_, F> {
     #[inline(always)]
-    unsafe fn run<S: Simd>(self) {
-        // SAFETY: passed on to the caller.
-        unsafe { self.groups::<S, 1>(self.groups::<S, 4>(0)) };
+    unsafe fn run<S: Simd>(mut self) {
+        // SAFETY: the walk stays in the range.
+        unsafe { self.walk::<S>(self.range.start, self.range.end, self.sink.channels) }
     }
 }

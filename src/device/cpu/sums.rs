@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use super::elements::{Formula, Spot, Visitor};
+use super::simd::{Isa, Kernel, Simd};
 use super::team::{GRAIN, Needs, Team, piece};
 use crate::program::Dims;
 
@@ -55,15 +57,55 @@ pub fn total(rows: &mut [f32], len: usize) -> &mut [f32] {
 
 pub fn of_channels<'a>(team: &Team, common: &'a mut [f32], dims: Dims, x: &[f32]) -> &'a [f32] {
     let isa = team.isa;
-    let blocks = by_block(team, common, dims, 1, |range, sums| {
-        isa.vectorise(
-            #[inline(always)]
-            || {
-                for pixel in x[range].chunks(dims.channels) {
-                    add_to(sums, pixel);
+    total(
+        by_block(team, common, dims, 1, |range, sums| add_terms(isa, x, range, sums)),
+        dims.channels,
+    )
+}
+
+/// Adds each term of a formula, over the pixels in `range`, to its row of `sums`.
+pub fn add_terms<const TERMS: usize>(
+    isa: Isa,
+    formula: impl Formula<TERMS>,
+    range: Range<usize>,
+    sums: &mut [f32],
+) {
+    assert!(formula.covers(range.end, sums.len() / TERMS));
+    // SAFETY: the formula was just checked.
+    unsafe { isa.run(Add { formula, range, sums }) }
+}
+
+/// The formula covers `range`, with as many channels as a row of `sums` has.
+struct Add<'a, F, const TERMS: usize> {
+    formula: F,
+    range: Range<usize>,
+    sums: &'a mut [f32],
+}
+
+impl<F: Formula<TERMS>, const TERMS: usize> Visitor for Add<'_, F, TERMS> {
+    #[inline(always)]
+    unsafe fn visit<S: Simd, const N: usize>(&mut self, spot: Spot<N>) {
+        // SAFETY: the spot lies in the range, and its channels in each row.
+        unsafe {
+            let mut terms: [S; TERMS] = self.formula.at(&spot, 0);
+            for pixel in 1..N {
+                for (sum, term) in terms.iter_mut().zip(self.formula.at(&spot, pixel)) {
+                    *sum = *sum + term;
                 }
-            },
-        )
-    });
-    total(blocks, dims.channels)
+            }
+            for (row, term) in terms.into_iter().enumerate() {
+                let sum =
+                    self.sums.as_mut_ptr().add(row * (self.sums.len() / TERMS) + spot.channel);
+                (S::load_first(sum, spot.count) + term).store_first(sum, spot.count);
+            }
+        }
+    }
+}
+
+impl<F: Formula<TERMS>, const TERMS: usize> Kernel for Add<'_, F, TERMS> {
+    #[inline(always)]
+    unsafe fn run<S: Simd>(mut self) {
+        // SAFETY: the walk stays in the range.
+        unsafe { self.walk::<S>(self.range.start, self.range.end, self.sums.len() / TERMS) }
+    }
 }

@@ -12,6 +12,7 @@ use super::super::parameters::Panels;
 use super::super::reorder::copy_rows;
 use super::super::team::{Needs, Shared, Team, View, even_size, piece, pieces};
 use super::{Machine, learn_from_parts};
+use crate::model::Window;
 use crate::program::{ALIGNMENT, ConvShape};
 
 /// The pixels that are packed at once.
@@ -94,7 +95,8 @@ impl WeightGradient {
                 self.pack(x, chunk.clone(), strip, a);
             }
             let mut offset = 0;
-            for panel in panels.clone().map(|index| self.weights.panel(index)) {
+            for index in panels.clone() {
+                let panel = self.weights.panel(index);
                 let from = (&dy[chunk.start * outputs + panel.columns.start..], outputs);
                 if panel.columns.len() < panel.width {
                     b[..depth * panel.width].fill(0.0);
@@ -104,6 +106,18 @@ impl WeightGradient {
                     let place = panel.rows(strip.clone());
                     let learns = last && part.is_none();
                     let c = part.map_or(sums.skip(offset), |part| part.skip(place.start));
+                    let ahead = match (strip.start - rows.start) / STRIP {
+                        _ if learns => learner.ahead(place.clone()),
+                        0 => self.next_panel(dy, &chunk, index, &panels),
+                        number => {
+                            let others = rows.len().div_ceil(STRIP) - 1;
+                            let share = [
+                                (index - panels.start) * others + number - 1,
+                                panels.len() * others,
+                            ];
+                            self.next_inputs(x, &chunk, &rows, share)
+                        }
+                    };
                     let product = Dense::<true> {
                         a: Strided::single(View::new(a), STRIP),
                         b: Strided::single(View::new(b), panel.width),
@@ -113,7 +127,7 @@ impl WeightGradient {
                         depth,
                         width: panel.width,
                         resume: !first,
-                        ahead: if learns { learner.ahead(place.clone()) } else { Ahead::NOTHING },
+                        ahead,
                     };
                     // SAFETY: the caller has this strip to itself.
                     unsafe {
@@ -129,42 +143,108 @@ impl WeightGradient {
         }
     }
 
+    /// Whether each output meets just the input at its own place.
+    fn is_pointwise(&self) -> bool {
+        self.shape.window == Window::POINT
+    }
+
+    /// What the panel after `panel` will pack of `dy`, in this chunk or else in the next.
+    fn next_panel(
+        &self,
+        dy: &[f32],
+        chunk: &Range<usize>,
+        panel: usize,
+        panels: &Range<usize>,
+    ) -> Ahead {
+        let (pixel, panel) = if panel + 1 < panels.end {
+            (chunk.start, panel + 1)
+        } else {
+            (chunk.end, panels.start)
+        };
+        let (columns, outputs) = (self.weights.panel(panel).columns, self.weights.outputs);
+        Ahead::strided(
+            dy.as_ptr().wrapping_add(pixel * outputs + columns.start),
+            columns.len(),
+            DEPTH,
+            outputs,
+        )
+    }
+
+    /// One of several shares of what the chunk after `chunk` will pack of `x`.
+    fn next_inputs(
+        &self,
+        x: &[f32],
+        chunk: &Range<usize>,
+        rows: &Range<usize>,
+        [share, shares]: [usize; 2],
+    ) -> Ahead {
+        let (pixels, inputs) = (DEPTH.div_ceil(shares), self.weights.inputs);
+        let start = x.as_ptr().wrapping_add((chunk.end + share * pixels) * inputs + rows.start);
+        if self.is_pointwise() {
+            Ahead::strided(start, rows.len(), pixels, inputs)
+        } else {
+            Ahead::NOTHING
+        }
+    }
+
     /// Writes, for each of `pixels`, the [`STRIP`] inputs that meet the weights' `rows` there.
     fn pack(&self, x: &[f32], pixels: Range<usize>, rows: Range<usize>, packed: &mut [f32]) {
         let ConvShape { input, output, window } = self.shape;
         let (isa, channels) = (self.machine.isa, input.channels);
-        if window.taps() == 1 && window.stride == [1; 2] && window.padding == [0; 2] {
+        if self.is_pointwise() {
             let from = (&x[pixels.start * channels + rows.start..], channels);
             return copy_rows(isa, [pixels.len(), rows.len()], from, (packed, STRIP));
         }
-        packed[..pixels.len() * STRIP].fill(0.0);
-        let mut row = rows.start;
-        while row < rows.end {
-            let (tap, channel) = (row / channels, row % channels);
-            let count = (channels - channel).min(rows.end - row);
-            let shift = [
+        let shift = |row: usize| {
+            let tap = row / channels;
+            [
                 tap / window.kernel[1] * window.dilation[0],
                 tap % window.kernel[1] * window.dilation[1],
-            ];
-            // The outputs of a line for which this tap falls inside the picture.
-            let inside = [0, input.width].map(|edge| {
-                (edge + window.padding[1]).saturating_sub(shift[1]).div_ceil(window.stride[1])
-            });
+            ]
+        };
+        // The outputs of a line for which a row's tap falls inside the picture.
+        let inside = |row: usize| {
+            [0, input.width].map(|edge| {
+                let first = (edge + window.padding[1]).saturating_sub(shift(row)[1]);
+                first.div_ceil(window.stride[1]).min(output.width)
+            })
+        };
+        packed[..pixels.len() * STRIP].fill(0.0);
+        let mut copy = |run: Range<usize>, [left, right]: [usize; 2]| {
+            let shift = shift(run.start);
             for line in pixels.start / output.width..pixels.end.div_ceil(output.width) {
                 let y = (line % output.height * window.stride[0] + shift[0])
                     .wrapping_sub(window.padding[0]);
                 let start = line * output.width;
-                let first = pixels.start.max(start + inside[0]);
-                let end = pixels.end.min(start + inside[1].min(output.width));
+                let (first, end) = (pixels.start.max(start + left), pixels.end.min(start + right));
                 if y < input.height && first < end {
                     let column = (first - start) * window.stride[1] + shift[1] - window.padding[1];
                     let pixel = (line / output.height * input.height + y) * input.width + column;
-                    let from = (&x[pixel * channels + channel..], window.stride[1] * channels);
-                    let to = &mut packed[(first - pixels.start) * STRIP + row - rows.start..];
-                    copy_rows(isa, [end - first, count], from, (to, STRIP));
+                    let from = (
+                        &x[pixel * channels + run.start % channels..],
+                        window.stride[1] * channels,
+                    );
+                    let to = &mut packed[(first - pixels.start) * STRIP + run.start - rows.start..];
+                    copy_rows(isa, [end - first, run.len()], from, (to, STRIP));
                 }
             }
-            row += count;
+        };
+        // A row of the kernel is contiguous where all of it is inside. The edges go tap by tap.
+        let joined = if window.dilation[1] == 1 { window.kernel[1] } else { 1 };
+        for run in aligned_pieces(rows.clone(), joined * channels) {
+            let middle = [inside(run.start)[0], inside(run.end - 1)[1]];
+            copy(run.clone(), middle);
+            for tap in aligned_pieces(run, channels) {
+                let [left, right] = inside(tap.start);
+                copy(tap.clone(), [left, right.min(middle[0])]);
+                copy(tap, [left.max(middle[1]), right]);
+            }
         }
     }
+}
+
+/// Cuts `range` at the multiples of `size`.
+fn aligned_pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    pieces(range.start / size * size..range.end, size)
+        .map(move |piece| piece.start.max(range.start)..piece.end)
 }

@@ -1,6 +1,6 @@
 //! Products of plain matrices.
 
-use super::super::simd::{Isa, Kernel, Simd};
+use super::super::simd::{Isa, Kernel, MAX_LANES, Simd};
 use super::super::team::{Shared, View};
 use super::{Ahead, Cursor, TILE_ROWS, Tiled, check_width, exchange, tile_count};
 
@@ -71,18 +71,19 @@ impl<const TRANSPOSED: bool> Dense<'_, TRANSPOSED> {
         let packed = self.b.row == width && self.c.row == width;
         // SAFETY: every index was just checked.
         unsafe {
-            match self.a.row {
-                NARROW if packed && width == NARROW => isa.run(Known::<TRANSPOSED, NARROW>(self)),
-                PACKED_ROW if packed && TRANSPOSED => {
-                    isa.run(Known::<TRANSPOSED, PACKED_ROW>(self))
-                }
-                _ => isa.run(Known::<TRANSPOSED, 0>(self)),
+            if packed && (self.a.row, width, isa.lanes()) == (NARROW, NARROW, MAX_LANES) {
+                return isa.run(Known::<TRANSPOSED, NARROW>(self));
             }
+            if const { TRANSPOSED } && packed && self.a.row == PACKED_ROW && width == isa.panel() {
+                return isa.run(Known::<TRANSPOSED, PACKED_ROW>(self));
+            }
+            isa.run(Known::<TRANSPOSED, 0>(self))
         }
     }
 }
 
-/// A checked product. Unless `ROW` is 0, it is the length of A's rows, and B and C are packed.
+/// A checked product. Unless `ROW` is 0, it is the length of A's rows, B and C are packed, and
+/// the width is [`NARROW`] or a whole panel.
 struct Known<'a, const TRANSPOSED: bool, const ROW: usize>(Dense<'a, TRANSPOSED>);
 
 impl<const TRANSPOSED: bool, const ROW: usize> Kernel for Known<'_, TRANSPOSED, ROW> {
@@ -97,7 +98,19 @@ impl<const TRANSPOSED: bool, const ROW: usize> Kernel for Known<'_, TRANSPOSED, 
             this.0.b.values = b.values.skip(index * b.matrix);
             this.0.c.values = c.values.skip(index * c.matrix);
             // SAFETY: `compute` checked the rows and the width.
-            unsafe { this.cover::<S>(rows, if ROW == NARROW { NARROW } else { width }) }
+            unsafe {
+                if const { ROW == PACKED_ROW && S::LANES == MAX_LANES } {
+                    this.column::<S, 6, 4>(rows)
+                } else if const { ROW == PACKED_ROW } {
+                    this.column::<S, 6, 2>(rows)
+                } else if const { ROW == NARROW && S::LANES == MAX_LANES } {
+                    this.column::<S, 8, 2>(rows)
+                } else if const { ROW == 0 } {
+                    this.cover::<S>(rows, width)
+                } else {
+                    unreachable!("`compute` knows narrow rows only for the widest vectors")
+                }
+            }
         }
     }
 }
@@ -116,7 +129,7 @@ impl<const TRANSPOSED: bool, const ROW: usize> Tiled for Known<'_, TRANSPOSED, R
                 a[i] = a[i].add(i * a_row);
             }
             let sums = &mut [[S::splat(0.0); VECTORS]; ROWS];
-            if TRANSPOSED {
+            if const { TRANSPOSED } {
                 Cursor::<ROWS, 1, ROW> { a, a_step, b, b_step }.multiply(
                     sums,
                     depth,
@@ -131,7 +144,6 @@ impl<const TRANSPOSED: bool, const ROW: usize> Tiled for Known<'_, TRANSPOSED, R
                     |_| {},
                 );
             }
-            ahead.end_tile();
             exchange(sums, (c.values.as_ptr().add(row * c_row), c_row), resume, true);
         }
     }

@@ -107,7 +107,6 @@ impl Tiled for Gather<'_> {
                 wanted = 0;
                 b = b.add(run.len * width);
             }
-            self.ahead.end_tile();
             let partial = (self.partial.as_mut_ptr().add(row * width), width);
             exchange(&mut sums, partial, self.resume, self.sink.is_none());
             if let Some((sink, channel)) = &self.sink {

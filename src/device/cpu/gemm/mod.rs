@@ -7,13 +7,11 @@ mod ahead;
 mod dense;
 mod gather;
 
-use std::sync::atomic::{Ordering, compiler_fence};
-
 pub use ahead::Ahead;
 pub use dense::{Dense, PACKED_ROW, Strided};
 pub use gather::{Gather, Row, Run};
 
-use super::simd::{Isa, MAX_LANES, Simd, opaque, prefetch};
+use super::simd::{Isa, MAX_LANES, Simd, opaque};
 
 /// Every tile's height divides this.
 pub const TILE_ROWS: usize = 24;
@@ -43,26 +41,30 @@ impl<const ROWS: usize, const A_ROW: usize, const A_STEP: usize> Cursor<ROWS, A_
         ahead: &mut Ahead,
         each_round: impl Fn(usize),
     ) {
-        let (mut next, pace) = (ahead.next, ahead.pace);
+        let mut left = depth;
         // SAFETY: the caller gives `depth` steps of both matrices.
         unsafe {
-            for round in 0..depth / ROUND {
-                each_round(round);
-                prefetch(next);
-                self.step(sums, 0);
-                self.step(sums, 1);
-                prefetch(next.wrapping_add(2 * pace));
-                self.step(sums, 2);
-                self.step(sums, 3);
-                next = opaque(next.wrapping_add(ROUND * pace));
-                self.end_round::<S, VECTORS>(ROUND);
+            // Small tiles are rare, and not worth the time that unrolling takes to compile.
+            if const { S::UNROLL && (ROWS >= 6 || ROWS * VECTORS >= 16) } {
+                let mut stream = *ahead;
+                for round in 0..depth / ROUND {
+                    each_round(round);
+                    stream.fetch(0);
+                    self.step(sums, 0);
+                    self.step(sums, 1);
+                    stream.fetch(2);
+                    self.step(sums, 2);
+                    self.step(sums, 3);
+                    stream.advance(ROUND);
+                    self.end_round::<S, VECTORS>(ROUND);
+                }
+                (*ahead, left) = (stream, depth % ROUND);
             }
-            for _ in 0..depth % ROUND {
+            for _ in 0..left {
                 self.step(sums, 0);
                 self.end_round::<S, VECTORS>(1);
             }
         }
-        ahead.next = next;
     }
 
     /// Step `k` of a round.
@@ -81,13 +83,9 @@ impl<const ROWS: usize, const A_ROW: usize, const A_STEP: usize> Cursor<ROWS, A_
             }
             for i in 0..ROWS {
                 let a = if A_ROW == 0 { self.a[i] } else { self.a[0].add(i * A_ROW) };
+                let factor = S::splat(*a.add(k * A_STEP));
                 for j in 0..VECTORS {
-                    sums[i][j] = S::splat(*a.add(k * A_STEP)).mul_add(row[j], sums[i][j]);
-                    // AVX-512 can broadcast within the multiplication, if the value is read again
-                    // for each. Doing so for half the rows leaves the load ports some slack.
-                    if S::LANES == MAX_LANES && VECTORS > 1 && (2 * i < ROWS) {
-                        compiler_fence(Ordering::SeqCst);
-                    }
+                    sums[i][j] = factor.mul_add(row[j], sums[i][j]);
                 }
             }
         }
@@ -148,12 +146,16 @@ trait Tiled {
     unsafe fn cover<S: Simd>(&mut self, rows: usize, width: usize) {
         // SAFETY: passed on to the caller.
         unsafe {
-            match (S::LANES == MAX_LANES, width / S::LANES) {
-                (true, 4) => self.column::<S, 6, 4>(rows),
-                (true, 3) => self.column::<S, 8, 3>(rows),
-                (true, 2) => self.column::<S, 8, 2>(rows),
-                (false, 2) => self.column::<S, 6, 2>(rows),
-                _ => self.column::<S, 8, 1>(rows),
+            if width == S::LANES {
+                self.column::<S, 8, 1>(rows)
+            } else if const { S::LANES < MAX_LANES } {
+                self.column::<S, 6, 2>(rows)
+            } else {
+                match width / S::LANES {
+                    2 => self.column::<S, 8, 2>(rows),
+                    3 => self.column::<S, 8, 3>(rows),
+                    _ => self.column::<S, 6, 4>(rows),
+                }
             }
         }
     }

@@ -18,6 +18,8 @@ pub const MAX_LANES: usize = 16;
 /// are unsafe, as are those that follow a pointer, and arithmetic is safe.
 pub trait Simd: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
     const LANES: usize;
+    /// Whether products unroll their inner loop, and prefetch in it.
+    const UNROLL: bool = true;
 
     unsafe fn splat(value: f32) -> Self;
     unsafe fn load(from: *const f32) -> Self;

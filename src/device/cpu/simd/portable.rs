@@ -33,6 +33,7 @@ operators!(Add add, Sub sub, Mul mul);
 
 impl Simd for Portable {
     const LANES: usize = LANES;
+    const UNROLL: bool = false;
 
     #[inline(always)]
     unsafe fn splat(value: f32) -> Self {
