@@ -1,6 +1,7 @@
 //! Where programs run. A device supplies memory and kernels, and nothing else.
 
 pub mod cpu;
+pub mod cuda;
 
 mod select;
 mod simulated;

@@ -59,7 +59,7 @@ fn decode(bytes: &[u8]) -> Option<String> {
     Some(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-fn parse(name: &str, text: &str) -> Result<Model, String> {
+pub fn parse(name: &str, text: &str) -> Result<Model, String> {
     Table::parse(text).and_then(|top| model(name, top)).map_err(|Mistake { offset, problem }| {
         let line = 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count();
         format!("line {line}: {problem}")

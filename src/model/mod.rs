@@ -72,6 +72,11 @@ impl Model {
         }
     }
 
+    /// From the text of a model file.
+    pub fn parse(name: &str, text: &str) -> Result<Self> {
+        file::parse(name, text).map_err(crate::error::Error::Invalid)
+    }
+
     pub fn output_of(&self, layer: usize) -> ValueId {
         ValueId(self.inputs.len() + layer)
     }

@@ -1,0 +1,176 @@
+//! The structures that kernels take, laid out like their namesakes in `kernels/`, and grid sizes.
+
+use bytemuck::NoUninit;
+
+use super::api::Address;
+use super::kernels::THREADS;
+use crate::model;
+use crate::program::{ConvShape, Dims};
+
+/// Fills the largest GPUs. It is the same on all, as it sets the order of sums.
+pub const MAX_BLOCKS: usize = 2048;
+
+/// For a kernel that strides over `count` items.
+pub fn grid(count: usize) -> [usize; 2] {
+    [count.div_ceil(THREADS).clamp(1, MAX_BLOCKS), 1]
+}
+
+/// How many of `count` neighbours in memory a block takes side by side: up to a warp.
+pub fn lanes(count: usize) -> usize {
+    count.next_power_of_two().min(32)
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Activation {
+    kind: u32,
+    slope: f32,
+}
+
+impl From<Option<model::Activation>> for Activation {
+    fn from(activation: Option<model::Activation>) -> Self {
+        let (kind, slope) = match activation {
+            None => (0, 0.0),
+            Some(model::Activation::Relu) => (1, 0.0),
+            Some(model::Activation::LeakyRelu(slope)) => (2, slope),
+            Some(model::Activation::Sigmoid) => (3, 0.0),
+            Some(model::Activation::Tanh) => (4, 0.0),
+        };
+        Self { kind, slope }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Epilogue {
+    pub bias: Address,
+    pub norm: Address,
+    pub addend: Address,
+    pub gate_output: Address,
+    pub activation: Activation,
+    pub gate: Activation,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Table {
+    rows: u32,
+    channels: u32,
+    lanes: u32,
+}
+
+/// A reduction of the columns of some `[rows, channels]` matrices, in two launches.
+#[derive(Clone, Copy)]
+pub struct Columns {
+    matrices: usize,
+    rows: usize,
+    channels: usize,
+}
+
+impl Columns {
+    /// The size, in values, of the largest thing that is reduced.
+    const PART_LEN: usize = 3;
+
+    pub fn over_batch(dims: Dims) -> Self {
+        Self { matrices: 1, rows: dims.pixels(), channels: dims.channels }
+    }
+
+    /// If the pool's window is the whole picture.
+    pub fn of_pool(ConvShape { input, window, .. }: &ConvShape) -> Option<Self> {
+        let whole = window.kernel == [input.height, input.width] && window.padding == [0, 0];
+        whole.then_some(Self {
+            matrices: input.batch,
+            rows: window.taps(),
+            channels: input.channels,
+        })
+    }
+
+    fn blocks(&self) -> usize {
+        self.matrices * self.channels.div_ceil(lanes(self.channels))
+    }
+
+    /// Each thread gets at least eight rows, and the second launch stays short.
+    fn parts(&self) -> usize {
+        let depth = THREADS / lanes(self.channels);
+        self.rows.div_ceil(8 * depth).min(MAX_BLOCKS / self.blocks()).clamp(1, 512)
+    }
+
+    /// The values that the first launch leaves for the second.
+    pub fn parts_len(&self) -> usize {
+        self.matrices * self.parts() * self.channels * Self::PART_LEN
+    }
+
+    /// The table and the grid of each launch.
+    pub fn launches(&self) -> [(Table, [usize; 2]); 2] {
+        let (channels, lanes) = (self.channels as u32, lanes(self.channels) as u32);
+        [(self.rows, self.parts()), (self.parts(), 1)].map(|(rows, parts)| {
+            (Table { rows: rows as u32, channels, lanes }, [self.blocks(), parts])
+        })
+    }
+}
+
+/// The `Clock` in device memory, as values: the rate and the count, then what a step derives.
+pub const CLOCK_LEN: usize = 8;
+
+pub fn clock(steps: u64, learning_rate: f64) -> [f32; CLOCK_LEN] {
+    bytemuck::cast([learning_rate.to_bits(), steps, 0, 0])
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Learned {
+    pub values: Address,
+    pub first: Address,
+    pub second: Address,
+    pub clock: Address,
+    pub momentum: f32,
+    pub first_rate: f32,
+    pub beta2: f32,
+    pub second_rate: f32,
+    pub epsilon: f32,
+    pub decay: f32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Norm {
+    pub weight: Address,
+    pub bias: Address,
+    pub running_mean: Address,
+    pub running_variance: Address,
+    pub statistics: Address,
+    pub epsilon: f32,
+    pub momentum: f32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Pool {
+    batch: u32,
+    channels: u32,
+    /// Down, then across: the input, output, kernel, stride and padding.
+    slides: [[u32; 5]; 2],
+}
+
+impl From<&ConvShape> for Pool {
+    fn from(ConvShape { input, output, window }: &ConvShape) -> Self {
+        let slide = |axis: usize, input, output| {
+            [input, output, window.kernel[axis], window.stride[axis], window.padding[axis]]
+                .map(|n| n as u32)
+        };
+        let slides = [slide(0, input.height, output.height), slide(1, input.width, output.width)];
+        Self { batch: input.batch as u32, channels: input.channels as u32, slides }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Scored {
+    pub output: Address,
+    pub target: Address,
+    pub row_weights: Address,
+    pub gradient: Address,
+    pub parts: Address,
+    /// The batch, channels, height and width.
+    pub dims: [u32; 4],
+}

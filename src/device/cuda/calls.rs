@@ -1,0 +1,408 @@
+//! Puts each call of a program on the compute stream, as kernels and library calls.
+
+use super::Gpu;
+use super::arguments::{self, Columns, MAX_BLOCKS, Pool, grid, lanes};
+use super::cublas::is_linear;
+use super::cudnn::{Operands, Pass};
+use super::memory::Span;
+use super::storage::Storage;
+use crate::error::Result;
+use crate::model::{Loss, Optimizer, OptimizerKind};
+use crate::program::{BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program};
+
+/// `launch!(self, name, grid, arguments...)`, with the arguments in the kernel's order.
+macro_rules! launch {
+    ($calls:expr, $name:expr, $grid:expr, $($argument:expr),*) => {{
+        let (gpu, name, grid) = ($calls.gpu, $name, $grid);
+        let arguments: [&dyn super::kernels::Argument; _] = [$(&$argument),*];
+        // SAFETY: each use follows the kernel's declaration, and `doctor` runs every one.
+        unsafe { gpu.kernels.launch(&gpu.stream, name, grid, arguments) }
+    }};
+}
+
+/// Counts fit: a tensor has fewer than 2^31 values.
+fn n(count: usize) -> u32 {
+    count as u32
+}
+
+pub struct Calls<'a> {
+    pub gpu: &'a Gpu,
+    pub program: &'a Program,
+    pub storage: &'a Storage,
+    pub slot: usize,
+    pub lane: usize,
+}
+
+impl Calls<'_> {
+    pub fn begin_step(&self, optimizer: &Optimizer) -> Result<()> {
+        let (beta1, beta2, decay) = match optimizer.kind {
+            OptimizerKind::Sgd => (0.0, 0.0, 0.0),
+            OptimizerKind::Adam => (optimizer.momentum, optimizer.beta2, 0.0),
+            OptimizerKind::AdamW => (optimizer.momentum, optimizer.beta2, optimizer.weight_decay),
+        };
+        launch!(
+            self,
+            c"begin_step",
+            [1, 1],
+            self.storage.at(&self.storage.layout.clock),
+            beta1,
+            beta2,
+            decay
+        )
+    }
+
+    pub fn enqueue(&self, call: &Call) -> Result<()> {
+        match *call {
+            Call::Copy { x, y } => self.gpu.stream.copy(self.buffer(x), self.buffer(y)),
+            Call::Transpose { batch, rows, columns, x, y } => {
+                let tiles = (batch * rows.div_ceil(32) * columns.div_ceil(32)).min(MAX_BLOCKS);
+                launch!(
+                    self,
+                    c"transpose",
+                    [tiles, 1],
+                    n(batch),
+                    n(rows),
+                    n(columns),
+                    self.buffer(x),
+                    self.buffer(y)
+                )
+            }
+            Call::CopyChannels { pixels, count, x, x_first, y, y_first } => {
+                let from = |span: Span, first| (span.slice(first..span.len), n(span.len / pixels));
+                let ((x, x_channels), (y, y_channels)) =
+                    (from(self.buffer(x), x_first), from(self.buffer(y), y_first));
+                launch!(
+                    self,
+                    c"copy_channels",
+                    grid(pixels * count),
+                    n(pixels),
+                    n(count),
+                    x,
+                    x_channels,
+                    y,
+                    y_channels
+                )
+            }
+            Call::Map { dims, x, y } => self.map(dims, self.buffer(x), None, y),
+            Call::Conv { ref shape, x, weight, bias, y } => {
+                let operands = Operands {
+                    x: self.buffer(x),
+                    weight: self.values(weight),
+                    y: self.buffer(y.buffer),
+                };
+                self.convolve(shape, Pass::Forward, operands)?;
+                self.finish(shape.output, bias, y)
+            }
+            Call::ConvBackward { ref shape, x, weight, bias, dy, dx } => {
+                let dy = self.buffer(dy);
+                if let Some(dx) = dx {
+                    let operands =
+                        Operands { x: self.buffer(dx.buffer), weight: self.values(weight), y: dy };
+                    self.convolve(shape, Pass::InputGradient, operands)?;
+                    self.finish(shape.input, None, dx)?;
+                }
+                x.map_or(Ok(()), |x| self.learn_conv(shape, self.buffer(x), weight, bias, dy))
+            }
+            Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
+                let norm = arguments::Norm {
+                    weight: self.values(parameters.weight).address,
+                    bias: self.values(parameters.bias).address,
+                    running_mean: self.values(parameters.running_mean).address,
+                    running_variance: self.values(parameters.running_variance).address,
+                    statistics: self.buffer(statistics).address,
+                    epsilon,
+                    momentum,
+                };
+                let Some(x) = x else {
+                    return launch!(
+                        self,
+                        c"running_statistics",
+                        grid(dims.channels),
+                        n(dims.channels),
+                        norm
+                    );
+                };
+                let (parts, [first, second]) = self.reduction(Columns::over_batch(dims));
+                launch!(self, c"spread_parts", first.1, first.0, parts, self.buffer(x))?;
+                launch!(self, c"batch_statistics", second.1, second.0, parts, norm)
+            }
+            Call::NormBackward {
+                dims,
+                x,
+                parameters,
+                statistics,
+                batch_statistics,
+                learn,
+                dy,
+                dx,
+            } => {
+                let (x, statistics, dy) =
+                    (self.optional(x), self.buffer(statistics), self.buffer(dy));
+                let (channels, sums) = (dims.channels, self.gradient(2 * dims.channels));
+                if learn || batch_statistics {
+                    let (parts, [first, second]) = self.reduction(Columns::over_batch(dims));
+                    launch!(
+                        self,
+                        c"norm_gradient_parts",
+                        first.1,
+                        first.0,
+                        parts,
+                        x,
+                        statistics,
+                        dy
+                    )?;
+                    launch!(self, c"norm_gradient", second.1, second.0, parts, sums)?;
+                }
+                if let Some(Output { epilogue, buffer }) = dx {
+                    let (weight, epilogue) =
+                        (self.values(parameters.weight), self.epilogue(None, epilogue));
+                    let (sums, dx) = (
+                        if batch_statistics { sums } else { Span::default() },
+                        self.buffer(buffer),
+                    );
+                    launch!(
+                        self,
+                        c"norm_backward",
+                        grid(dx.len),
+                        n(dx.len),
+                        n(channels),
+                        x,
+                        statistics,
+                        weight,
+                        sums,
+                        dy,
+                        epilogue,
+                        dx
+                    )?;
+                }
+                if learn {
+                    self.update(parameters.weight, sums.slice(0..channels))?;
+                    self.update(parameters.bias, sums.slice(channels..2 * channels))?;
+                }
+                Ok(())
+            }
+            Call::MaxPool { ref shape, x, y, winners } => {
+                let (x, y, winners) = (self.buffer(x), self.buffer(y), self.optional(winners));
+                let Some(columns) = Columns::of_pool(shape) else {
+                    return launch!(
+                        self,
+                        c"max_pool",
+                        grid(y.len),
+                        Pool::from(shape),
+                        x,
+                        y,
+                        winners
+                    );
+                };
+                let (parts, [first, second]) = self.reduction(columns);
+                launch!(self, c"best_parts", first.1, first.0, parts, x)?;
+                launch!(self, c"global_max", second.1, second.0, parts, y, winners)
+            }
+            Call::MaxPoolBackward { ref shape, winners, dy, dx } => {
+                let [winners, dy, dx] = [winners, dy, dx].map(|id| self.buffer(id));
+                launch!(
+                    self,
+                    c"max_pool_backward",
+                    grid(dx.len),
+                    Pool::from(shape),
+                    winners,
+                    dy,
+                    dx
+                )
+            }
+            Call::AveragePool { ref shape, x, y } => {
+                let (x, y) = (self.buffer(x), self.buffer(y));
+                let Some(columns) = Columns::of_pool(shape) else {
+                    return launch!(self, c"average_pool", grid(y.len), Pool::from(shape), x, y);
+                };
+                let (parts, [first, second]) = self.reduction(columns);
+                launch!(self, c"sum_parts", first.1, first.0, parts, x)?;
+                launch!(
+                    self,
+                    c"global_average",
+                    second.1,
+                    second.0,
+                    parts,
+                    shape.window.taps() as f32,
+                    y
+                )
+            }
+            Call::AveragePoolBackward { ref shape, dy, dx } => {
+                let (dy, dx) = (self.buffer(dy), self.buffer(dx));
+                launch!(self, c"average_pool_backward", grid(dx.len), Pool::from(shape), dy, dx)
+            }
+            Call::Loss { loss, dims, output, target, row_weights, value, gradient } => {
+                let spans = [
+                    self.buffer(output),
+                    self.optional(target),
+                    self.buffer(row_weights),
+                    self.buffer(gradient),
+                ];
+                self.loss(loss, dims, spans, self.buffer(value))
+            }
+        }
+    }
+
+    fn buffer(&self, id: BufferId) -> Span {
+        let place = self.program.buffers[id.0];
+        self.storage.space(place.space, self.slot, self.lane).slice(place.range())
+    }
+
+    fn optional(&self, id: Option<BufferId>) -> Span {
+        id.map(|id| self.buffer(id)).unwrap_or_default()
+    }
+
+    fn values(&self, id: ParameterId) -> Span {
+        self.storage.parameter(id, 0)
+    }
+
+    fn gradient(&self, len: usize) -> Span {
+        self.storage.at(&self.storage.layout.gradient).slice(0..len)
+    }
+
+    fn parts(&self, len: usize) -> Span {
+        self.storage.at(&self.storage.layout.parts).slice(0..len)
+    }
+
+    fn reduction(&self, columns: Columns) -> (Span, [(arguments::Table, [usize; 2]); 2]) {
+        (self.parts(columns.parts_len()), columns.launches())
+    }
+
+    fn epilogue(&self, bias: Option<ParameterId>, epilogue: Epilogue) -> arguments::Epilogue {
+        arguments::Epilogue {
+            bias: bias.map_or(0, |bias| self.values(bias).address),
+            norm: self.optional(epilogue.norm).address,
+            addend: self.optional(epilogue.addend).address,
+            gate_output: self.optional(epilogue.gate.map(|gate| gate.y)).address,
+            activation: epilogue.activation.into(),
+            gate: epilogue.gate.map(|gate| gate.activation).into(),
+        }
+    }
+
+    fn map(&self, dims: Dims, x: Span, bias: Option<ParameterId>, y: Output) -> Result<()> {
+        let (name, width) =
+            if dims.channels.is_multiple_of(4) { (c"map_fours", 4) } else { (c"map", 1) };
+        let (epilogue, y) = (self.epilogue(bias, y.epilogue), self.buffer(y.buffer));
+        launch!(self, name, grid(y.len / width), n(y.len), n(dims.channels), x, epilogue, y)
+    }
+
+    /// Applies the bias and the epilogue to what a library has written.
+    fn finish(&self, dims: Dims, bias: Option<ParameterId>, y: Output) -> Result<()> {
+        if bias.is_none() && y.epilogue == Epilogue::default() {
+            return Ok(());
+        }
+        self.map(dims, self.buffer(y.buffer), bias, y)
+    }
+
+    fn convolve(&self, shape: &ConvShape, pass: Pass, operands: Operands) -> Result<()> {
+        if is_linear(shape) {
+            return self.gpu.products.run(shape, pass, operands);
+        }
+        self.gpu.convolutions.run(
+            shape,
+            pass,
+            operands,
+            self.storage.at(&self.storage.layout.workspace),
+        )
+    }
+
+    fn learn_conv(
+        &self,
+        shape: &ConvShape,
+        x: Span,
+        weight: ParameterId,
+        bias: Option<ParameterId>,
+        dy: Span,
+    ) -> Result<()> {
+        let gradient = self.gradient(self.values(weight).len);
+        self.convolve(shape, Pass::WeightGradient, Operands { x, weight: gradient, y: dy })?;
+        self.update(weight, gradient)?;
+        let Some(bias) = bias else { return Ok(()) };
+        let (parts, [first, second]) = self.reduction(Columns::over_batch(shape.output));
+        launch!(self, c"sum_parts", first.1, first.0, parts, dy)?;
+        launch!(self, c"update_bias", second.1, second.0, parts, self.learned(bias))
+    }
+
+    fn learned(&self, id: ParameterId) -> arguments::Learned {
+        let optimizer = self.program.optimizer.expect("a program that updates has an optimizer");
+        let [values, first, second] =
+            [0, 1, 2].map(|copy| self.storage.parameter(id, copy).address);
+        arguments::Learned {
+            values,
+            first,
+            second,
+            clock: self.storage.at(&self.storage.layout.clock).address,
+            momentum: optimizer.momentum as f32,
+            first_rate: (1.0 - optimizer.momentum) as f32,
+            beta2: optimizer.beta2 as f32,
+            second_rate: (1.0 - optimizer.beta2) as f32,
+            epsilon: optimizer.epsilon as f32,
+            decay: if optimizer.kind == OptimizerKind::AdamW {
+                0.0
+            } else {
+                optimizer.weight_decay as f32
+            },
+        }
+    }
+
+    fn update(&self, id: ParameterId, gradient: Span) -> Result<()> {
+        launch!(self, c"update", grid(gradient.len), n(gradient.len), gradient, self.learned(id))
+    }
+
+    fn loss(
+        &self,
+        loss: Loss,
+        dims: Dims,
+        [output, target, row_weights, gradient]: [Span; 4],
+        value: Span,
+    ) -> Result<()> {
+        let lanes = lanes(dims.height * dims.width);
+        let blocks = match loss {
+            Loss::CrossEntropy => [dims.pixels().div_ceil(lanes).min(MAX_BLOCKS), 1],
+            Loss::Flow { .. } => grid(dims.pixels()),
+            _ => grid(dims.len()),
+        };
+        let parts = self.parts(blocks[0]);
+        let scored = arguments::Scored {
+            output: output.address,
+            target: target.address,
+            row_weights: row_weights.address,
+            gradient: gradient.address,
+            parts: parts.address,
+            dims: [dims.batch, dims.channels, dims.height, dims.width].map(n),
+        };
+        match loss {
+            Loss::Mse => launch!(self, c"mse_loss", blocks, scored)?,
+            Loss::L1 => launch!(self, c"l1_loss", blocks, scored)?,
+            Loss::Bce => launch!(self, c"bce_loss", blocks, scored)?,
+            Loss::CrossEntropy => launch!(self, c"cross_entropy_loss", blocks, scored, n(lanes))?,
+            Loss::Flow { smoothness } => {
+                let colours = n(target.len / dims.pixels() / 2);
+                launch!(
+                    self,
+                    c"flow_loss",
+                    blocks,
+                    scored,
+                    colours,
+                    Loss::FLOW_EPSILON,
+                    smoothness
+                )?;
+            }
+            Loss::MeanSquare => {
+                let mean = self.gradient(1);
+                launch!(self, c"mean_loss", blocks, scored)?;
+                launch!(self, c"loss_total", [1, 1], n(parts.len), parts, mean)?;
+                return launch!(
+                    self,
+                    c"square_loss",
+                    blocks,
+                    n(gradient.len),
+                    mean,
+                    gradient,
+                    value
+                );
+            }
+        }
+        launch!(self, c"loss_total", [1, 1], n(parts.len), parts, value)
+    }
+}

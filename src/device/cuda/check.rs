@@ -1,0 +1,194 @@
+//! Runs small networks that between them use every kernel, on a GPU and on the CPU, and compares.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::device::{Device, Executor, Ports};
+use crate::error::Result;
+use crate::model::{GradientRule, Learning, Loss, Model, Network, Optimizer, OptimizerKind, Role};
+use crate::program::{Compiler, ParameterId, Phase, Program, Space, StageSpec};
+
+pub struct Case {
+    pub name: &'static str,
+    /// With the batch.
+    input: &'static [usize],
+    /// As in a model file.
+    layers: &'static str,
+    loss: Loss,
+    optimizer: OptimizerKind,
+    momentum: f64,
+}
+
+/// Sizes are odd, and span several blocks and tiles.
+pub const CASES: [Case; 8] = [
+    Case {
+        name: "convolutions, mse, sgd",
+        input: &[3, 3, 19, 23],
+        layers: r#"
+            { type = "conv", channels = 8, kernel = 5, padding = 2 }, { type = "relu" },
+            { type = "conv", channels = 5, kernel = [3, 2], stride = [2, 1], padding = [1, 0] },
+            { type = "leaky_relu" },
+            { type = "conv", channels = 36, kernel = 3, dilation = 2, padding = 1, bias = false },
+            { type = "tanh" }, { type = "conv", channels = 3, kernel = 1, stride = 2 },"#,
+        loss: Loss::Mse,
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        name: "batch norm, add, concat, l1, momentum",
+        input: &[3, 2, 13, 17],
+        layers: r#"
+            { type = "conv", name = "a", channels = 12, kernel = 3, padding = 1 },
+            { type = "batch_norm" }, { type = "relu", name = "b" },
+            { type = "conv", channels = 12, kernel = 1 }, { type = "batch_norm", frozen = true },
+            { type = "add", from = "b" }, { type = "sigmoid", name = "c" },
+            { type = "concat", from = ["c", "a", "b"] }, { type = "batch_norm" },
+            { type = "conv", channels = 3, kernel = 1 }, { type = "batch_norm" },"#,
+        loss: Loss::L1,
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.9,
+    },
+    Case {
+        name: "pools, linear, cross-entropy, adam",
+        input: &[3, 2, 21, 18],
+        layers: r#"
+            { type = "conv", channels = 5, kernel = 3 }, { type = "relu" },
+            { type = "max_pool", kernel = 3, stride = 2, padding = 1 },
+            { type = "avg_pool", kernel = [2, 3], stride = [2, 1], padding = [0, 1] },
+            { type = "flatten" }, { type = "linear", features = 20 }, { type = "tanh" },
+            { type = "linear", features = 301 },"#,
+        loss: Loss::CrossEntropy,
+        optimizer: OptimizerKind::Adam,
+        momentum: 0.9,
+    },
+    Case {
+        name: "global pools, bce, adamw",
+        input: &[3, 1, 14, 15],
+        layers: r#"
+            { type = "conv", name = "a", channels = 35, kernel = 3 },
+            { type = "global_max_pool", name = "b" }, { type = "global_avg_pool", from = "a" },
+            { type = "add", from = "b" }, { type = "flatten" }, { type = "linear", features = 3 },
+            { type = "sigmoid" },"#,
+        loss: Loss::Bce,
+        optimizer: OptimizerKind::AdamW,
+        momentum: 0.9,
+    },
+    Case {
+        name: "cross-entropy for each pixel",
+        input: &[3, 2, 7, 9],
+        layers: r#"{ type = "conv", channels = 4, kernel = 1 }, { type = "conv", channels = 11, kernel = 1 },"#,
+        loss: Loss::CrossEntropy,
+        optimizer: OptimizerKind::Adam,
+        momentum: 0.9,
+    },
+    Case {
+        name: "mean-square",
+        input: &[3, 2, 9, 11],
+        layers: r#"{ type = "conv", channels = 3, kernel = 3 }, { type = "sigmoid" },"#,
+        loss: Loss::MeanSquare,
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        name: "flow",
+        input: &[3, 4, 11, 13],
+        layers: r#"{ type = "conv", channels = 4, kernel = 1 }, { type = "conv", channels = 2, kernel = 3, padding = 1 },"#,
+        loss: Loss::Flow { smoothness: 0.5 },
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        name: "linear, one sample",
+        input: &[1, 37],
+        layers: r#"{ type = "linear", features = 300 }, { type = "relu" }, { type = "linear", features = 1 },"#,
+        loss: Loss::Mse,
+        optimizer: OptimizerKind::Adam,
+        momentum: 0.9,
+    },
+];
+
+const STEPS: usize = 3;
+
+/// Every output, loss, parameter and moment of a case, after a few steps of learning.
+pub struct Trace(Vec<Vec<f32>>);
+
+impl Trace {
+    /// The largest difference, relative to the largest value of its tensor; infinite for a NaN.
+    pub fn distance(&self, reference: &Self) -> f32 {
+        let mut worst = 0.0f32;
+        for (found, expected) in self.0.iter().zip(&reference.0) {
+            // Gradients that are zero but for rounding have no scale of their own.
+            let scale = expected.iter().fold(1e-2, |scale, value| value.abs().max(scale));
+            for gap in found.iter().zip(expected).map(|(a, b)| (a - b).abs() / scale) {
+                worst = if gap.is_nan() { f32::INFINITY } else { worst.max(gap) };
+            }
+        }
+        worst
+    }
+}
+
+impl Case {
+    pub fn trace(&self, device: &dyn Device) -> Result<Trace> {
+        let text = format!("input = {:?}\nlayers = [{}]", &self.input[1..], self.layers);
+        let network = Network::new(Model::parse(self.name, &text)?, &[self.input.to_vec()])?;
+        let optimizer = Optimizer {
+            learning_rate: 0.01,
+            momentum: self.momentum,
+            // Adam's usual epsilon would turn the rounding of a zero gradient into a whole step.
+            epsilon: 0.1,
+            weight_decay: 0.1,
+            ..Optimizer::new(self.optimizer)
+        };
+        let stage = StageSpec { layers: 0..network.layer_count(), later_stages: 0 };
+        let learning = Learning { loss: self.loss, optimizer, gradients: GradientRule::Matched };
+        let program = Compiler::new(network, Some(learning))?.compile(&stage);
+        self.learn(&program, &mut *device.load(&program)?)
+    }
+
+    fn learn(&self, program: &Program, executor: &mut dyn Executor) -> Result<Trace> {
+        let mut random = ChaCha8Rng::seed_from_u64(1);
+        let mut draw = |len, low: f32, high: f32| -> Vec<f32> {
+            (0..len).map(|_| random.random_range(low..high)).collect()
+        };
+        for (id, parameter) in program.parameters.iter().map(|p| &p.parameter).enumerate() {
+            let reach = (3.0 * parameter.shape[0] as f32 / parameter.len() as f32).sqrt();
+            let (low, high) = match parameter.role {
+                Role::NormScale | Role::RunningVariance => (0.5, 1.5),
+                Role::Kernel => (-reach, reach),
+                _ => (-0.5, 0.5),
+            };
+            executor.write_parameter(ParameterId(id), &draw(parameter.len(), low, high))?;
+        }
+        executor.run(Phase::Prepare, 0, Ports::default())?;
+        let mut trace = Vec::new();
+        for step in 0..=STEPS {
+            let input = &draw(program.space_len(Space::Input), -1.0, 1.0);
+            let mut target = draw(program.space_len(Space::Target), 0.0, 1.0);
+            let row_weights: &[f32] = if self.input[0] == 1 { &[1.0] } else { &[0.25, 0.0, 0.75] };
+            target[..row_weights.len()].copy_from_slice(row_weights);
+            let mut output = vec![0.0; program.space_len(Space::Output)];
+            let learning = [Phase::Forward, Phase::Loss, Phase::Backward];
+            let inference = [program.inference_phase(), Phase::Loss];
+            for &phase in if step < STEPS { &learning[..] } else { &inference } {
+                executor.run(
+                    phase,
+                    0,
+                    Ports { input, target: &target, output: &mut output, ..Ports::default() },
+                )?;
+            }
+            let parts = program.buffers.iter().filter(|place| place.space == Space::Output);
+            trace.extend(parts.map(|place| output[place.range()].to_vec()));
+            if step == 1 {
+                // A graph must see the change.
+                executor.set_optimizer(5, 0.02)?;
+            }
+        }
+        for (id, parameter) in program.parameters.iter().enumerate() {
+            trace.push(executor.read_parameter(ParameterId(id))?);
+            for moment in 0..program.moments(parameter) {
+                trace.push(executor.read_moment(ParameterId(id), moment)?);
+            }
+        }
+        Ok(Trace(trace))
+    }
+}

@@ -1,0 +1,88 @@
+//! Linear layers through cuBLAS.
+
+use std::ffi::c_int;
+use std::rc::Rc;
+
+use super::api::{self, Cublas, Handle, output};
+use super::cudnn::{Operands, Pass};
+use super::driver::Stream;
+use super::memory::Memory;
+use crate::error::Result;
+use crate::model::Window;
+use crate::program::ConvShape;
+
+/// What NVIDIA recommends for its largest GPUs. Without one, every graph would allocate its own.
+const WORKSPACE_BYTES: usize = 32 << 20;
+
+pub fn is_linear(shape: &ConvShape) -> bool {
+    shape.window == Window::POINT && shape.input.pixels() == shape.input.batch
+}
+
+pub struct Products {
+    api: &'static Cublas,
+    handle: Handle,
+    stream: Rc<Stream>,
+    workspace: Memory,
+}
+
+impl Products {
+    pub fn new(api: &'static Cublas, stream: &Rc<Stream>, tf32: bool) -> Result<Self> {
+        let workspace = Memory::new(stream, WORKSPACE_BYTES / 4)?;
+        let math = if tf32 { api::CUBLAS_TF32_TENSOR_OP_MATH } else { api::CUBLAS_DEFAULT_MATH };
+        // SAFETY: `this` keeps the stream and the workspace alive for as long as the handle.
+        unsafe {
+            let handle = output(|handle| api.cublasCreate_v2(handle))?;
+            let this = Self { api, handle, stream: stream.clone(), workspace };
+            // In this order: setting the stream resets the workspace.
+            api.cublasSetStream_v2(handle, stream.handle)?;
+            api.cublasSetWorkspace_v2(handle, this.workspace.span.address, WORKSPACE_BYTES)?;
+            api.cublasSetMathMode(handle, math)?;
+            Ok(this)
+        }
+    }
+
+    /// cuBLAS is column-major, so it sees x as `[inputs, batch]`, the weight as `[inputs, outputs]`
+    /// and y as `[outputs, batch]`.
+    pub fn run(
+        &self,
+        shape: &ConvShape,
+        pass: Pass,
+        Operands { x, weight, y }: Operands,
+    ) -> Result<()> {
+        let [batch, inputs, outputs] =
+            [shape.input.batch, shape.input.channels, shape.output.channels].map(|n| n as c_int);
+        let (x, w, y) = ((x.address, inputs), (weight.address, inputs), (y.address, outputs));
+        let (plain, turned) = (api::CUBLAS_OP_N, api::CUBLAS_OP_T);
+        let (a, a_form, b, b_form, c, [m, n, k]) = match pass {
+            Pass::Forward => (w, turned, x, plain, y, [outputs, batch, inputs]),
+            Pass::InputGradient => (w, plain, y, plain, x, [inputs, batch, outputs]),
+            Pass::WeightGradient => (x, plain, y, turned, w, [inputs, outputs, batch]),
+        };
+        // SAFETY: the handle is alive, and cuBLAS reads the two factors before it returns.
+        unsafe {
+            self.api.cublasSgemm_v2(
+                self.handle,
+                a_form,
+                b_form,
+                m,
+                n,
+                k,
+                &1.0,
+                a.0,
+                a.1,
+                b.0,
+                b.1,
+                &0.0,
+                c.0,
+                c.1,
+            )
+        }
+    }
+}
+
+impl Drop for Products {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours.
+        self.stream.context.release(|_| unsafe { self.api.cublasDestroy_v2(self.handle) });
+    }
+}

@@ -1,0 +1,274 @@
+//! Owners of the driver's objects: contexts, streams, events and graphs.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+use std::rc::Rc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::api::{self, Driver, Handle, output};
+use super::libraries::{self, GpuInfo};
+use super::memory::Span;
+use crate::error::{Error, Result};
+
+/// How long the end of a link may take before the GPU is left to the end of the process.
+const ABORT_DEADLINE: Duration = Duration::from_secs(2);
+
+/// A GPU's primary context, which NVIDIA's libraries share. A thread works with one GPU at a time.
+pub struct Context {
+    pub api: &'static Driver,
+    pub info: &'static GpuInfo,
+    aborts: RefCell<Vec<JoinHandle<()>>>,
+    stuck: Cell<bool>,
+}
+
+impl Context {
+    /// The context lasts as long as the process, as the libraries keep state in it.
+    pub fn open(ordinal: usize) -> Result<Rc<Self>> {
+        let system = libraries::system()?;
+        let info = system.gpus.get(ordinal).ok_or_else(|| {
+            Error::Device(format!(
+                "there is no cuda:{ordinal}; the last GPU is cuda:{}",
+                system.gpus.len() - 1
+            ))
+        })?;
+        let api = &system.driver.api;
+        // SAFETY: each call gets what the one before it made.
+        unsafe {
+            let device = output(|device| api.cuDeviceGet(device, ordinal as c_int))?;
+            api.cuCtxSetCurrent(output(|context| api.cuDevicePrimaryCtxRetain(context, device))?)?;
+        }
+        Ok(Rc::new(Self { api, info, aborts: RefCell::default(), stuck: Cell::new(false) }))
+    }
+
+    pub fn free_bytes(&self) -> Result<u64> {
+        let mut total = 0;
+        // SAFETY: it writes the two numbers.
+        Ok(output(|free| unsafe { self.api.cuMemGetInfo_v2(free, &raw mut total) })? as u64)
+    }
+
+    /// Runs `abort` beside any others: each may wait for the kernels that the others stop.
+    pub fn abort_in_background(&self, abort: impl FnOnce() + Send + 'static) {
+        match std::thread::Builder::new().spawn(abort) {
+            Ok(thread) => self.aborts.borrow_mut().push(thread),
+            Err(_) => self.stuck.set(true),
+        }
+    }
+
+    /// Frees something, unless a transfer could not be stopped: freeing would wait for it for ever.
+    pub fn release(&self, free: impl FnOnce(&Driver) -> Result<()>) {
+        let (aborts, start) = (self.aborts.take(), Instant::now());
+        while !self.stuck.get() && !aborts.iter().all(JoinHandle::is_finished) {
+            self.stuck.set(start.elapsed() > ABORT_DEADLINE);
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        if !self.stuck.get() {
+            // After a fault every call fails, and that fault has been reported.
+            let _ = free(self.api);
+        }
+    }
+}
+
+/// Asks until `ready`. It keeps the core at first, since the GPU may idle until the answer is seen.
+pub fn poll(mut ready: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while !ready()? {
+        match start.elapsed() {
+            waited if waited < Duration::from_millis(2) => std::thread::yield_now(),
+            waited => std::thread::sleep((waited / 64).min(Duration::from_millis(2))),
+        }
+    }
+    Ok(())
+}
+
+/// A queue of work. It has no implicit order with any other stream.
+pub struct Stream {
+    pub context: Rc<Context>,
+    pub(super) handle: Handle,
+}
+
+impl Stream {
+    pub fn for_compute(context: &Rc<Context>) -> Result<Self> {
+        Self::new(context, 0)
+    }
+
+    /// Its kernels go ahead of waiting compute, as a neighbour waits for them.
+    pub fn for_transfers(context: &Rc<Context>) -> Result<Self> {
+        Self::new(context, -1)
+    }
+
+    fn new(context: &Rc<Context>, priority: c_int) -> Result<Self> {
+        // SAFETY: it writes one handle, and clamps the priority to what the GPU has.
+        let handle = output(|stream| unsafe {
+            context.api.cuStreamCreateWithPriority(stream, api::CU_STREAM_NON_BLOCKING, priority)
+        })?;
+        Ok(Self { context: context.clone(), handle })
+    }
+
+    pub fn synchronize(&self) -> Result<()> {
+        // SAFETY: the stream is alive.
+        unsafe { self.context.api.cuStreamSynchronize(self.handle) }
+    }
+
+    /// Later work waits for what `event` marks now, if anything.
+    pub fn wait(&self, event: &Event) -> Result<()> {
+        // SAFETY: both are alive.
+        unsafe { self.context.api.cuStreamWaitEvent(self.handle, event.handle, 0) }
+    }
+
+    pub fn record(&self, event: &Event) -> Result<()> {
+        // SAFETY: both are alive.
+        unsafe { self.context.api.cuEventRecord(event.handle, self.handle) }
+    }
+
+    pub fn copy(&self, from: Span, to: Span) -> Result<()> {
+        assert_eq!(from.len, to.len);
+        // SAFETY: it touches no host memory.
+        unsafe {
+            self.context.api.cuMemcpyDtoDAsync_v2(to.address, from.address, to.bytes(), self.handle)
+        }
+    }
+
+    pub fn zero(&self, span: Span) -> Result<()> {
+        if span.len == 0 {
+            return Ok(());
+        }
+        // SAFETY: it touches no host memory.
+        unsafe { self.context.api.cuMemsetD32Async(span.address, 0, span.len, self.handle) }
+    }
+
+    /// Copies from ordinary memory and waits, which is too slow for anything done for each sample.
+    pub fn write(&self, values: &[f32], to: Span) -> Result<()> {
+        assert_eq!(values.len(), to.len);
+        if values.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: `values` has that many bytes, and is borrowed until the copy is over.
+        unsafe {
+            self.context.api.cuMemcpyHtoDAsync_v2(
+                to.address,
+                values.as_ptr().cast(),
+                to.bytes(),
+                self.handle,
+            )
+        }?;
+        self.synchronize()
+    }
+
+    /// The reverse of [`write`](Self::write).
+    pub fn read(&self, from: Span) -> Result<Vec<f32>> {
+        let mut values = vec![0.0f32; from.len];
+        if values.is_empty() {
+            return Ok(values);
+        }
+        // SAFETY: `values` has that many bytes, and a copy to pageable memory is over on return.
+        unsafe {
+            self.context.api.cuMemcpyDtoHAsync_v2(
+                values.as_mut_ptr().cast(),
+                from.address,
+                from.bytes(),
+                self.handle,
+            )
+        }?;
+        self.synchronize()?;
+        Ok(values)
+    }
+
+    /// Records, without running it, what `work` puts on this stream.
+    pub fn capture(&self, work: impl FnOnce() -> Result<()>) -> Result<Graph> {
+        let api = self.context.api;
+        // SAFETY: the capture ends on this thread whatever `work` returns, and the executable graph
+        // does not need the one that it was made from.
+        unsafe {
+            api.cuStreamBeginCapture_v2(self.handle, api::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL)?;
+            let worked = work();
+            let made =
+                output(|graph| api.cuStreamEndCapture(self.handle, graph)).and_then(|graph| {
+                    let made = output(|made| api.cuGraphInstantiateWithFlags(made, graph, 0));
+                    api.cuGraphDestroy(graph)?;
+                    Ok(Graph { context: self.context.clone(), handle: made? })
+                });
+            let graph = worked.and(made)?;
+            api.cuGraphUpload(graph.handle, self.handle)?;
+            Ok(graph)
+        }
+    }
+
+    pub fn replay(&self, graph: &Graph) -> Result<()> {
+        // SAFETY: both are alive, and our graphs touch no host memory.
+        unsafe { self.context.api.cuGraphLaunch(graph.handle, self.handle) }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, and work in flight keeps what it needs.
+        self.context.release(|api| unsafe { api.cuStreamDestroy_v2(self.handle) });
+    }
+}
+
+/// Marks the work that a stream had been given when it last recorded the event.
+pub struct Event {
+    context: Rc<Context>,
+    handle: Handle,
+}
+
+impl Event {
+    pub fn new(context: &Rc<Context>) -> Result<Self> {
+        Self::with_flags(context, api::CU_EVENT_DISABLE_TIMING)
+    }
+
+    pub fn timed(context: &Rc<Context>) -> Result<Self> {
+        Self::with_flags(context, api::CU_EVENT_DEFAULT)
+    }
+
+    fn with_flags(context: &Rc<Context>, flags: u32) -> Result<Self> {
+        // SAFETY: it writes one handle.
+        let handle = output(|event| unsafe { context.api.cuEventCreate(event, flags) })?;
+        Ok(Self { context: context.clone(), handle })
+    }
+
+    pub fn is_done(&self) -> Result<bool> {
+        // SAFETY: the event is alive.
+        match unsafe { (self.context.api.cuEventQuery)(self.handle) } {
+            0 => Ok(true),
+            api::CUDA_ERROR_NOT_READY => Ok(false),
+            status => Err(self.context.api.failure("work on the GPU", status)),
+        }
+    }
+
+    /// Never returns if the work waits for a neighbour that has died.
+    pub fn synchronize(&self) -> Result<()> {
+        // SAFETY: the event is alive.
+        unsafe { self.context.api.cuEventSynchronize(self.handle) }
+    }
+
+    /// Both must be timed and done.
+    pub fn seconds_since(&self, start: &Self) -> Result<f64> {
+        // SAFETY: both are alive, and it writes one number.
+        let milliseconds = output(|time| unsafe {
+            self.context.api.cuEventElapsedTime(time, start.handle, self.handle)
+        })?;
+        Ok(f64::from(milliseconds) / 1e3)
+    }
+}
+
+impl Drop for Event {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, and work in flight keeps what it needs.
+        self.context.release(|api| unsafe { api.cuEventDestroy_v2(self.handle) });
+    }
+}
+
+/// Captured work. Its addresses and scalars are frozen, and it keeps no memory alive.
+pub struct Graph {
+    context: Rc<Context>,
+    handle: Handle,
+}
+
+impl Drop for Graph {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, and a launch in flight keeps what it needs.
+        self.context.release(|api| unsafe { api.cuGraphExecDestroy(self.handle) });
+    }
+}

@@ -1,0 +1,43 @@
+// Kernels that move values, or change them one by one.
+
+template <unsigned N> __device__ void map_packs(unsigned count, unsigned channels, const float* x, const Epilogue& e, float* y) {
+    FOR_EACH(pack, count / N) {
+        reinterpret_cast<Pack<N>*>(y)[pack] = e.apply(load<N>(x + pack * N), pack * N, channels);
+    }
+}
+
+// x may be y.
+extern "C" __global__ void map(unsigned count, unsigned channels, const float* x, Epilogue e, float* y) {
+    map_packs<1>(count, channels, x, e, y);
+}
+
+// For a multiple of four channels.
+extern "C" __global__ void map_fours(unsigned count, unsigned channels, const float* x, Epilogue e, float* y) {
+    map_packs<4>(count, channels, x, e, y);
+}
+
+// Through 32x32 tiles, so that both the reads and the writes run along memory.
+extern "C" __global__ void transpose(unsigned batch, unsigned rows, unsigned columns, const float* x, float* y) {
+    // The extra column spreads a tile's column over all banks.
+    __shared__ float tile[32][33];
+    unsigned across = (columns + 31) / 32, down = (rows + 31) / 32, lane = threadIdx.x % 32;
+    for (unsigned t = blockIdx.x; t < batch * down * across; t += gridDim.x) {
+        unsigned left = t % across * 32, top = t / across % down * 32;
+        unsigned start = t / across / down * rows * columns;
+        for (unsigned j = threadIdx.x / 32; j < 32; j += THREADS / 32) {
+            if (top + j < rows && left + lane < columns) tile[j][lane] = x[start + (top + j) * columns + left + lane];
+        }
+        __syncthreads();
+        for (unsigned j = threadIdx.x / 32; j < 32; j += THREADS / 32) {
+            if (left + j < columns && top + lane < rows) y[start + (left + j) * rows + top + lane] = tile[lane][j];
+        }
+        __syncthreads();
+    }
+}
+
+// x and y point at the first channel to copy.
+extern "C" __global__ void copy_channels(unsigned pixels, unsigned count, const float* x, unsigned x_channels, float* y, unsigned y_channels) {
+    FOR_EACH(i, pixels * count) {
+        y[i / count * y_channels + i % count] = x[i / count * x_channels + i % count];
+    }
+}

@@ -1,0 +1,240 @@
+//! Loads the driver and a set of libraries that fit it and each other, or says what to install.
+
+use std::ffi::c_int;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use libloading::Library;
+
+use super::api::{self, Cublas, Cudnn, Driver, Nccl, NcclConfig, Nvrtc, output};
+use super::search::{self, Installation, PATH_VARIABLE};
+use crate::error::{Error, Result};
+
+/// A library's functions, and where they came from.
+pub struct Loaded<T> {
+    pub api: T,
+    pub path: PathBuf,
+    pub version: String,
+}
+
+#[derive(Debug, Clone)]
+pub struct GpuInfo {
+    pub name: String,
+    /// 86 for compute capability 8.6.
+    pub architecture: c_int,
+    pub bytes: u64,
+}
+
+/// The driver and the GPUs that it shows, of which there is at least one.
+pub struct System {
+    pub driver: Loaded<Driver>,
+    /// The newest major version of CUDA that the driver and all the GPUs can run.
+    pub newest_cuda: usize,
+    pub gpus: Vec<GpuInfo>,
+}
+
+pub struct Libraries {
+    pub nvrtc: Loaded<Nvrtc>,
+    pub cublas: Loaded<Cublas>,
+    pub cudnn: Loaded<Cudnn>,
+    cuda: usize,
+    /// With cuDNN's own first.
+    places: Vec<Installation>,
+}
+
+fn places() -> Vec<Installation> {
+    search::installations(|name| std::env::var_os(name))
+}
+
+fn once<T>(
+    cell: &'static OnceLock<Result<T>>,
+    load: impl FnOnce() -> Result<T>,
+) -> Result<&'static T> {
+    cell.get_or_init(load).as_ref().map_err(Error::clone)
+}
+
+pub fn system() -> Result<&'static System> {
+    static SYSTEM: OnceLock<Result<System>> = OnceLock::new();
+    once(&SYSTEM, System::load)
+}
+
+pub fn libraries() -> Result<&'static Libraries> {
+    static LIBRARIES: OnceLock<Result<Libraries>> = OnceLock::new();
+    once(&LIBRARIES, || Libraries::load(places(), system()?.newest_cuda))
+}
+
+/// Loaded apart from the others, as only links between GPUs need it.
+pub fn nccl() -> Result<&'static Loaded<Nccl>> {
+    static NCCL: OnceLock<Result<Loaded<Nccl>>> = OnceLock::new();
+    once(&NCCL, || libraries()?.load_nccl())
+}
+
+impl System {
+    fn load() -> Result<Self> {
+        // Toolkits hold stubs and forward-compatible drivers, so only a named folder comes first.
+        let named = std::env::var_os(PATH_VARIABLE).is_some_and(|path| !path.is_empty());
+        let mut places = if named { places() } else { Vec::new() };
+        places.push(Installation::system());
+        let (api, path, _) = open(&places, "libcuda.so.1", None, Driver::bind).map_err(|problem| {
+            Error::Device(format!(
+                "there is no usable NVIDIA driver ({problem}); install version 525 or later, or start the container with --gpus all"
+            ))
+        })?;
+        // SAFETY: these calls write only to the places that they are given.
+        let (version, count) = unsafe {
+            api.cuInit(0).map_err(|error| {
+                Error::Device(format!(
+                    "the NVIDIA driver offers no GPU ({error}); check nvidia-smi and CUDA_VISIBLE_DEVICES"
+                ))
+            })?;
+            (output(|v| api.cuDriverGetVersion(v))?, output(|n| api.cuDeviceGetCount(n))?)
+        };
+        let (major, version) =
+            (version / 1000, format!("{}.{}", version / 1000, version % 1000 / 10));
+        if major < 12 {
+            return Err(Error::Device(format!(
+                "the NVIDIA driver runs CUDA {version}, but 12 is needed; install driver 525 or later"
+            )));
+        }
+        let gpus = (0..count).map(|ordinal| describe(&api, ordinal)).collect::<Result<Vec<_>>>()?;
+        let Some(oldest) = gpus.iter().map(|gpu| gpu.architecture).min() else {
+            return Err(Error::Device(
+                "the NVIDIA driver shows no GPU; check CUDA_VISIBLE_DEVICES".into(),
+            ));
+        };
+        // CUDA 13 dropped the GPUs before Turing.
+        let newest_cuda = if major >= 13 && oldest >= 75 { 13 } else { 12 };
+        Ok(Self { driver: Loaded { api, path, version }, newest_cuda, gpus })
+    }
+}
+
+fn describe(api: &Driver, ordinal: c_int) -> Result<GpuInfo> {
+    let mut name = [0u8; 256];
+    // SAFETY: these calls write only to the places that they are given, and `name` has that length.
+    unsafe {
+        let device = output(|device| api.cuDeviceGet(device, ordinal))?;
+        api.cuDeviceGetName(name.as_mut_ptr().cast(), name.len() as c_int, device)?;
+        let attribute = |which| output(|value| api.cuDeviceGetAttribute(value, which, device));
+        Ok(GpuInfo {
+            name: api::written(&name),
+            architecture: 10 * attribute(api::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?
+                + attribute(api::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?,
+            bytes: output(|bytes| api.cuDeviceTotalMem_v2(bytes, device))? as u64,
+        })
+    }
+}
+
+impl Libraries {
+    /// cuDNN has one file name for CUDA 12 and 13, so it decides which of them the others are for.
+    pub fn load(mut places: Vec<Installation>, newest_cuda: usize) -> Result<Self> {
+        let (api, path, place) = open(&places, "libcudnn.so.9", None, Cudnn::bind)
+            .map_err(|problem| missing("cuDNN 9", &problem, newest_cuda))?;
+        places[..=place].rotate_right(1);
+        // SAFETY: they take nothing.
+        let (version, cuda) =
+            unsafe { ((api.cudnnGetVersion)(), (api.cudnnGetCudartVersion)() / 1000) };
+        if !(12..=newest_cuda).contains(&cuda) {
+            let problem = format!(
+                "{} is for CUDA {cuda}, which does not suit this driver and its GPUs",
+                path.display()
+            );
+            return Err(missing("cuDNN 9", &problem, newest_cuda));
+        }
+        let version = format!(
+            "{}.{}.{} for CUDA {cuda}",
+            version / 10000,
+            version / 100 % 100,
+            version % 100
+        );
+        let cudnn = Loaded { api, path, version };
+
+        let (api, path, _) = open(
+            &places,
+            &format!("libcublas.so.{cuda}"),
+            Some(&format!("libcublasLt.so.{cuda}")),
+            Cublas::bind,
+        )
+        .map_err(|problem| missing("cuBLAS", &problem, cuda))?;
+        // SAFETY: it writes one number.
+        let property = |which| output(|value| unsafe { api.cublasGetProperty(which, value) });
+        let version =
+            format!("{}.{}", property(api::MAJOR_VERSION)?, property(api::MINOR_VERSION)?);
+        let cublas = Loaded { api, path, version };
+
+        let (api, path, _) = open(
+            &places,
+            &format!("libnvrtc.so.{cuda}"),
+            Some(&format!("libnvrtc-builtins.so.{cuda}.")),
+            Nvrtc::bind,
+        )
+        .map_err(|problem| missing("NVRTC", &problem, cuda))?;
+        let (mut major, mut minor) = (0, 0);
+        // SAFETY: it writes the two numbers.
+        unsafe { api.nvrtcVersion(&raw mut major, &raw mut minor) }?;
+        let nvrtc = Loaded { api, path, version: format!("{major}.{minor}") };
+        Ok(Self { nvrtc, cublas, cudnn, cuda, places })
+    }
+
+    pub fn load_nccl(&self) -> Result<Loaded<Nccl>> {
+        let (api, path, _) = open(&self.places, "libnccl.so.2", None, Nccl::bind)
+            .map_err(|problem| missing("NCCL", &problem, self.cuda))?;
+        // SAFETY: it writes one number.
+        let code = output(|code| unsafe { api.ncclGetVersion(code) })?;
+        let version = format!("{}.{}.{}", code / 10000, code / 100 % 100, code % 100);
+        if code < NcclConfig::VERSION {
+            let problem = format!("{} is version {version}, older than 2.17", path.display());
+            return Err(missing("NCCL", &problem, self.cuda));
+        }
+        Ok(Loaded { api, path, version })
+    }
+}
+
+fn missing(what: &str, problem: &str, cuda: usize) -> Error {
+    let wheels = match cuda {
+        12 => "nvidia-cudnn-cu12 nvidia-cublas-cu12 nvidia-cuda-nvrtc-cu12 nvidia-nccl-cu12",
+        _ => "nvidia-cudnn-cu13 'nvidia-cublas==13.*' 'nvidia-cuda-nvrtc==13.*' nvidia-nccl-cu13",
+    };
+    Error::Device(format!(
+        "there is no usable {what} ({problem}); run `pip install {wheels}`, or name the folders that hold the libraries in {PATH_VARIABLE}"
+    ))
+}
+
+/// The first `name` that loads and has every function, its path, and the index of its place.
+///
+/// The library opens its `companion` by name, which not every installation lets the loader find,
+/// so the files beside it whose names start so are loaded first. Nothing is ever unloaded.
+fn open<T>(
+    places: &[Installation],
+    name: &str,
+    companion: Option<&str>,
+    bind: fn(&'static Library) -> Result<T, &'static str>,
+) -> Result<(T, PathBuf, usize), String> {
+    // SAFETY: loading runs the library's initialisers; NVIDIA's have no preconditions.
+    let load =
+        |path: &Path| unsafe { Library::new(path) }.map(|library| &*Box::leak(Box::new(library)));
+    let mut problem = None;
+    for (index, place) in places.iter().enumerate() {
+        for path in place.candidates(name) {
+            if let Some((folder, companion)) = path.parent().zip(companion) {
+                search::children(folder, companion).iter().for_each(|file| drop(load(file)));
+            }
+            match load(&path).map(bind) {
+                Ok(Ok(api)) => return Ok((api, path, index)),
+                Ok(Err(function)) => {
+                    problem.get_or_insert(format!(
+                        "{} is too old: it lacks {function}",
+                        path.display()
+                    ));
+                }
+                Err(error) => {
+                    let cause = std::error::Error::source(&error)
+                        .map_or(error.to_string(), ToString::to_string);
+                    if !cause.starts_with(&format!("{name}: cannot open")) {
+                        problem.get_or_insert(cause);
+                    }
+                }
+            }
+        }
+    }
+    Err(problem.unwrap_or_else(|| format!("{name} was not found")))
+}

@@ -1,0 +1,114 @@
+//! An NVIDIA GPU as a device. Its libraries are loaded at run time, so building needs none.
+//!
+//! cuDNN runs convolutions, cuBLAS linear layers, and the kernels in `kernels/` everything else.
+
+mod api;
+mod arguments;
+mod calls;
+pub mod check;
+mod cublas;
+mod cudnn;
+mod driver;
+mod kernels;
+mod libraries;
+mod memory;
+mod nccl;
+mod resident;
+mod search;
+mod storage;
+#[cfg(test)]
+mod tests;
+
+use std::rc::Rc;
+
+pub use driver::{Context, Event, Stream, poll};
+pub use libraries::{libraries, nccl, system};
+pub use memory::{Pinned, Shared};
+pub use nccl::{Communicator, LinkId};
+pub use resident::Resident;
+
+use super::{Device, Executor};
+use crate::error::Result;
+use crate::program::Program;
+use storage::{Layout, MESSAGES};
+
+/// How many sets of messages a stage keeps when its transfers overlap with its work.
+pub const LANES: usize = 2;
+
+/// What the programs on one GPU share.
+struct Gpu {
+    kernels: kernels::Kernels,
+    convolutions: cudnn::Convolutions,
+    products: cublas::Products,
+    stream: Rc<Stream>,
+    graphs: bool,
+}
+
+pub struct Cuda {
+    gpu: Rc<Gpu>,
+}
+
+impl Cuda {
+    pub fn new(ordinal: usize, graphs: bool, tf32: bool) -> Result<Self> {
+        let libraries = libraries()?;
+        let context = Context::open(ordinal)?;
+        let stream = Rc::new(Stream::for_compute(&context)?);
+        let gpu = Gpu {
+            kernels: kernels::Kernels::load(&context, &libraries.nvrtc.api)?,
+            convolutions: cudnn::Convolutions::new(&libraries.cudnn.api, &stream, tf32)?,
+            products: cublas::Products::new(&libraries.cublas.api, &stream, tf32)?,
+            stream,
+            graphs,
+        };
+        Ok(Self { gpu: Rc::new(gpu) })
+    }
+
+    pub fn context(&self) -> &Rc<Context> {
+        &self.gpu.stream.context
+    }
+
+    /// Loads a program with all its [`LANES`].
+    pub fn load_overlapped(&self, program: &Program) -> Result<Resident> {
+        Resident::new(&self.gpu, program, LANES)
+    }
+}
+
+impl Device for Cuda {
+    fn describe(&self) -> String {
+        self.context().info.name.clone()
+    }
+
+    fn free_memory(&self) -> Result<Option<u64>> {
+        self.context().free_bytes().map(Some)
+    }
+
+    /// There and back, with the host's own copy into and out of pinned memory.
+    fn host_copy_speed(&self) -> Result<f64> {
+        let (stream, context) = (&*self.gpu.stream, self.context());
+        let mut values = vec![1.0; 1 << 20];
+        let (message, mut pinned) =
+            (Shared::new(stream, values.len())?, Pinned::new(context, values.len())?);
+        let mut best = f64::INFINITY;
+        for _ in 0..4 {
+            let start = std::time::Instant::now();
+            pinned.values()?.copy_from_slice(&values);
+            pinned.upload(stream, &message)?;
+            pinned.download(stream, &message)?;
+            values.copy_from_slice(pinned.values()?);
+            best = best.min(start.elapsed().as_secs_f64());
+        }
+        Ok(2.0 * message.span().bytes() as f64 / best)
+    }
+
+    fn bytes_needed(&self, program: &Program) -> Result<u64> {
+        let layout = Layout::new(program, |shape, pass| {
+            self.gpu.convolutions.expected_workspace(shape, pass)
+        })?;
+        let messages: usize = MESSAGES.iter().map(|&space| program.space_len(space)).sum();
+        Ok(4 * (layout.len + LANES * messages) as u64)
+    }
+
+    fn load(&self, program: &Program) -> Result<Box<dyn Executor>> {
+        Ok(Box::new(Resident::new(&self.gpu, program, 1)?))
+    }
+}

@@ -1,0 +1,220 @@
+//! A program in a GPU's memory, with its phases captured as graphs.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use super::calls::Calls;
+use super::driver::{Context, Event, Graph, Stream};
+use super::memory::{Pinned, Shared};
+use super::storage::{Layout, Storage, reorder};
+use super::{Gpu, arguments};
+use crate::device::{Executor, Ports};
+use crate::error::Result;
+use crate::program::{ParameterId, Phase, Program, Space};
+
+/// Each lane is a set of messages, so that one can travel while a phase works on another.
+/// A graph holds addresses, so each phase has one for each slot and lane.
+pub struct Resident {
+    graphs: HashMap<(Phase, usize, usize), Graph>,
+    /// For [`Executor::run`], which makes them when it first needs them.
+    staging: HashMap<Space, Pinned>,
+    storage: Storage,
+    pub program: Program,
+    gpu: Rc<Gpu>,
+}
+
+/// The messages that a phase reads, and the one that it writes.
+fn messages(phase: Phase) -> (&'static [Space], Option<Space>) {
+    match phase {
+        Phase::Prepare => (&[], None),
+        Phase::Forward | Phase::Infer => (&[Space::Input], Some(Space::Output)),
+        Phase::Loss => (&[Space::Target, Space::Output], Some(Space::Output)),
+        Phase::Backward => (&[Space::OutputGradient], Some(Space::InputGradient)),
+    }
+}
+
+impl Resident {
+    pub(super) fn new(gpu: &Rc<Gpu>, program: &Program, lanes: usize) -> Result<Self> {
+        let layout = Layout::new(program, |shape, pass| gpu.convolutions.choose(shape, pass))?;
+        let mut this = Self {
+            graphs: HashMap::new(),
+            staging: HashMap::new(),
+            storage: Storage::new(&gpu.stream, program, layout, lanes)?,
+            program: program.clone(),
+            gpu: gpu.clone(),
+        };
+        // Libraries load and allocate on a first call, which a capture forbids and which a waiting
+        // transfer would block. No parameter is written yet, and what this leaves is wiped.
+        Phase::ALL.into_iter().try_for_each(|phase| this.launch(phase, 0, 0))?;
+        gpu.stream.zero(this.storage.block.span)?;
+        for phase in Phase::ALL {
+            if !gpu.graphs || phase == Phase::Prepare || program.steps(phase).is_empty() {
+                continue;
+            }
+            for (slot, lane) in
+                (0..program.slots).flat_map(|slot| (0..lanes).map(move |lane| (slot, lane)))
+            {
+                let graph = gpu.stream.capture(|| this.enqueue(phase, slot, lane, &[]))?;
+                this.graphs.insert((phase, slot, lane), graph);
+            }
+        }
+        this.set_optimizer(0, program.optimizer.map_or(0.0, |optimizer| optimizer.learning_rate))?;
+        Ok(this)
+    }
+
+    pub fn context(&self) -> &Rc<Context> {
+        &self.gpu.stream.context
+    }
+
+    /// The stream that the phases run on.
+    pub fn stream(&self) -> &Stream {
+        &self.gpu.stream
+    }
+
+    pub fn message(&self, space: Space, lane: usize) -> &Shared {
+        self.storage.message(space, lane)
+    }
+
+    /// Starts a phase, in its turn on the lane's messages.
+    pub fn launch(&self, phase: Phase, slot: usize, lane: usize) -> Result<()> {
+        self.in_turn(phase, lane, || match self.graphs.get(&(phase, slot, lane)) {
+            Some(graph) => self.gpu.stream.replay(graph),
+            None => self.enqueue(phase, slot, lane, &[]),
+        })
+    }
+
+    fn in_turn(&self, phase: Phase, lane: usize, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let (read, written) = messages(phase);
+        // A phase has two messages, or none.
+        let both = read
+            .first()
+            .zip(written)
+            .map(|(&read, written)| [read, written].map(|space| self.message(space, lane)));
+        Shared::in_turn(both.as_ref().map_or(&[], |both| both), &self.gpu.stream, work)
+    }
+
+    /// `marks`, if there are any, are recorded before each step and after the last.
+    fn enqueue(&self, phase: Phase, slot: usize, lane: usize, marks: &[Event]) -> Result<()> {
+        let calls =
+            Calls { gpu: &self.gpu, program: &self.program, storage: &self.storage, slot, lane };
+        let steps = self.program.steps(phase);
+        if let Some(optimizer) =
+            self.program.optimizer.filter(|_| phase == Phase::Backward && !steps.is_empty())
+        {
+            calls.begin_step(&optimizer)?;
+        }
+        let mut marks = marks.iter();
+        let mut mark = || marks.next().map_or(Ok(()), |mark| self.gpu.stream.record(mark));
+        for step in steps {
+            mark()?;
+            calls.enqueue(&step.call)?;
+        }
+        mark()
+    }
+
+    fn write(&self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
+        let values = reorder(&self.program.parameters[id.0].parameter, values, true);
+        self.gpu.stream.write(&values, self.storage.parameter(id, copy))
+    }
+
+    fn read(&self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
+        let values = self.gpu.stream.read(self.storage.parameter(id, copy))?;
+        Ok(reorder(&self.program.parameters[id.0].parameter, &values, false))
+    }
+
+    /// Brings a phase's messages to lane 0, lets `work` start it, and fetches what it writes.
+    fn through_host(
+        &mut self,
+        phase: Phase,
+        ports: Ports,
+        work: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
+        let (read, written) = messages(phase);
+        let program = &self.program;
+        let used =
+            |space: &Space| program.space_len(*space) > 0 && !program.steps(phase).is_empty();
+        let (read, written) = (read.iter().copied().filter(used), written.filter(used));
+        for space in read.clone().chain(written) {
+            if !self.staging.contains_key(&space) {
+                self.staging.insert(
+                    space,
+                    Pinned::new(&self.gpu.stream.context, program.space_len(space))?,
+                );
+            }
+        }
+        for space in read {
+            let pinned = self.staging.get_mut(&space).expect("made above");
+            pinned.values()?.copy_from_slice(match space {
+                Space::Input => ports.input,
+                Space::Target => ports.target,
+                Space::Output => ports.output,
+                _ => ports.output_gradient,
+            });
+            pinned.upload(&self.gpu.stream, self.storage.message(space, 0))?;
+        }
+        work(self)?;
+        if let Some(space) = written {
+            let pinned = self.staging.get_mut(&space).expect("made above");
+            pinned.download(&self.gpu.stream, self.storage.message(space, 0))?;
+            let port = if space == Space::Output { ports.output } else { ports.input_gradient };
+            port.copy_from_slice(pinned.values()?);
+        }
+        self.gpu.stream.synchronize()
+    }
+}
+
+impl Executor for Resident {
+    fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()> {
+        self.write(id, 0, values)
+    }
+
+    fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>> {
+        self.read(id, 0)
+    }
+
+    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()> {
+        self.write(id, 1 + moment, values)
+    }
+
+    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>> {
+        self.read(id, 1 + moment)
+    }
+
+    fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()> {
+        self.gpu.stream.write(values, self.storage.space(Space::Saved, slot, 0))
+    }
+
+    fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>> {
+        self.gpu.stream.read(self.storage.space(Space::Saved, slot, 0))
+    }
+
+    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()> {
+        self.gpu.stream.write(
+            &arguments::clock(steps, learning_rate),
+            self.storage.at(&self.storage.layout.clock),
+        )
+    }
+
+    fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {
+        self.through_host(phase, ports, |this| this.launch(phase, slot, 0))
+    }
+
+    fn run_timed(
+        &mut self,
+        phase: Phase,
+        slot: usize,
+        ports: Ports,
+        seconds: &mut [f64],
+    ) -> Result<()> {
+        let count = self.program.steps(phase).len();
+        let marks =
+            (0..=count).map(|_| Event::timed(self.context())).collect::<Result<Vec<_>>>()?;
+        self.through_host(phase, ports, |this| {
+            this.in_turn(phase, 0, || this.enqueue(phase, slot, 0, &marks))
+        })?;
+        for (seconds, pair) in seconds.iter_mut().zip(marks.windows(2)) {
+            *seconds = pair[1].seconds_since(&pair[0])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,191 @@
+// cuBLAS and cuDNN, after cublas_api.h, cudnn_ops.h and cudnn_cnn.h, as plain loops.
+#include "gpu.h"
+
+// TF32 keeps ten bits of each factor's mantissa.
+static float factor(float value, bool tf32) {
+    uint32_t bits;
+    memcpy(&bits, &value, 4);
+    if (tf32 && std::isfinite(value)) bits = (bits + 0x1000) & ~0x1fffu;
+    memcpy(&value, &bits, 4);
+    return value;
+}
+
+// With a beta of 0 the old value is not read.
+static void blend(float& old, float alpha, double sum, float beta) { old = alpha * sum + (beta == 0 ? 0 : beta * old); }
+
+struct Library {
+    int gpu;
+    Stream* stream = nullptr;
+    char* workspace = nullptr;
+    int math = 0;
+};
+
+enum { CUBLAS_FAILED = 13, CUDNN_FAILED = 5000, CUDNN_NOT_SUPPORTED = 3000 };
+
+API const char* cublasGetStatusString(int) { return machine.fault.c_str(); }
+API int cublasGetProperty(int property, int* value) { return *value = property == 0 ? setting("STAND_IN_CUDA", 13) : 0, 0; }
+API int cublasCreate_v2(Library** handle) CALL(CUBLAS_FAILED, *handle = new Library{gpu()})
+API int cublasDestroy_v2(Library* handle) CALL(CUBLAS_FAILED, delete handle)
+API int cublasSetStream_v2(Library* handle, Stream* stream) CALL(CUBLAS_FAILED, handle->stream = stream; handle->workspace = nullptr)
+API int cublasSetMathMode(Library* handle, int math) CALL(CUBLAS_FAILED, handle->math = math)
+API int cublasSetWorkspace_v2(Library* handle, char* workspace, size_t size) CALL(CUBLAS_FAILED, {
+    require((uintptr_t)workspace % 256 == 0, "cuBLAS's workspace is not aligned");
+    device_use(handle->workspace = workspace, size, true);
+})
+
+// Column-major.
+API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
+                       const float* b, int ldb, const float* beta, float* c, int ldc) CALL(CUBLAS_FAILED, {
+    auto matrix = [](const float* values, bool turned, int rows, int columns, int stride, bool writes) {
+        if (turned) std::swap(rows, columns);
+        require(rows > 0 && columns > 0 && stride >= rows, "a leading dimension is too small");
+        return device_use(values, 4 * (size_t(columns - 1) * stride + rows), writes);
+    };
+    std::vector<Use> uses{matrix(a, turn_a, m, k, lda, false), matrix(b, turn_b, k, n, ldb, false), matrix(c, false, m, n, ldc, true)};
+    if (handle->workspace) uses.push_back(device_use(handle->workspace, 1, true));
+    else outside_capture("cuBLAS allocates a workspace during a capture");
+    submit(handle->stream, true, uses, [=, alpha = *alpha, beta = *beta, tf32 = handle->math == 3] {
+        for (size_t j = 0; j < size_t(n); j++) {
+            for (size_t i = 0; i < size_t(m); i++) {
+                double sum = 0;
+                for (size_t l = 0; l < size_t(k); l++)
+                    sum += double(factor(a[turn_a ? l + i * lda : i + l * lda], tf32)) * factor(b[turn_b ? j + l * ldb : l + j * ldb], tf32);
+                blend(c[i + j * ldc], alpha, sum, beta);
+            }
+        }
+    });
+})
+
+// A tensor, or a filter with n outputs.
+struct Tensor {
+    bool filter, channels_last = false;
+    int n = 0, c = 0, h = 0, w = 0;
+    size_t len() const { return size_t(n) * c * h * w; }
+    size_t at(size_t i, int y, int x) const { return channels_last ? ((i * h + y) * w + x) * c : (i * c * h + y) * w + x; }
+    size_t channel_step() const { return channels_last ? 1 : size_t(h) * w; }
+};
+
+struct Convolution {
+    int pad[2], stride[2], dilation[2], mode, math = 0;
+    // Of the passes that have run outside a capture.
+    int warm = 0;
+};
+
+struct Rating {
+    int algorithm, status;
+    float time;
+    size_t memory;
+    int deterministic, math, reserved[3];
+};
+
+enum Pass { FORWARD, DATA, FILTER };
+
+struct Problem {
+    Pass pass;
+    Tensor x, w, y;
+    Convolution conv;
+
+    Problem(Pass pass, Tensor* x, Tensor* w, Convolution* conv, Tensor* y) : pass(pass), x(*x), w(*w), y(*y), conv(*conv) {
+        require(!x->filter && w->filter && !y->filter, "descriptors are in the wrong order");
+        auto size = [&](int axis, int input, int taps) { return 1 + (input + 2 * conv->pad[axis] - ((taps - 1) * conv->dilation[axis] + 1)) / conv->stride[axis]; };
+        require(x->n == y->n && x->c == w->c && y->c == w->n && y->h == size(0, x->h, w->h) && y->w == size(1, x->w, w->w), "a convolution's shapes disagree");
+    }
+
+    // The two algorithms that take channels-last filters; the backward passes' first uses atomics.
+    bool supports(int algorithm) const { return algorithm == 0 || algorithm == 1; }
+    bool deterministic(int algorithm) const { return pass == FORWARD || algorithm == 1; }
+    size_t workspace(int algorithm) const { return algorithm == 1 ? 4 * w.len() + 2 : 0; }
+
+    void rate(int wanted, int* found, Rating* ratings) const {
+        outside_capture("an algorithm is chosen during a capture");
+        int order[] = {2, pass == FORWARD, pass != FORWARD};
+        for (*found = 0; *found < std::min(wanted, 3); ++*found) {
+            int a = order[*found];
+            ratings[*found] = {a, supports(a) ? 0 : CUDNN_NOT_SUPPORTED, -1, workspace(a), deterministic(a), conv.math, {}};
+        }
+    }
+
+    // values are x, w and y; the pass's own is written.
+    void compute(float* const values[3], float alpha, float beta, float noise) const {
+        int out = pass == FORWARD ? 2 : pass == DATA ? 0 : 1;
+        size_t lens[] = {x.len(), w.len(), y.len()}, xs = x.channel_step(), ws = w.channel_step(), ys = y.channel_step();
+        std::vector<double> t[3];
+        for (int i = 0; i < 3; i++) {
+            t[i].resize(lens[i]);
+            for (size_t j = 0; j < lens[i] && i != out; j++) t[i][j] = factor(values[i][j], conv.math != 3);
+        }
+        for (int i = 0; i < y.n * y.h * y.w; i++) {
+            int n = i / y.w / y.h, p = i / y.w % y.h, q = i % y.w;
+            for (int tap = 0; tap < w.h * w.w; tap++) {
+                int r = tap / w.w, s = tap % w.w;
+                int row = p * conv.stride[0] - conv.pad[0] + (conv.mode ? r : w.h - 1 - r) * conv.dilation[0];
+                int column = q * conv.stride[1] - conv.pad[1] + (conv.mode ? s : w.w - 1 - s) * conv.dilation[1];
+                if (row < 0 || row >= x.h || column < 0 || column >= x.w) continue;
+                for (int k = 0; k < y.c; k++) {
+                    double *in = &t[0][x.at(n, row, column)], *weight = &t[1][w.at(k, r, s)], result = t[2][y.at(n, p, q) + k * ys];
+                    if (pass == FORWARD) for (int c = 0; c < x.c; c++) result += in[c * xs] * weight[c * ws];
+                    if (pass == DATA) for (int c = 0; c < x.c; c++) in[c * xs] += weight[c * ws] * result;
+                    if (pass == FILTER) for (int c = 0; c < x.c; c++) weight[c * ws] += in[c * xs] * result;
+                    t[2][y.at(n, p, q) + k * ys] = result;
+                }
+            }
+        }
+        for (size_t j = 0; j < lens[out]; j++) blend(values[out][j], alpha, t[out][j] * (1.0 + noise), beta);
+    }
+
+    int run(Library* handle, Convolution* original, int algorithm, float alpha, float beta, float* xv, float* wv, float* yv, char* room, size_t size) const {
+        if (!supports(algorithm)) return CUDNN_NOT_SUPPORTED;
+        if (!(original->warm >> pass & 1)) outside_capture("cuDNN loads a kernel during a capture");
+        original->warm |= 1 << pass;
+        require(size >= workspace(algorithm), "cuDNN's workspace is too small");
+        require((uintptr_t(xv) | uintptr_t(wv) | uintptr_t(yv) | uintptr_t(room)) % 16 == 0, "cuDNN gets a pointer that is not aligned");
+        std::vector<Use> uses{device_use(xv, 4 * x.len(), pass == DATA), device_use(wv, 4 * w.len(), pass == FILTER), device_use(yv, 4 * y.len(), pass == FORWARD)};
+        if (size) uses.push_back(device_use(room, size, true));
+        submit(handle->stream, true, uses, [=, problem = *this] {
+            std::fill_n(room, size, char(0xff));
+            float* values[] = {xv, wv, yv};
+            problem.compute(values, alpha, beta, problem.deterministic(algorithm) ? 0 : getpid() % 97 * 1e-7);
+        });
+        return 0;
+    }
+};
+
+static void describe(Tensor* tensor, bool filter, int format, int type, int n, int c, int h, int w) {
+    require(tensor->filter == filter && (format == 0 || format == 1) && type == 0 && std::min({n, c, h, w}) > 0, "a descriptor is wrong");
+    *tensor = {filter, format == 1, n, c, h, w};
+}
+
+API size_t cudnnGetVersion() { return 90000; }
+API size_t cudnnGetCudartVersion() { return 1000 * setting("STAND_IN_CUDNN_CUDA", setting("STAND_IN_CUDA", 13)); }
+API const char* cudnnGetErrorString(int) { return machine.fault.c_str(); }
+API int cudnnCreate(Library** handle) CALL(CUDNN_FAILED, *handle = new Library{gpu()})
+API int cudnnDestroy(Library* handle) CALL(CUDNN_FAILED, delete handle)
+API int cudnnSetStream(Library* handle, Stream* stream) CALL(CUDNN_FAILED, handle->stream = stream)
+API int cudnnCreateTensorDescriptor(Tensor** tensor) CALL(CUDNN_FAILED, *tensor = new Tensor{false})
+API int cudnnCreateFilterDescriptor(Tensor** filter) CALL(CUDNN_FAILED, *filter = new Tensor{true})
+API int cudnnCreateConvolutionDescriptor(Convolution** conv) CALL(CUDNN_FAILED, *conv = new Convolution{})
+API int cudnnDestroyTensorDescriptor(Tensor* tensor) CALL(CUDNN_FAILED, delete tensor)
+API int cudnnDestroyFilterDescriptor(Tensor* filter) CALL(CUDNN_FAILED, delete filter)
+API int cudnnDestroyConvolutionDescriptor(Convolution* conv) CALL(CUDNN_FAILED, delete conv)
+API int cudnnSetTensor4dDescriptor(Tensor* tensor, int format, int type, int n, int c, int h, int w) CALL(CUDNN_FAILED, describe(tensor, false, format, type, n, c, h, w))
+API int cudnnSetFilter4dDescriptor(Tensor* filter, int type, int format, int k, int c, int h, int w) CALL(CUDNN_FAILED, describe(filter, true, format, type, k, c, h, w))
+API int cudnnSetConvolutionMathType(Convolution* conv, int math) CALL(CUDNN_FAILED, conv->math = math)
+API int cudnnSetConvolution2dDescriptor(Convolution* conv, int pad_h, int pad_w, int u, int v, int dilation_h, int dilation_w, int mode, int type) CALL(CUDNN_FAILED, {
+    require(std::min(pad_h, pad_w) >= 0 && std::min({u, v, dilation_h, dilation_w}) > 0 && type == 0, "a convolution is wrong");
+    *conv = {{pad_h, pad_w}, {u, v}, {dilation_h, dilation_w}, mode};
+})
+
+// Each pass takes its descriptors in an order of its own: A and B are read, and C is written.
+#define PASS(name, pass, A, B, C)                                                                                                             \
+    API int cudnnGetConvolution##name##Algorithm_v7(Library*, Tensor* A, Tensor* B, Convolution* conv, Tensor* C, int wanted, int* found,     \
+                                                    Rating* ratings) CALL(CUDNN_FAILED, Problem(pass, x, w, conv, y).rate(wanted, found, ratings)) \
+    API int cudnnGetConvolution##name##WorkspaceSize(Library*, Tensor* A, Tensor* B, Convolution* conv, Tensor* C, int algorithm, size_t* size) \
+        CALL(CUDNN_FAILED, Problem problem(pass, x, w, conv, y); if (!problem.supports(algorithm)) return CUDNN_NOT_SUPPORTED;                \
+             *size = problem.workspace(algorithm))                                                                                            \
+    API int cudnnConvolution##name(Library* handle, const float* alpha, Tensor* A, float* A##v, Tensor* B, float* B##v, Convolution* conv,    \
+                                   int algorithm, char* room, size_t size, const float* beta, Tensor* C, float* C##v)                         \
+        CALL(CUDNN_FAILED, return Problem(pass, x, w, conv, y).run(handle, conv, algorithm, *alpha, *beta, xv, wv, yv, room, size))
+
+PASS(Forward, FORWARD, x, w, y)
+PASS(BackwardData, DATA, w, y, x)
+PASS(BackwardFilter, FILTER, x, y, w)
