@@ -94,6 +94,9 @@ pub struct PlacementFlags {
     /// Let GPUs round to TF32 in convolutions and linear layers: faster, and less exact
     #[arg(long)]
     tf32: bool,
+    /// Move tensors between GPUs through host memory
+    #[arg(long)]
+    no_nccl: bool,
 }
 
 impl ModelFlags {
@@ -166,20 +169,18 @@ impl PlacementFlags {
                 balance.len()
             );
         }
+        let device_options = DeviceOptions {
+            cuda_graphs: !self.no_cuda_graph,
+            tf32: self.tf32,
+            nccl: !self.no_nccl,
+        };
+        let devices = selection.resolve()?;
         Ok(Settings {
-            devices: selection.resolve()?,
-            device_options: DeviceOptions { cuda_graphs: !self.no_cuda_graph, tf32: self.tf32 },
+            device_options,
             balance,
-            model,
             input_shapes,
             learning,
-            weights: None,
-            seed: 0,
-            trace: false,
-            checkpoint_dir: None,
-            checkpoint_interval: None,
-            before_checkpoint: None,
-            max_restarts: 0,
+            ..Settings::new(model, devices)
         })
     }
 }

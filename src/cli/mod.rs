@@ -4,6 +4,7 @@ mod bench;
 mod control;
 mod coordinator;
 mod demo;
+mod doctor;
 mod flags;
 mod plan;
 mod print;
@@ -40,6 +41,8 @@ enum Partime {
     Status(status::Args),
     /// Steer a running coordinator
     Control(control::Args),
+    /// List the devices and libraries, and check the GPUs against the CPU
+    Doctor(doctor::Args),
 }
 
 pub fn partime() -> ExitCode {
@@ -51,6 +54,7 @@ pub fn partime() -> ExitCode {
         Partime::Bench(args) => bench::main(args).await,
         Partime::Status(args) => status::main(args).await,
         Partime::Control(args) => control::main(args).await,
+        Partime::Doctor(args) => doctor::main(args).await,
     })
 }
 

@@ -6,10 +6,11 @@ use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::Settings;
 use super::crew::Worker;
 use super::intake::Admitted;
 use super::snapshot::Snapshot;
+use super::{Settings, gpu_links};
+use crate::device::cuda::LinkId;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
 use crate::program::{Compiler, Layout, StageSpec};
@@ -85,7 +86,8 @@ impl Running {
         .await?;
 
         let mut hub = Hub::open()?;
-        let routes = routes(workers, compiler, &specs, hub.address());
+        let ids = gpu_links::link_ids(&workers.iter().collect::<Vec<_>>()).await?;
+        let routes = routes(workers, compiler, &specs, hub.address(), &ids);
         let last = routes[routes.len() - 1].clone();
         let (input, targets) =
             (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
@@ -151,6 +153,7 @@ fn routes(
     compiler: &Compiler,
     specs: &[StageSpec],
     own: &Address,
+    ids: &[Option<LinkId>],
 ) -> Vec<Routes> {
     let learning = compiler.learning.is_some();
     let address = |stage: usize| workers.get(stage).map_or(own, |worker| &worker.device.address);
@@ -166,6 +169,7 @@ fn routes(
         Routes {
             input: std::mem::replace(&mut input, output.clone()),
             output,
+            nccl: gpu_links::of_stage(ids, stage),
             gradient_out: std::mem::replace(&mut gradient_out, gradient_in.clone()),
             gradient_in,
             target: (learning && is_last).then(|| {

@@ -6,6 +6,7 @@
 mod checkpoint;
 mod crew;
 mod describe;
+mod gpu_links;
 mod intake;
 mod journal;
 mod launch;

@@ -72,15 +72,10 @@ pub async fn plan(
     Ok(Plan { balance, order, bytes, prediction })
 }
 
-fn same_device(a: &DeviceInfo, b: &DeviceInfo) -> bool {
-    a.spec == b.spec && a.address.host == b.address.host
-}
-
 async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
     tracing::info!("timing the layers");
-    let first_on = |worker: &Worker| {
-        stages.iter().position(|other| same_device(&other.device, &worker.device))
-    };
+    let first_on =
+        |worker: &Worker| stages.iter().position(|other| other.device.is_same(&worker.device));
     let devices: Vec<usize> = stages.iter().filter_map(|worker| first_on(worker)).collect();
     // One worker on each device measures, and all devices at once, as they will run.
     let times =
@@ -117,8 +112,11 @@ async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
         }
     };
     let mut links = Vec::new();
-    for pair in stages.windows(2) {
-        links.push(time_link(pair[0], pair[1]).await?);
+    for (pair, nccl) in stages.windows(2).zip(super::gpu_links::time_links(stages).await?) {
+        links.push(match nccl {
+            Some(cost) => cost,
+            None => time_link(pair[0], pair[1]).await?,
+        });
     }
     Ok(Costs { devices: stages.iter().zip(&devices).map(costs).collect(), links })
 }
@@ -126,7 +124,12 @@ async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
 async fn time_link(left: &Worker, right: &Worker) -> Result<LinkCost> {
     let route = probe_route(&right.device.address);
     let (send, answer) = (Task::SendProbe(route.clone()), Task::AnswerProbe(route));
-    Ok(try_join(left.member.perform::<LinkCost>(send), right.member.perform::<()>(answer)).await?.0)
+    let (cost, ()) =
+        try_join(left.member.perform::<LinkCost>(send), right.member.perform(answer)).await?;
+    // A device with memory of its own also copies to and from the link.
+    let ends = [&left.device, &right.device].into_iter().filter(|end| end.free_memory.is_some());
+    let copy = ends.map(|end| end.host_copy_speed.recip()).fold(0.0, f64::max);
+    Ok(LinkCost { seconds_per_byte: cost.seconds_per_byte.max(copy), ..cost })
 }
 
 /// The memory that a worker's stage draws on, and how much of it is free.

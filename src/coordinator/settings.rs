@@ -34,6 +34,25 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Inference from seeded weights, with nothing kept.
+    pub fn new(model: Model, devices: Vec<DeviceSpec>) -> Self {
+        Self {
+            model,
+            input_shapes: None,
+            weights: None,
+            seed: 0,
+            learning: None,
+            devices,
+            device_options: DeviceOptions::default(),
+            balance: None,
+            trace: false,
+            checkpoint_dir: None,
+            checkpoint_interval: None,
+            before_checkpoint: None,
+            max_restarts: 0,
+        }
+    }
+
     pub fn compiler(&self, input_shapes: &[Vec<usize>]) -> Result<Compiler> {
         Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning)
     }

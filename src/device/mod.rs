@@ -18,6 +18,11 @@ pub trait Device {
     /// For people, such as "AVX-512, 2 threads".
     fn describe(&self) -> String;
 
+    /// For the engine that overlaps a GPU's transfers with its work.
+    fn as_cuda(&self) -> Option<&cuda::Cuda> {
+        None
+    }
+
     /// The bytes still free in the device's own memory; none if it uses the host's.
     fn free_memory(&self) -> Result<Option<u64>> {
         Ok(None)

@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use super::DeviceSpec;
-use crate::error::{Error, Result, invalid};
+use super::{DeviceSpec, cuda};
+use crate::error::{Result, invalid};
 use crate::host;
 
 /// A link's socket holds the credits of a pipeline this deep without blocking.
@@ -66,7 +66,10 @@ impl Selection<'_> {
             Devices::Cuda => (0..gpu_count()?).map(Some).collect(),
             Devices::Auto => match gpu_count() {
                 Ok(count) => {
-                    tracing::info!("using CUDA: found {count} GPUs");
+                    tracing::info!(
+                        "using CUDA: found {count} GPU{}",
+                        if count == 1 { "" } else { "s" }
+                    );
                     (0..count).map(Some).collect()
                 }
                 Err(reason) => {
@@ -116,7 +119,12 @@ impl Selection<'_> {
 
 /// How many GPUs can be used, at least 1; or why none can.
 fn gpu_count() -> Result<usize> {
-    Err(Error::Device("this build has no CUDA device; use --devices cpu".into()))
+    let count = cuda::system()?.gpus.len();
+    cuda::libraries()?;
+    if let (2.., Err(reason)) = (count, cuda::nccl()) {
+        tracing::warn!("links between GPUs will go through host memory: {reason}");
+    }
+    Ok(count)
 }
 
 /// Splits the cores evenly. With more workers than cores, workers take turns on them.

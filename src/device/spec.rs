@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Device;
 use super::cpu::Cpu;
+use super::cuda::Cuda;
 use super::simulated::Simulated;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum DeviceSpec {
@@ -20,15 +21,22 @@ pub enum DeviceSpec {
 pub struct DeviceOptions {
     pub cuda_graphs: bool,
     pub tf32: bool,
+    pub nccl: bool,
+}
+
+impl Default for DeviceOptions {
+    fn default() -> Self {
+        Self { cuda_graphs: true, tf32: false, nccl: true }
+    }
 }
 
 impl DeviceSpec {
     /// Call it on the thread that will compute.
-    pub fn open(&self, _options: DeviceOptions) -> Result<Box<dyn Device>> {
+    pub fn open(&self, options: DeviceOptions) -> Result<Box<dyn Device>> {
         match self {
             Self::Cpu { cores } => Ok(Box::new(Cpu::new(cores)?)),
-            Self::Cuda { .. } => {
-                Err(Error::Device("this build has no CUDA device; use --devices cpu".into()))
+            Self::Cuda { ordinal } => {
+                Ok(Box::new(Cuda::new(*ordinal, options.cuda_graphs, options.tf32)?))
             }
             Self::Simulated { seconds_per_sample } => {
                 Ok(Box::new(Simulated::new(*seconds_per_sample)))

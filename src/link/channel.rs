@@ -2,13 +2,31 @@
 //! receiver until its credit is sent.
 
 use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::Header;
 use super::ring::Ring;
 use crate::error::{Error, Result};
 
 const HEADER_BYTES: usize = 16;
+
+/// What the socket has to tell right now.
+fn events(socket: &UnixStream) -> PollFlags {
+    let mut sockets = [PollFd::new(socket, PollFlags::IN | PollFlags::RDHUP)];
+    poll(&mut sockets, Some(&Timespec::default()))
+        .map_or(PollFlags::empty(), |_| sockets[0].revents())
+}
+
+fn check_open(socket: &UnixStream) -> Result<()> {
+    if events(socket).difference(PollFlags::IN).is_empty() {
+        Ok(())
+    } else {
+        Err(Error::LinkClosed)
+    }
+}
 
 pub struct Sender {
     socket: UnixStream,
@@ -57,6 +75,16 @@ impl Sender {
         unsafe { self.ring.slot(self.sent - age) }
     }
 
+    /// Fails, without waiting, if the other end has gone.
+    pub fn check_open(&self) -> Result<()> {
+        check_open(&self.socket)
+    }
+
+    /// Lets the other end know, ahead of the drop, that nothing more will come.
+    pub fn hang_up(&self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
     /// Sleeps until the receiver has released every message.
     pub fn flush(&mut self) -> Result<()> {
         self.wait_for(self.ring.depth())
@@ -88,6 +116,21 @@ impl Receiver {
     pub fn payload(&self) -> &[f32] {
         // SAFETY: the sender leaves a sent slot alone until `release`, which needs `&mut self`.
         if self.holding { unsafe { self.ring.slot(self.released) } } else { &[] }
+    }
+
+    /// Fails, without waiting, if the other end has gone.
+    pub fn check_open(&self) -> Result<()> {
+        check_open(&self.socket)
+    }
+
+    /// Lets the other end know, ahead of the drop, that nothing more will come.
+    pub fn hang_up(&self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
+    /// Whether [`receive`](Self::receive) would return at once.
+    pub fn is_ready(&self) -> bool {
+        !events(&self.socket).is_empty()
     }
 
     /// Gives the slot back to the sender.

@@ -6,6 +6,7 @@
 
 mod channel;
 mod hub;
+mod nccl;
 mod probe;
 mod ring;
 
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use channel::{Receiver, Sender};
 pub use hub::{Address, Hub, Route};
+pub use nccl::{NcclLinks, ProbeEnd, Side, probe_nccl};
 pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
 
 /// Announces a message.

@@ -4,19 +4,26 @@ use std::sync::mpsc;
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::actor::Actor;
+use super::actor::{Actor, Engine};
+use super::gpu::GpuEngine;
 use super::host::{HostEngine, Links};
 use super::meter::Meter;
 use super::protocol::{DeviceInfo, Job, Routes, Task};
 use super::wire::Outbox;
 use super::{StageState, profile};
+use crate::device::cuda::{self, LinkId, Resident};
 use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
 use crate::error::{Error, Result};
-use crate::link::{self, Hub};
+use crate::link::{self, Hub, LinkCost, ProbeEnd, Route, Side};
 use crate::program::{Program, StageSpec};
 
+enum Placed {
+    Host(Box<dyn Executor>),
+    Gpu(Box<Resident>),
+}
+
 struct Loaded {
-    executor: Box<dyn Executor>,
+    placed: Placed,
     program: Program,
     is_last: bool,
     state: StageState,
@@ -51,12 +58,20 @@ impl Compute {
                 Task::AnswerProbe(route) => {
                     replies.send(call, &self.hub.accept(&route).and_then(link::answer_probe))
                 }
+                Task::MakeLinkId => replies.send(call, &LinkId::new()),
+                Task::ProbeNccl { route, id, side } => {
+                    replies.send(call, &self.probe_nccl(&route, &id, side))
+                }
                 Task::Size { job, stage } => replies.send(call, &self.size(job, &stage)),
                 Task::Load { job, stage, seed, state } => {
                     replies.send(call, &self.load(job, &stage, seed, state))
                 }
                 Task::Connect(routes) => replies.send(call, &self.connect(&routes)),
-                Task::Run { trace } => replies.send(call, &self.run(trace)),
+                Task::Run { trace } => {
+                    replies.send(call, &self.run(trace));
+                    // After the reply, as a GPU can take seconds to let go.
+                    self.actor = None;
+                }
             }
         }
     }
@@ -75,11 +90,20 @@ impl Compute {
             free_memory: device.free_memory()?,
             free_host_memory: crate::host::free_memory(),
             host_copy_speed: device.host_copy_speed()?,
+            nccl: options.nccl && device.as_cuda().is_some() && cuda::nccl().is_ok(),
         })
     }
 
     fn profile(&self, job: Job) -> Result<Vec<f64>> {
         profile::layer_seconds(self.device()?, &job.compiler()?)
+    }
+
+    fn probe_nccl(&mut self, route: &Route, id: &LinkId, neighbour: Side) -> Result<LinkCost> {
+        let end = match neighbour {
+            Side::Right => ProbeEnd::Left(route.dial()?),
+            Side::Left => ProbeEnd::Right(self.hub.accept(route)?),
+        };
+        link::probe_nccl(self.device()?.as_cuda().ok_or_else(out_of_order)?.context(), id, end)
     }
 
     fn size(&self, job: Job, stage: &StageSpec) -> Result<u64> {
@@ -89,23 +113,35 @@ impl Compute {
     fn load(&mut self, job: Job, stage: &StageSpec, seed: u64, state: StageState) -> Result<()> {
         let compiler = job.compiler()?;
         let program = compiler.compile(stage);
-        let mut executor = self.device()?.load(&program)?;
-        state.write_parameters(&mut *executor, &program, &compiler.network.model, seed)?;
-        self.loaded = Some(Loaded { executor, program, is_last: stage.later_stages == 0, state });
+        let mut placed = match self.device()?.as_cuda() {
+            Some(gpu) => Placed::Gpu(Box::new(gpu.load_overlapped(&program)?)),
+            None => Placed::Host(self.device()?.load(&program)?),
+        };
+        let executor = match &mut placed {
+            Placed::Host(executor) => &mut **executor,
+            Placed::Gpu(resident) => &mut **resident,
+        };
+        state.write_parameters(executor, &program, &compiler.network.model, seed)?;
+        self.loaded = Some(Loaded { placed, program, is_last: stage.later_stages == 0, state });
         Ok(())
     }
 
     fn connect(&mut self, routes: &Routes) -> Result<()> {
-        let Loaded { executor, program, is_last, state } =
+        let Loaded { placed, program, is_last, state } =
             self.loaded.take().ok_or_else(out_of_order)?;
-        let engine =
-            HostEngine::new(executor, Links::connect(routes, &mut self.hub)?, self.meter.clone());
-        self.actor = Some(Actor::new(Box::new(engine), program, is_last, &state)?);
+        let (links, meter) = (Links::connect(routes, &mut self.hub)?, self.meter.clone());
+        let engine: Box<dyn Engine> = match placed {
+            Placed::Host(executor) => Box::new(HostEngine::new(executor, links, meter)),
+            Placed::Gpu(resident) => {
+                Box::new(GpuEngine::new(*resident, links, &routes.nccl, meter)?)
+            }
+        };
+        self.actor = Some(Actor::new(engine, program, is_last, &state)?);
         Ok(())
     }
 
     fn run(&mut self, trace: bool) -> Result<()> {
-        let mut actor = self.actor.take().ok_or_else(out_of_order)?;
+        let actor = self.actor.as_mut().ok_or_else(out_of_order)?;
         self.meter.reset(trace);
         // The control plane outlives this thread, so a snapshot always has a taker.
         let Err(error) = actor.run(&self.meter, |state| drop(self.snapshots.send(state)));

@@ -82,12 +82,17 @@ impl Meter {
         result
     }
 
+    /// For the sample being handled.
     pub fn record(&self, activity: Activity, start: f64, seconds: f64) {
+        let sample = self.lock().status.samples;
+        self.record_span(Span { activity, sample, start, seconds });
+    }
+
+    pub fn record_span(&self, span: Span) {
         let mut record = self.lock();
-        record.status.seconds[activity as usize] += seconds;
-        if activity != Activity::Waiting && record.spans.len() < record.spans.capacity() {
-            let sample = record.status.samples;
-            record.spans.push(Span { activity, sample, start, seconds });
+        record.status.seconds[span.activity as usize] += span.seconds;
+        if span.activity != Activity::Waiting && record.spans.len() < record.spans.capacity() {
+            record.spans.push(span);
         }
     }
 

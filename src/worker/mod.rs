@@ -6,6 +6,7 @@
 mod actor;
 mod compute;
 mod control;
+mod gpu;
 mod host;
 mod meter;
 mod profile;

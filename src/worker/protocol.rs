@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::StageState;
+use crate::device::cuda::LinkId;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::Result;
-use crate::link::{Address, Route};
+use crate::link::{Address, Route, Side};
 use crate::model::{Learning, Model, Network};
 use crate::program::{Compiler, StageSpec};
 
@@ -36,6 +37,10 @@ pub enum Task {
     SendProbe(Route),
     /// `()`.
     AnswerProbe(Route),
+    /// [`LinkId`], for one NCCL link.
+    MakeLinkId,
+    /// [`LinkCost`](crate::link::LinkCost). The neighbour on `side` is given the same route and id.
+    ProbeNccl { route: Route, id: LinkId, side: Side },
     /// `u64`: the bytes that the stage would take on the device.
     Size { job: Job, stage: StageSpec },
     /// `()`. Parameters that `state` lacks start from the seed.
@@ -80,6 +85,14 @@ pub struct DeviceInfo {
     pub free_host_memory: u64,
     /// Bytes per second.
     pub host_copy_speed: f64,
+    /// Whether it is a GPU that can, and may, use NCCL.
+    pub nccl: bool,
+}
+
+impl DeviceInfo {
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.spec == other.spec && self.address.host == other.address.host
+    }
 }
 
 /// A stage's links. The coordinator is the first stage's left neighbour and the last one's right.
@@ -93,4 +106,6 @@ pub struct Routes {
     pub gradient_in: Option<Route>,
     /// When learning, on the last stage.
     pub target: Option<Route>,
+    /// The neighbours whose payloads go by NCCL instead, in the order of connecting.
+    pub nccl: Vec<(Side, LinkId)>,
 }

@@ -44,7 +44,7 @@ API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, in
     std::vector<Use> uses{matrix(a, turn_a, m, k, lda, false), matrix(b, turn_b, k, n, ldb, false), matrix(c, false, m, n, ldc, true)};
     if (handle->workspace) uses.push_back(device_use(handle->workspace, 1, true));
     else outside_capture("cuBLAS allocates a workspace during a capture");
-    submit(handle->stream, true, uses, [=, alpha = *alpha, beta = *beta, tf32 = handle->math == 3] {
+    submit(handle->stream, true, uses, [=, alpha = *alpha * (1 + setting("STAND_IN_BROKEN_CUBLAS", 0)), beta = *beta, tf32 = handle->math == 3] {
         for (size_t j = 0; j < size_t(n); j++) {
             for (size_t i = 0; i < size_t(m); i++) {
                 double sum = 0;

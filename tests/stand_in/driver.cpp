@@ -204,6 +204,11 @@ API int cuModuleUnload(void*) CALL(0, synchronize_device(lock))
 API int cuModuleGetFunction(void** function, void* module, const char* name) CALL(0, {
     outside_capture("a kernel is loaded during a capture");
     require((*function = dlsym(module, (std::string("kernel_") + name).c_str())), "there is no such kernel", 500);
+    if (const char* path = getenv("STAND_IN_KERNELS")) {
+        FILE* list = fopen(path, "a");
+        fprintf(list, "%s\n", name);
+        fclose(list);
+    }
 })
 
 API int cuLaunchKernel(const KernelInfo* kernel, unsigned grid_x, unsigned grid_y, unsigned grid_z, unsigned threads, unsigned block_y,

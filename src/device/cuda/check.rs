@@ -110,12 +110,12 @@ pub const CASES: [Case; 8] = [
 const STEPS: usize = 3;
 
 /// Every output, loss, parameter and moment of a case, after a few steps of learning.
-pub struct Trace(Vec<Vec<f32>>);
+pub struct Trace(pub Vec<Vec<f32>>);
 
 impl Trace {
     /// The largest difference, relative to the largest value of its tensor; infinite for a NaN.
     pub fn distance(&self, reference: &Self) -> f32 {
-        let mut worst = 0.0f32;
+        let mut worst = if self.0.len() == reference.0.len() { 0.0 } else { f32::INFINITY };
         for (found, expected) in self.0.iter().zip(&reference.0) {
             // Gradients that are zero but for rounding have no scale of their own.
             let scale = expected.iter().fold(1e-2, |scale, value| value.abs().max(scale));

@@ -139,7 +139,7 @@ impl Convolutions {
     /// The workspace, in values, that [`choose`](Self::choose) is expected to ask for.
     pub fn expected_workspace(&self, shape: &ConvShape, pass: Pass) -> Result<usize> {
         let descriptors = Descriptors::new(self.api, shape, self.tf32)?;
-        Ok(self.candidates(&descriptors, pass)?.first().map_or(0, |algorithm| algorithm.workspace))
+        Ok(self.candidates(&descriptors, pass).first().map_or(0, |algorithm| algorithm.workspace))
     }
 
     /// Settles on the best algorithm that really runs, and returns its workspace in values.
@@ -153,7 +153,7 @@ impl Convolutions {
         let weight = memory(shape.output.channels * shape.window.taps() * shape.input.channels)?;
         let operands = Operands { x: x.span, weight: weight.span, y: y.span };
         let mut problem = "it offers no algorithm".to_owned();
-        for algorithm in self.candidates(&descriptors, pass)? {
+        for algorithm in self.candidates(&descriptors, pass) {
             let workspace = memory(algorithm.workspace)?;
             let tried = self.convolve(&descriptors, pass, algorithm, operands, workspace.span);
             self.stream.synchronize()?;
@@ -186,7 +186,7 @@ impl Convolutions {
 
     /// Deterministic ones first, in the order of cuDNN's heuristics. Timing them would let the
     /// choice, and so the results, vary from run to run.
-    fn candidates(&self, descriptors: &Descriptors, pass: Pass) -> Result<Vec<Algorithm>> {
+    fn candidates(&self, descriptors: &Descriptors, pass: Pass) -> Vec<Algorithm> {
         let (api, handle, [x, w, slide, y]) = (self.api, self.handle, descriptors.handles());
         // The last resort is the most general of the algorithms documented as deterministic.
         let (count, last_resort) = match pass {
@@ -217,8 +217,9 @@ impl Convolutions {
                     handle, x, y, slide, w, count, found, list,
                 ),
             }
-        })?;
-        let supported = ratings.iter().take(found as usize).filter(|rating| rating.status == 0);
+        });
+        let supported =
+            ratings.iter().take(found.unwrap_or(0) as usize).filter(|rating| rating.status == 0);
         let rated =
             supported.map(|rating| (rating.algo, rating.determinism == api::CUDNN_DETERMINISTIC));
         let sized = |(id, deterministic)| {
@@ -239,7 +240,7 @@ impl Convolutions {
         };
         let mut algorithms: Vec<_> = rated.chain([(last_resort, true)]).filter_map(sized).collect();
         algorithms.sort_by_key(|a| (!a.deterministic, a.workspace.max(MAX_WORKSPACE_BYTES / 4)));
-        Ok(algorithms)
+        algorithms
     }
 
     fn convolve(

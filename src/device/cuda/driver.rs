@@ -1,6 +1,6 @@
 //! Owners of the driver's objects: contexts, streams, events and graphs.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::c_int;
 use std::rc::Rc;
 use std::thread::JoinHandle;
@@ -11,15 +11,18 @@ use super::libraries::{self, GpuInfo};
 use super::memory::Span;
 use crate::error::{Error, Result};
 
-/// How long the end of a link may take before the GPU is left to the end of the process.
-const ABORT_DEADLINE: Duration = Duration::from_secs(2);
+/// How long an abort may take before the GPU's memory is left to the end of the process.
+const ABORT_DEADLINE: Duration = Duration::from_secs(10);
+/// Aborts begin one at a time, as communicators that one thread has used share some state.
+const ABORT_HEAD_START: Duration = Duration::from_millis(50);
 
 /// A GPU's primary context, which NVIDIA's libraries share. A thread works with one GPU at a time.
 pub struct Context {
     pub api: &'static Driver,
     pub info: &'static GpuInfo,
-    aborts: RefCell<Vec<JoinHandle<()>>>,
-    stuck: Cell<bool>,
+    handle: Handle,
+    /// Those still running, and their deadlines.
+    aborts: RefCell<Vec<(JoinHandle<()>, Instant)>>,
 }
 
 impl Context {
@@ -34,11 +37,13 @@ impl Context {
         })?;
         let api = &system.driver.api;
         // SAFETY: each call gets what the one before it made.
-        unsafe {
+        let handle = unsafe {
             let device = output(|device| api.cuDeviceGet(device, ordinal as c_int))?;
-            api.cuCtxSetCurrent(output(|context| api.cuDevicePrimaryCtxRetain(context, device))?)?;
-        }
-        Ok(Rc::new(Self { api, info, aborts: RefCell::default(), stuck: Cell::new(false) }))
+            let handle = output(|context| api.cuDevicePrimaryCtxRetain(context, device))?;
+            api.cuCtxSetCurrent(handle)?;
+            handle
+        };
+        Ok(Rc::new(Self { api, info, handle, aborts: RefCell::default() }))
     }
 
     pub fn free_bytes(&self) -> Result<u64> {
@@ -49,24 +54,32 @@ impl Context {
 
     /// Runs `abort` beside any others: each may wait for the kernels that the others stop.
     pub fn abort_in_background(&self, abort: impl FnOnce() + Send + 'static) {
-        match std::thread::Builder::new().spawn(abort) {
-            Ok(thread) => self.aborts.borrow_mut().push(thread),
-            Err(_) => self.stuck.set(true),
-        }
+        let (api, context, start) = (self.api, self.handle.expose_provenance(), Instant::now());
+        let spawned = std::thread::Builder::new().spawn(move || {
+            // SAFETY: the context is never released.
+            let _ = unsafe { api.cuCtxSetCurrent(std::ptr::with_exposed_provenance_mut(context)) };
+            abort();
+        });
+        let Ok(thread) = spawned else { return };
+        ends_by(&thread, start + ABORT_HEAD_START);
+        self.aborts.borrow_mut().push((thread, start + ABORT_DEADLINE));
     }
 
     /// Frees something, unless a transfer could not be stopped: freeing would wait for it for ever.
     pub fn release(&self, free: impl FnOnce(&Driver) -> Result<()>) {
-        let (aborts, start) = (self.aborts.take(), Instant::now());
-        while !self.stuck.get() && !aborts.iter().all(JoinHandle::is_finished) {
-            self.stuck.set(start.elapsed() > ABORT_DEADLINE);
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        if !self.stuck.get() {
+        self.aborts.borrow_mut().retain(|(thread, deadline)| !ends_by(thread, *deadline));
+        if self.aborts.borrow().is_empty() {
             // After a fault every call fails, and that fault has been reported.
             let _ = free(self.api);
         }
     }
+}
+
+fn ends_by(thread: &JoinHandle<()>, deadline: Instant) -> bool {
+    while !thread.is_finished() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    thread.is_finished()
 }
 
 /// Asks until `ready`. It keeps the core at first, since the GPU may idle until the answer is seen.

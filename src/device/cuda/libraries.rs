@@ -6,9 +6,12 @@ use std::sync::OnceLock;
 
 use libloading::Library;
 
-use super::api::{self, Cublas, Cudnn, Driver, Nccl, NcclConfig, Nvrtc, output};
+use super::api::{self, Cublas, Cudnn, Driver, Nccl, Nvrtc, output};
 use super::search::{self, Installation, PATH_VARIABLE};
 use crate::error::{Error, Result};
+
+/// Before it, an abort from another thread could hang.
+const OLDEST_NCCL: c_int = 21900;
 
 /// A library's functions, and where they came from.
 pub struct Loaded<T> {
@@ -181,8 +184,8 @@ impl Libraries {
         // SAFETY: it writes one number.
         let code = output(|code| unsafe { api.ncclGetVersion(code) })?;
         let version = format!("{}.{}.{}", code / 10000, code / 100 % 100, code % 100);
-        if code < NcclConfig::VERSION {
-            let problem = format!("{} is version {version}, older than 2.17", path.display());
+        if code < OLDEST_NCCL {
+            let problem = format!("{} is version {version}, older than 2.19", path.display());
             return Err(missing("NCCL", &problem, self.cuda));
         }
         Ok(Loaded { api, path, version })

@@ -117,16 +117,18 @@ impl Pinned {
     }
 
     pub fn upload(&mut self, stream: &Stream, to: &Shared) -> Result<()> {
+        assert_eq!(to.span().len, self.len);
         let (api, values) = (self.context.api, self.values.cast());
-        // SAFETY: `copy` checks the length, and keeps the host away until the copy is over.
+        // SAFETY: the span has our length, and `copy` keeps the host away until it is over.
         self.copy(stream, to, |span| unsafe {
             api.cuMemcpyHtoDAsync_v2(span.address, values, span.bytes(), stream.handle)
         })
     }
 
+    /// Of a longer message it takes the end.
     pub fn download(&mut self, stream: &Stream, from: &Shared) -> Result<()> {
         let (api, values) = (self.context.api, self.values.cast::<std::ffi::c_void>());
-        // SAFETY: `copy` checks the length, and keeps the host away until the copy is over.
+        // SAFETY: the span has our length, and `copy` keeps the host away until it is over.
         self.copy(stream, from, |span| unsafe {
             api.cuMemcpyDtoHAsync_v2(values, span.address, span.bytes(), stream.handle)
         })
@@ -138,11 +140,12 @@ impl Pinned {
         message: &Shared,
         copy: impl FnOnce(Span) -> Result<()>,
     ) -> Result<()> {
-        assert_eq!(message.span().len, self.len);
+        let len = message.span().len;
+        let span = message.span().slice(len - self.len..len);
         if self.len == 0 {
             return Ok(());
         }
-        Shared::in_turn(&[message], stream, || copy(message.span()))?;
+        Shared::in_turn(&[message], stream, || copy(span))?;
         stream.record(&self.copied)
     }
 }

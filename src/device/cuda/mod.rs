@@ -22,9 +22,9 @@ mod tests;
 use std::rc::Rc;
 
 pub use driver::{Context, Event, Stream, poll};
-pub use libraries::{libraries, nccl, system};
+pub use libraries::{Loaded, libraries, nccl, system};
 pub use memory::{Pinned, Shared};
-pub use nccl::{Communicator, LinkId};
+pub use nccl::{Communicator, LinkId, Watch};
 pub use resident::Resident;
 
 use super::{Device, Executor};
@@ -41,11 +41,12 @@ struct Gpu {
     convolutions: cudnn::Convolutions,
     products: cublas::Products,
     stream: Rc<Stream>,
-    graphs: bool,
 }
 
 pub struct Cuda {
     gpu: Rc<Gpu>,
+    /// Whether the programs that it loads are captured, or launched call by call.
+    pub graphs: bool,
 }
 
 impl Cuda {
@@ -58,9 +59,8 @@ impl Cuda {
             convolutions: cudnn::Convolutions::new(&libraries.cudnn.api, &stream, tf32)?,
             products: cublas::Products::new(&libraries.cublas.api, &stream, tf32)?,
             stream,
-            graphs,
         };
-        Ok(Self { gpu: Rc::new(gpu) })
+        Ok(Self { gpu: Rc::new(gpu), graphs })
     }
 
     pub fn context(&self) -> &Rc<Context> {
@@ -69,7 +69,7 @@ impl Cuda {
 
     /// Loads a program with all its [`LANES`].
     pub fn load_overlapped(&self, program: &Program) -> Result<Resident> {
-        Resident::new(&self.gpu, program, LANES)
+        Resident::new(self, program, LANES)
     }
 }
 
@@ -78,8 +78,14 @@ impl Device for Cuda {
         self.context().info.name.clone()
     }
 
+    fn as_cuda(&self) -> Option<&Cuda> {
+        Some(self)
+    }
+
+    /// Less a reserve for graphs, NCCL's buffers and the kernels that libraries have yet to load.
     fn free_memory(&self) -> Result<Option<u64>> {
-        self.context().free_bytes().map(Some)
+        let free = self.context().free_bytes()?;
+        Ok(Some(free - (free / 4).min(1 << 30)))
     }
 
     /// There and back, with the host's own copy into and out of pinned memory.
@@ -109,6 +115,6 @@ impl Device for Cuda {
     }
 
     fn load(&self, program: &Program) -> Result<Box<dyn Executor>> {
-        Ok(Box::new(Resident::new(&self.gpu, program, 1)?))
+        Ok(Box::new(Resident::new(self, program, 1)?))
     }
 }

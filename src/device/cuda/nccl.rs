@@ -124,7 +124,7 @@ impl Drop for Communicator {
     fn drop(&mut self) {
         let (api, handle) = (self.api, self.handle.expose_provenance());
         self.context.abort_in_background(move || {
-            // SAFETY: nothing else uses the handle any more. NCCL selects its GPU by itself.
+            // SAFETY: nothing else uses the handle any more.
             let _ = unsafe { api.ncclCommAbort(std::ptr::with_exposed_provenance_mut(handle)) };
         });
     }

@@ -7,7 +7,7 @@ use super::calls::Calls;
 use super::driver::{Context, Event, Graph, Stream};
 use super::memory::{Pinned, Shared};
 use super::storage::{Layout, Storage, reorder};
-use super::{Gpu, arguments};
+use super::{Cuda, Gpu, arguments};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
 use crate::program::{ParameterId, Phase, Program, Space};
@@ -34,7 +34,11 @@ fn messages(phase: Phase) -> (&'static [Space], Option<Space>) {
 }
 
 impl Resident {
-    pub(super) fn new(gpu: &Rc<Gpu>, program: &Program, lanes: usize) -> Result<Self> {
+    pub(super) fn new(
+        Cuda { gpu, graphs }: &Cuda,
+        program: &Program,
+        lanes: usize,
+    ) -> Result<Self> {
         let layout = Layout::new(program, |shape, pass| gpu.convolutions.choose(shape, pass))?;
         let mut this = Self {
             graphs: HashMap::new(),
@@ -45,10 +49,10 @@ impl Resident {
         };
         // Libraries load and allocate on a first call, which a capture forbids and which a waiting
         // transfer would block. No parameter is written yet, and what this leaves is wiped.
-        Phase::ALL.into_iter().try_for_each(|phase| this.launch(phase, 0, 0))?;
+        Phase::ALL.into_iter().try_for_each(|phase| this.launch(phase, 0, 0, None))?;
         gpu.stream.zero(this.storage.block.span)?;
         for phase in Phase::ALL {
-            if !gpu.graphs || phase == Phase::Prepare || program.steps(phase).is_empty() {
+            if !graphs || phase == Phase::Prepare || program.steps(phase).is_empty() {
                 continue;
             }
             for (slot, lane) in
@@ -75,11 +79,36 @@ impl Resident {
         self.storage.message(space, lane)
     }
 
-    /// Starts a phase, in its turn on the lane's messages.
-    pub fn launch(&self, phase: Phase, slot: usize, lane: usize) -> Result<()> {
-        self.in_turn(phase, lane, || match self.graphs.get(&(phase, slot, lane)) {
-            Some(graph) => self.gpu.stream.replay(graph),
-            None => self.enqueue(phase, slot, lane, &[]),
+    /// Waits for the GPU, like the [`Executor`]'s reads and writes.
+    pub fn read_message(&self, space: Space, lane: usize) -> Result<Vec<f32>> {
+        let (message, mut values) = (self.message(space, lane), Vec::new());
+        Shared::in_turn(&[message], self.stream(), || {
+            self.stream().read(message.span()).map(|read| values = read)
+        })?;
+        Ok(values)
+    }
+
+    pub fn write_message(&self, space: Space, lane: usize, values: &[f32]) -> Result<()> {
+        let message = self.message(space, lane);
+        Shared::in_turn(&[message], self.stream(), || self.stream().write(values, message.span()))
+    }
+
+    /// Starts a phase in its turn on the lane's messages. `marks` are recorded just before and after it.
+    pub fn launch(
+        &self,
+        phase: Phase,
+        slot: usize,
+        lane: usize,
+        marks: Option<&[Event; 2]>,
+    ) -> Result<()> {
+        let mark = |index: usize| marks.map_or(Ok(()), |marks| self.stream().record(&marks[index]));
+        self.in_turn(phase, lane, || {
+            mark(0)?;
+            match self.graphs.get(&(phase, slot, lane)) {
+                Some(graph) => self.stream().replay(graph)?,
+                None => self.enqueue(phase, slot, lane, &[])?,
+            }
+            mark(1)
         })
     }
 
@@ -196,7 +225,7 @@ impl Executor for Resident {
     }
 
     fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {
-        self.through_host(phase, ports, |this| this.launch(phase, slot, 0))
+        self.through_host(phase, ports, |this| this.launch(phase, slot, 0, None))
     }
 
     fn run_timed(

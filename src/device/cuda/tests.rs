@@ -18,7 +18,7 @@ use super::search::{children, installations};
 fn skip(reason: &str) {
     assert!(std::env::var_os("PARTIME_REQUIRE_CUDA").is_none(), "{reason}");
     // Past the harness's capture, so that it shows.
-    writeln!(std::io::stderr(), "skipped: {reason}").unwrap();
+    let _ = writeln!(std::io::stderr(), "skipped: {reason}");
 }
 
 /// Loading looks up every function that we call.

@@ -1,0 +1,149 @@
+//! Payloads that go from GPU to GPU. Their headers still travel on a host link.
+//!
+//! A send or a receive stalls its stream until the other end's is posted, so both ends of a link
+//! post in one order, and only for a sample that a header has announced:
+//!
+//! ```text
+//! sample k    left stage                    right stage
+//!             receive gradient k - 2   <-   send gradient k - 2     (if there is one)
+//!             send activations k       ->   receive activations k
+//! ```
+//!
+//! Nothing is left posted when the stream pauses. Each stage posts on its left link before its
+//! right one, so all transfers have one global order, by sample and then by link, and the chain
+//! cannot deadlock even on a GPU that runs its streams one after another.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Header, LinkCost, Receiver, Sender};
+use crate::device::cuda::{Communicator, Context, Event, LinkId, Shared, Stream, Watch, poll};
+use crate::error::{Error, Result};
+
+/// Where peer-to-peer access is set up wrongly, NCCL hangs without an error.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(60);
+const PROBE_LEN: usize = 4 << 20;
+const PROBE_ROUNDS: usize = 4;
+
+/// Where a neighbour is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Side {
+    Left,
+    Right,
+}
+
+/// A stage's NCCL links. Drop it before anything else on its GPU.
+pub struct NcclLinks {
+    communicators: [Option<Communicator>; 2],
+    streams: [Stream; 2],
+}
+
+impl NcclLinks {
+    pub fn new(context: &Rc<Context>) -> Result<Self> {
+        let streams = [Stream::for_transfers(context)?, Stream::for_transfers(context)?];
+        Ok(Self { communicators: [None, None], streams })
+    }
+
+    pub fn has(&self, side: Side) -> bool {
+        self.communicators[side as usize].is_some()
+    }
+
+    /// Also moves one message each way. NCCL allocates and loads kernels on a first transfer, which
+    /// could deadlock behind one that waits on the other link.
+    pub fn connect(
+        &mut self,
+        side: Side,
+        id: &LinkId,
+        messages: [&Shared; 2],
+        watch: Watch,
+    ) -> Result<()> {
+        let start = Instant::now();
+        let watch = &|| {
+            match start.elapsed() < CONNECT_PATIENCE {
+            true => watch(),
+            false => Err(Error::Device(
+                "NCCL moved nothing between two GPUs for a minute; try NCCL_P2P_DISABLE=1, or --no-nccl to go through host memory".into(),
+            )),
+        }
+        };
+        let context = &self.streams[side as usize].context;
+        self.communicators[side as usize] =
+            Some(Communicator::connect(context, id, side == Side::Left, watch)?);
+        self.round_trip(side, messages, watch)
+    }
+
+    /// Posts the transfer of activations, which go to the right.
+    pub fn activations(&self, side: Side, message: &Shared, watch: Watch) -> Result<()> {
+        self.transfer(side, side == Side::Right, message, watch)
+    }
+
+    /// Posts the transfer of a gradient, which goes to the left.
+    pub fn gradient(&self, side: Side, message: &Shared, watch: Watch) -> Result<()> {
+        self.transfer(side, side == Side::Left, message, watch)
+    }
+
+    /// Fails if a transfer has.
+    pub fn check(&self) -> Result<()> {
+        self.communicators.iter().flatten().try_for_each(Communicator::check)
+    }
+
+    fn transfer(&self, side: Side, sends: bool, message: &Shared, watch: Watch) -> Result<()> {
+        let communicator =
+            self.communicators[side as usize].as_ref().expect("the side is connected");
+        match &self.streams[side as usize] {
+            _ if message.span().len == 0 => Ok(()),
+            stream if sends => communicator.send(stream, message, watch),
+            stream => communicator.receive(stream, message, watch),
+        }
+    }
+
+    fn round_trip(&self, side: Side, messages: [&Shared; 2], watch: Watch) -> Result<()> {
+        let stream = &self.streams[side as usize];
+        let done = Event::new(&stream.context)?;
+        for (post, message) in [Self::activations, Self::gradient].into_iter().zip(messages) {
+            post(self, side, message, watch)?;
+            stream.record(&done)?;
+            poll(|| Ok(done.is_done()? || self.check().and_then(|()| watch()).map(|()| false)?))?;
+        }
+        Ok(())
+    }
+}
+
+/// One end of the host link that goes with a probe.
+pub enum ProbeEnd {
+    Left(Sender),
+    Right(Receiver),
+}
+
+/// Times a link. Both ends call it.
+pub fn probe_nccl(context: &Rc<Context>, id: &LinkId, mut end: ProbeEnd) -> Result<LinkCost> {
+    let stream = Stream::for_transfers(context)?;
+    let (large, small) = (Shared::new(&stream, PROBE_LEN)?, Shared::new(&stream, 1)?);
+    let mut links = NcclLinks::new(context)?;
+    let (side, watch): (_, Watch) = match &end {
+        ProbeEnd::Left(link) => (Side::Right, &|| link.check_open()),
+        ProbeEnd::Right(link) => (Side::Left, &|| link.check_open()),
+    };
+    links.connect(side, id, [&large, &large], watch)?;
+    let one_way = |message: &Shared| -> Result<f64> {
+        let mut best = f64::INFINITY;
+        for _ in 0..PROBE_ROUNDS {
+            let start = Instant::now();
+            links.round_trip(side, [message, message], watch)?;
+            best = best.min(start.elapsed().as_secs_f64() / 2.0);
+        }
+        Ok(best)
+    };
+    let (full, empty) = (one_way(&large)?, one_way(&small)?);
+    // Neither end may abort before the other is done.
+    match &mut end {
+        ProbeEnd::Left(link) => link.send(Header::Data).and_then(|()| link.flush())?,
+        ProbeEnd::Right(link) => link.receive().and_then(|_| link.release())?,
+    }
+    Ok(LinkCost {
+        seconds_per_message: empty,
+        seconds_per_byte: (full - empty).max(0.0) / large.span().bytes() as f64,
+    })
+}

@@ -1,0 +1,60 @@
+//! The CUDA path, through the unchanged programs. It runs on the stand-in, or with
+//! `PARTIME_TEST_GPUS=1` on this machine's GPUs.
+
+mod learning;
+mod machines;
+mod running;
+#[path = "../stand_in/mod.rs"]
+mod stand_in;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::path::Path;
+use std::process::Command;
+
+use stand_in::StandIn;
+use support::golden::Case;
+use support::server::Server;
+
+/// Where a test that needs no more than GPUs runs.
+enum Gpus {
+    Real,
+    StandIn(StandIn),
+}
+
+impl Gpus {
+    fn new() -> Option<Self> {
+        match std::env::var_os("PARTIME_TEST_GPUS") {
+            Some(_) => Some(Self::Real),
+            None => StandIn::new().map(Self::StandIn),
+        }
+    }
+
+    /// `flags` are added to the command.
+    fn apply<'a>(&self, command: &'a mut Command, flags: &str) -> &'a mut Command {
+        if let Self::StandIn(machine) = self {
+            command.envs(machine.variables());
+        }
+        command.args(flags.split_whitespace())
+    }
+
+    fn serve(&self, case: &Case, work: &Path, flags: &str) -> Server {
+        let model = format!("{} {}", case.model_flags(work), case.balance_flag());
+        Server::spawn(self.apply(&mut Server::command(work, &model), flags))
+    }
+
+    /// Only after [`StandIn::new`].
+    fn stand_in(&self) -> &StandIn {
+        let Self::StandIn(machine) = self else { panic!("these GPUs are real") };
+        machine
+    }
+}
+
+/// A fault may come after the last result.
+impl Drop for Gpus {
+    fn drop(&mut self) {
+        if let (Self::StandIn(machine), false) = (self, std::thread::panicking()) {
+            assert!(machine.processes().iter().all(|process| process.counts.faults == 0));
+        }
+    }
+}
