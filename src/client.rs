@@ -4,22 +4,22 @@ use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio::sync::oneshot;
-use tonic::transport::Channel;
 
 use crate::coordinator::{Outcome, StreamSettings};
 use crate::error::{Error, Result};
+use crate::net::{Connection, Remote};
 use crate::proto::v1::pipeline_client::PipelineClient;
 use crate::proto::v1::{GetWeightsRequest, StreamOptions, StreamRequest, StreamResponse};
 use crate::tensor::Sample;
 
 #[derive(Clone)]
 pub struct Client {
-    pub rpc: PipelineClient<Channel>,
+    pub rpc: PipelineClient<Connection>,
 }
 
 impl Client {
-    pub async fn connect(address: &str) -> Result<Self> {
-        let channel = crate::net::connect(address).await?;
+    pub async fn connect(remote: &Remote) -> Result<Self> {
+        let channel = remote.connect().await?;
         Ok(Self { rpc: PipelineClient::new(channel).max_decoding_message_size(usize::MAX) })
     }
 
@@ -76,6 +76,7 @@ fn outcome(response: StreamResponse) -> Result<Outcome> {
         outputs: response.outputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
         loss: response.loss,
         diverged: response.diverged,
+        warning: Some(response.warning).filter(|warning| !warning.is_empty()),
         queued: duration(response.queue_seconds),
         computed: duration(response.compute_seconds),
     })

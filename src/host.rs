@@ -67,9 +67,18 @@ pub fn peak_memory() -> u64 {
 
 /// Equal for processes that can reach each other's abstract sockets, and so share memory.
 pub fn identity() -> String {
+    if let Ok(given) = std::env::var("PARTIME_HOST_ID") {
+        return given;
+    }
     let boot = read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     let network = std::fs::read_link("/proc/self/ns/net").unwrap_or_default();
     format!("{}/{}", boot.trim(), network.display())
+}
+
+/// This process's executable.
+pub fn own_program() -> std::path::PathBuf {
+    // The link in /proc still leads to the running build after an upgrade has replaced the file.
+    std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into())
 }
 
 fn number(path: impl AsRef<Path>) -> Option<u64> {

@@ -16,4 +16,5 @@ mod program;
 mod proto;
 mod stream;
 mod tensor;
+mod text_file;
 mod worker;

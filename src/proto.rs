@@ -101,11 +101,11 @@ impl From<tonic::Status> for Error {
         // Only a failure of the transport itself has a source.
         if std::error::Error::source(&status).is_some() {
             return Self::Unavailable(format!(
-                "the connection to the coordinator broke: {message}"
+                "the connection to the coordinator broke ({message}); if it serves TLS, pass --tls-ca"
             ));
         }
         match status.code() {
-            tonic::Code::Unavailable => Self::Unavailable(message),
+            tonic::Code::Unavailable | tonic::Code::Cancelled => Self::Unavailable(message),
             tonic::Code::ResourceExhausted => Self::OutOfMemory(message),
             tonic::Code::Internal | tonic::Code::Unknown => Self::System(message),
             _ => Self::Invalid(message),

@@ -1,6 +1,5 @@
 //! Plan files: the cuts, kept so that a later run learns exactly the same.
 
-use std::io::Read;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -46,10 +45,7 @@ impl SavedPlan {
         let refuse = |problem: String| {
             Error::file(path, format!("{problem}; make a plan with `partime plan --save-plan`"))
         };
-        let mut text = String::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(1 << 20).read_to_string(&mut text))
-            .map_err(|e| refuse(e.to_string()))?;
+        let text = crate::text_file::read(path)?;
         let plan: Self = toml::from_str(&text)
             .map_err(|e| refuse(format!("is not a plan ({})", e.message())))?;
         if plan.version > VERSION {

@@ -15,14 +15,13 @@ use super::pump;
 use super::signals::{interruption, unless_interrupted};
 use super::trace::Trace;
 use crate::balance::even_balance;
-use crate::coordinator::{Pipeline, Settings, StreamSettings};
+use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
 use crate::device::{DeviceSpec, MAX_WORKERS};
 use crate::error::{Error, Result, invalid};
 use crate::host::{self, format_bytes};
 use crate::model::Loss;
 use crate::program::{Compiler, Dims};
 use crate::tensor::{Sample, Tensor};
-use crate::worker::{Activity, StageStatus};
 
 const WARM_UP: Duration = Duration::from_millis(300);
 const LEAST_FRAMES: usize = 4;
@@ -80,9 +79,9 @@ pub async fn main(mut args: Args) -> Result<()> {
     if args.stages.is_empty() {
         let given = args.model.settings(model.clone(), None)?;
         args.stages = if given.balance.is_some() {
-            vec![given.devices.len()]
+            vec![given.workers.count()]
         } else {
-            vec![1, given.devices.len()]
+            vec![1, given.workers.count()]
         };
         args.stages.dedup();
     }
@@ -94,9 +93,9 @@ pub async fn main(mut args: Args) -> Result<()> {
         args.model.placement.workers = Some(stages);
         let mut settings = args.model.settings(model.clone(), Some(shapes.clone()))?;
         if let Some(milliseconds) = args.simulate {
-            settings.devices.fill(DeviceSpec::Simulated {
-                seconds_per_sample: 1e-3 * milliseconds as f64 / stages as f64,
-            });
+            let seconds_per_sample = 1e-3 * milliseconds as f64 / stages as f64;
+            settings.workers =
+                Workers::Local(vec![DeviceSpec::Simulated { seconds_per_sample }; stages]);
             settings.balance.get_or_insert_with(|| even_balance(model.layers.len(), stages));
         }
         let pipeline = Pipeline::start(Settings { trace: args.trace.is_some(), ..settings })?;
@@ -176,17 +175,11 @@ async fn measure(pipeline: &Pipeline, args: &Args) -> Result<Row> {
         busy_share: before
             .iter()
             .zip(&after)
-            .map(|(before, after)| busy_share(before, after))
+            .map(|(before, after)| after.busy_share_since(before))
             .collect(),
         peak_memory_bytes: after.iter().map(|status| status.peak_memory).sum(),
         predicted_memory_bytes: plan.bytes.iter().sum(),
     })
-}
-
-fn busy_share(before: &StageStatus, after: &StageStatus) -> f64 {
-    let spent = |activity| after.seconds(activity) - before.seconds(activity);
-    let busy = spent(Activity::Forward) + spent(Activity::Backward);
-    busy / (busy + spent(Activity::Transfer) + spent(Activity::Waiting))
 }
 
 /// A few seeded samples, with targets that suit the loss.

@@ -2,10 +2,11 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
+use super::access::ServerAccessFlags;
 use super::flags::{DEFAULT_ADDRESS, KeepFlags, ModelFlags, ShapeFlags};
 use super::signals::interruption;
-use crate::coordinator::{Listener, Pipeline};
-use crate::error::{Result, invalid};
+use crate::coordinator::Listener;
+use crate::error::Result;
 
 /// Starts a pipeline of workers, and serves it to gRPC clients.
 #[derive(clap::Parser)]
@@ -14,9 +15,11 @@ pub struct Args {
     /// Where to serve gRPC; port 0 takes a free one
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_ADDRESS, value_parser = socket_address)]
     listen: SocketAddr,
-    /// Allow --listen beyond loopback, where anybody can then use the pipeline
+    /// Start no workers, and wait for `partime-worker --join` to bring as many as --workers
     #[arg(long)]
-    allow_unauthenticated: bool,
+    wait_for_workers: bool,
+    #[command(flatten)]
+    access: ServerAccessFlags,
     #[command(flatten)]
     model: ModelFlags,
     #[command(flatten)]
@@ -31,26 +34,26 @@ fn socket_address(text: &str) -> Result<SocketAddr, String> {
     addresses.next().ok_or("the host has no address".into())
 }
 
-pub async fn main(args: Args) -> Result<()> {
-    if !args.listen.ip().is_loopback() && !args.allow_unauthenticated {
-        invalid!(
-            "--listen {} is open to other machines; pass --allow-unauthenticated if that is what you want",
-            args.listen
-        );
-    }
-    let stop = interruption()?;
-    let model = args.model.model()?;
+pub async fn main(mut args: Args) -> Result<()> {
+    let access = args.access.access([args.listen])?;
+    let (stop, model) = (interruption()?, args.model.model()?);
     let shapes = args.shape.known_shapes(&model)?;
+    args.model.placement.others_start_workers = args.wait_for_workers;
     let settings = args.keep.apply(args.model.settings(model, shapes)?)?;
-    let listener = Listener::bind(args.listen)?;
+    let listener = Listener::bind(args.listen, &access)?;
     let address = listener.address()?;
-    let pipeline = Pipeline::start(settings)?;
-    match stop.run_until_cancelled(pipeline.ready()).await {
-        Some(ready) => ready?,
-        None => return pipeline.stop().await,
-    }
-    tracing::info!("listening on {address}");
+    let pipeline = args.keep.start(settings, &stop)?;
     let run = async {
+        if args.wait_for_workers {
+            tracing::info!("listening on {address}");
+        }
+        match stop.run_until_cancelled(pipeline.ready()).await {
+            Some(ready) => ready?,
+            None => return pipeline.stop().await,
+        }
+        if !args.wait_for_workers {
+            tracing::info!("listening on {address}");
+        }
         if let Some(ended) = stop.run_until_cancelled(pipeline.ended()).await {
             return ended;
         }

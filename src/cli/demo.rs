@@ -2,19 +2,24 @@
 
 use std::io::Cursor;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Instant;
+
+use futures_util::stream::{self, StreamExt};
+use tokio::sync::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use image::imageops::{FilterType, replace, resize};
 use image::{ImageFormat, Rgb, RgbImage};
 
-use super::flags::PlacementFlags;
+use super::flags::ModelFlags;
 use super::print::{Mean, Progress, printable, to_stdout};
 use super::pump;
 use super::signals::{interruption, unless_interrupted};
 use crate::atomic_file::AtomicFile;
-use crate::coordinator::{Pipeline, StreamSettings};
+use crate::coordinator::{Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result};
-use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind};
+use crate::model::Loss;
 use crate::stream::{Scene, ScenePair, Size, flow_picture};
 use crate::tensor::Sample;
 
@@ -30,20 +35,16 @@ pub struct Args {
     #[arg(long, value_name = "FILE.png", default_value = "partime-demo.png")]
     picture: PathBuf,
     #[command(flatten)]
-    placement: PlacementFlags,
+    model: ModelFlags,
 }
 
 pub async fn main(args: Args) -> Result<()> {
     let (stop, file) = (interruption()?, AtomicFile::create(&args.picture)?);
-    let model = Model::open("flow")?;
-    let mut optimizer = Optimizer::new(OptimizerKind::Adam);
-    optimizer.learning_rate = model.default_learning_rate.unwrap_or(optimizer.learning_rate);
-    let learning = Learning { loss: Loss::FLOW, optimizer, gradients: GradientRule::Matched };
-    let pipeline = Pipeline::start(args.placement.settings(
-        model,
-        Some(vec![vec![1, 6, SIZE.height, SIZE.width]]),
-        Some(learning),
-    )?)?;
+    let settings = args
+        .model
+        .settings(args.model.model()?, Some(vec![vec![1, 6, SIZE.height, SIZE.width]]))?;
+    Loss::FLOW.target_shape(&settings.first_compiler()?.network)?;
+    let pipeline = Pipeline::start(settings)?;
     let learned = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
         learn(&pipeline, args.frames, &stop).await
@@ -65,10 +66,10 @@ pub async fn main(args: Args) -> Result<()> {
 async fn learn(
     pipeline: &Pipeline,
     frames: u64,
-    stop: &tokio_util::sync::CancellationToken,
+    stop: &CancellationToken,
 ) -> Result<Option<RgbImage>> {
     let mut scene = Scene::new(SIZE, 0);
-    let pairs = (0..frames).map(move |_| {
+    let pairs = std::iter::repeat_with(move || {
         let pair = scene.next_pair();
         Ok((
             Sample { inputs: vec![pair.frames.clone()], target: None, ignored_rows: Vec::new() },
@@ -76,41 +77,68 @@ async fn learn(
         ))
     });
     let (samples, notes) = pump::read(pairs, stop)?;
-    let (_, mut results) = pipeline.open_stream(StreamSettings::default(), samples).await?;
+    let samples = Arc::new(Mutex::new(samples));
+    let part = async |inference_only: bool, count: u64| {
+        let samples = stream::unfold(samples.clone().lock_owned().await, async |mut samples| {
+            Some((samples.next().await?, samples))
+        });
+        let settings = StreamSettings { inference_only, ..StreamSettings::default() };
+        pipeline
+            .open_stream(settings, samples.take(count as usize))
+            .await
+            .map(|(_, results)| results)
+    };
     to_stdout(
         "Learning optical flow with no labels. The true motion is used only to score the answers.\n",
     );
     to_stdout("frames  end-point error  of zero flow");
-    let (start, mut progress) = (Instant::now(), Progress::new(Some(frames)));
-    let (mut learned, mut still, mut last) = (Mean::default(), Mean::default(), None);
+    let (start, every) = (Instant::now(), frames.div_ceil(REPORTS));
+    let (mut results, mut progress, mut score) =
+        (part(false, frames).await?, Progress::new(Some(frames)), Score::default());
     while let Some((outcome, pair)) = notes.next(&mut results).await? {
         pump::check_learning(&outcome)?;
         progress.advance(outcome.loss);
-        if outcome.sample % frames.div_ceil(REPORTS) == 0 {
-            (learned, still) = Default::default();
-        }
-        learned.add(Some(end_point_error(outcome.outputs[0].data.iter().copied(), &pair)));
-        still.add(Some(end_point_error(std::iter::repeat(0.0), &pair)));
+        score.add(&outcome, &pair);
         let done = outcome.sample + 1;
-        if let Some((learned, still)) = learned
-            .get()
-            .zip(still.get())
-            .filter(|_| done % frames.div_ceil(REPORTS) == 0 || done == frames)
-        {
+        if done % every == 0 || done == frames {
+            let (learned, still) = std::mem::take(&mut score).means();
             to_stdout(&format!("{done:>6}  {learned:>12.3} px  {still:>9.3} px"));
         }
+    }
+    let rate = frames as f64 / start.elapsed().as_secs_f64();
+
+    // A learner can score well just by following the motion of the moment. This rules that out.
+    let (mut results, mut score, mut last) = (part(true, every).await?, Score::default(), None);
+    while let Some((outcome, pair)) = notes.next(&mut results).await? {
+        score.add(&outcome, &pair);
         last = Some((outcome, pair));
     }
-    let (Some((outcome, pair)), Some(learned), Some(still)) = (last, learned.get(), still.get())
-    else {
-        return Ok(None);
-    };
-    let rate = (outcome.sample + 1) as f64 / start.elapsed().as_secs_f64();
+    let Some((outcome, pair)) = last else { return Ok(None) };
+    let (learned, still) = score.means();
     to_stdout(&format!(
-        "\nThe end-point error is {:.0}% of that of zero flow, at {rate:.0} frames/s.",
+        "\nIt learned at {rate:.0} frames/s. With learning off, on {} new frames:",
+        outcome.sample + 1
+    ));
+    to_stdout(&format!(
+        "the end-point error is {learned:.3} px, {:.0}% of the {still:.3} px of zero flow.",
         100.0 * learned / still
     ));
     Ok(Some(picture(&pair, &outcome.outputs[0].data)))
+}
+
+/// The end-point errors of the network and of zero flow.
+#[derive(Default)]
+struct Score([Mean; 2]);
+
+impl Score {
+    fn add(&mut self, outcome: &Outcome, pair: &ScenePair) {
+        self.0[0].add(Some(end_point_error(outcome.outputs[0].data.iter().copied(), pair)));
+        self.0[1].add(Some(end_point_error(std::iter::repeat(0.0), pair)));
+    }
+
+    fn means(&self) -> (f64, f64) {
+        self.0.map(|mean| mean.get().unwrap_or(f64::NAN)).into()
+    }
 }
 
 /// The mean distance in pixels between `flow` and the true motion.

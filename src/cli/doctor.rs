@@ -6,7 +6,7 @@ use futures_util::{TryStreamExt, stream};
 
 use super::print::{table, to_stdout};
 use super::signals::{interruption, unless_interrupted};
-use crate::coordinator::{Pipeline, Settings, StreamSettings};
+use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
 use crate::device::cpu::Cpu;
 use crate::device::cuda::check::{CASES, Trace};
 use crate::device::cuda::{self, Cuda, Loaded};
@@ -164,7 +164,7 @@ async fn learn(devices: Vec<DeviceSpec>, device_options: DeviceOptions) -> Resul
         learning: Some(Learning { loss: Loss::Mse, optimizer, gradients: GradientRule::Matched }),
         device_options,
         balance: Some(vec![2; count]),
-        ..Settings::new(model, devices)
+        ..Settings::new(model, Workers::Local(devices))
     })?;
     let wave = |pace: f32| {
         let values = (0..SHAPE.iter().product()).map(|i: usize| (pace * i as f32).sin());

@@ -4,11 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
+use tokio_util::sync::CancellationToken;
 
+use super::access::ClientAccessFlags;
 use crate::atomic_file::AtomicFile;
 use crate::balance::{SavedPlan, parse_balance};
 use crate::client::Client;
-use crate::coordinator::{Pipeline, Settings, StreamSettings};
+use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
 use crate::error::{Error, Result, invalid};
 use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind, Weights};
@@ -97,6 +99,8 @@ pub struct PlacementFlags {
     /// Move tensors between GPUs through host memory
     #[arg(long)]
     no_nccl: bool,
+    #[arg(skip)]
+    pub others_start_workers: bool,
 }
 
 impl ModelFlags {
@@ -140,7 +144,7 @@ impl ModelFlags {
 }
 
 impl PlacementFlags {
-    pub fn settings(
+    fn settings(
         &self,
         model: Model,
         input_shapes: Option<Vec<Vec<usize>>>,
@@ -174,13 +178,19 @@ impl PlacementFlags {
             tf32: self.tf32,
             nccl: !self.no_nccl,
         };
-        let devices = selection.resolve()?;
+        let workers = match (self.others_start_workers, workers) {
+            (false, _) => Workers::Local(selection.resolve()?),
+            (true, Some(count @ 1..=MAX_WORKERS)) => Workers::Joining(count),
+            (true, _) => invalid!(
+                "--wait-for-workers needs --workers, from 1 to {MAX_WORKERS}, to know how many"
+            ),
+        };
         Ok(Settings {
             device_options,
             balance,
             input_shapes,
             learning,
-            ..Settings::new(model, devices)
+            ..Settings::new(model, workers)
         })
     }
 }
@@ -239,6 +249,9 @@ pub struct KeepFlags {
     /// How often in an hour failed workers are restarted [default: 10 with --checkpoint-dir, else 0]
     #[arg(long, value_name = "N")]
     max_restarts: Option<usize>,
+    /// Re-balance whenever one stage stays slower than the rest. Results then depend on timing
+    #[arg(long)]
+    auto_rebalance: bool,
 }
 
 impl KeepFlags {
@@ -258,6 +271,19 @@ impl KeepFlags {
             max_restarts,
             ..settings
         })
+    }
+
+    pub fn start(&self, settings: Settings, interruption: &CancellationToken) -> Result<Pipeline> {
+        let pipeline = Pipeline::start(settings)?;
+        if self.auto_rebalance {
+            tokio::spawn(pipeline.clone().keep_balanced());
+        }
+        let (interruption, warned) = (interruption.clone(), pipeline.clone());
+        tokio::spawn(async move {
+            interruption.cancelled().await;
+            warned.announce_stop();
+        });
+        Ok(pipeline)
     }
 
     pub async fn save(&self, pipeline: &Pipeline) -> Result<()> {
@@ -356,6 +382,29 @@ impl StreamFlags {
         }
     }
 
+    /// Equal for flags that give the same samples, however many passes they make.
+    pub fn fingerprint(&self) -> u32 {
+        let file = |path: &PathBuf| {
+            let size =
+                path.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
+            format!("{} {size}", path.file_name().unwrap_or_default().display())
+        };
+        let numbers = [
+            self.frames.unwrap_or(0) as usize,
+            self.window.unwrap_or(0),
+            usize::from(self.inference_only),
+        ];
+        let (targets, size) =
+            (self.targets.as_ref().map(file), self.size.map(|size| size.to_string()));
+        let parts = [
+            file(&self.input),
+            targets.unwrap_or_default(),
+            size.unwrap_or_default(),
+            super::print::commas(&numbers),
+        ];
+        crc32fast::hash(parts.join("/").as_bytes())
+    }
+
     /// Refuses a stream from which `loss` could learn nothing.
     pub fn check_targets(&self, loss: Option<Loss>, has_targets: bool) -> Result<()> {
         match loss {
@@ -381,10 +430,12 @@ pub struct ConnectFlags {
     /// The coordinator
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_ADDRESS, global = true)]
     to: String,
+    #[command(flatten)]
+    access: ClientAccessFlags,
 }
 
 impl ConnectFlags {
     pub async fn connect(&self) -> Result<Client> {
-        Client::connect(&self.to).await
+        Client::connect(&self.access.remote(&self.to)?).await
     }
 }

@@ -1,15 +1,19 @@
 //! The three programs: argument parsing and printing.
 
+mod access;
 mod bench;
+mod config;
 mod control;
 mod coordinator;
 mod demo;
 mod doctor;
+mod feeder;
 mod flags;
 mod plan;
 mod print;
 mod pump;
 mod recorder;
+mod result_log;
 mod run;
 mod signals;
 mod status;
@@ -71,7 +75,8 @@ fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
     print::start_logging();
     let result = match worker::local_invitation() {
         Some(invitation) => block_on(1, worker::serve_parent(invitation)),
-        None => block_on(crate::host::core_quota().min(4), command(A::parse())),
+        None => config::parse()
+            .and_then(|args| block_on(crate::host::core_quota().min(4), command(args))),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

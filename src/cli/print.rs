@@ -138,6 +138,11 @@ impl Progress {
         Self { bar, every, since: Instant::now(), frames: 0, losses: Mean::default() }
     }
 
+    pub fn start_at(&mut self, position: u64) {
+        self.bar.set_position(position);
+        self.since = Instant::now();
+    }
+
     pub fn advance(&mut self, loss: Option<f32>) {
         self.bar.inc(1);
         self.frames += 1;

@@ -55,6 +55,7 @@ impl<T> Notes<T> {
 }
 
 pub fn check_learning(outcome: &Outcome) -> Result<()> {
+    outcome.warning.iter().for_each(|warning| tracing::warn!("{warning}"));
     if outcome.diverged {
         let sample = outcome.sample;
         return Err(Error::Invalid(format!(

@@ -3,15 +3,18 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::flags::StreamFlags;
 use super::print::{self, Mean, Progress};
+use super::result_log::ResultLog;
 use crate::coordinator::Outcome;
-use crate::error::Result;
+use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
 use crate::stream::{Item, LossSink, OutputSink};
 use crate::tensor::Sample;
+use crate::worker::Floats;
 
 /// A summary lists the first pass and this many of the last.
 const PASSES_SHOWN: usize = 19;
@@ -59,15 +62,29 @@ struct Pass {
     zero_flow_loss: Mean,
 }
 
+/// What is kept of one sample's result.
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    pub sample: u64,
+    epoch: u64,
+    dropped: bool,
+    loss: Option<f32>,
+    zero_flow_loss: Option<f32>,
+    /// Empty unless outputs are wanted.
+    output: Floats,
+}
+
 pub struct Recorder {
     outputs_path: Option<PathBuf>,
     outputs: Option<OutputSink>,
     losses: Option<LossSink>,
+    pub log: Option<ResultLog>,
     progress: Progress,
     passes: Vec<Pass>,
     loss: Mean,
-    /// Dropped ones too.
-    pub samples: u64,
+    /// The sample whose result comes next.
+    pub next: u64,
+    pub answered: u64,
     dropped: u64,
     /// The clock, and the samples answered before it started.
     timed_from: (Instant, u64),
@@ -89,42 +106,101 @@ impl Recorder {
             outputs_path: flags.outputs.clone(),
             outputs: outputs.transpose()?,
             losses: flags.losses.as_deref().map(LossSink::create).transpose()?,
+            log: None,
             progress: Progress::new(expected),
             passes: Vec::new(),
             loss: Mean::default(),
-            samples: 0,
+            next: 0,
+            answered: 0,
             dropped: 0,
             timed_from: (Instant::now(), 0),
         })
     }
 
-    pub fn start_clock(&mut self) {
-        self.timed_from = (Instant::now(), self.samples - self.dropped);
+    /// The stream starts at sample `position`. The log, if there is one, has the results before it.
+    pub fn begin(&mut self, position: u64) -> Result<()> {
+        if let Some(log) = self.log.clone() {
+            log.resume(position, |record| self.keep(&record))?;
+        }
+        if position > 0 {
+            tracing::info!("going on from sample {position}");
+        }
+        (self.next, self.timed_from) = (position, (Instant::now(), self.answered));
+        self.progress.start_at(position);
+        Ok(())
     }
 
-    pub fn record(&mut self, outcome: &Outcome, note: Note) -> Result<()> {
-        self.samples += 1;
-        let Some(output) = outcome.outputs.first() else {
+    /// A broken stream goes on at sample `position`.
+    pub fn check_continuity(&self, position: u64) -> Result<()> {
+        let lost = position.saturating_sub(self.next);
+        if lost > 0 && self.outputs_path.is_some() {
+            return Err(Error::System(format!(
+                "the results of {lost} samples were lost with the connection, so --outputs cannot be whole"
+            )));
+        }
+        if lost > 0 {
+            tracing::warn!("the results of {lost} samples were lost with the connection");
+        }
+        Ok(())
+    }
+
+    /// A result that comes a second time, after a restart, is passed over.
+    pub fn record(&mut self, outcome: Outcome, note: Note) -> Result<()> {
+        if outcome.sample < self.next {
+            return Ok(());
+        }
+        let Outcome { sample, loss, outputs, .. } = outcome;
+        let dropped = outputs.is_empty();
+        let mut output = Vec::new();
+        if let Some((path, tensor)) = self.outputs_path.as_ref().zip(outputs.into_iter().next()) {
+            if self.outputs.is_none() {
+                self.outputs = Some(OutputSink::create(path, &tensor.shape[1..])?);
+            }
+            output =
+                if tensor.shape[0] == 1 { tensor.data } else { row_of(&tensor, note.row).to_vec() };
+        }
+        let record = Record {
+            sample,
+            epoch: note.epoch,
+            dropped,
+            loss,
+            zero_flow_loss: note.zero_flow_loss,
+            output: output.into(),
+        };
+        self.keep(&record)?;
+        self.next = sample + 1;
+        if !dropped {
+            self.progress.advance(loss);
+        }
+        self.log.as_ref().map_or(Ok(()), |log| log.append(&record))
+    }
+
+    fn keep(&mut self, record: &Record) -> Result<()> {
+        if record.dropped {
             self.dropped += 1;
             return Ok(());
-        };
-        if let (Some(path), None) = (&self.outputs_path, &self.outputs) {
-            self.outputs = Some(OutputSink::create(path, &output.shape[1..])?);
         }
-        self.outputs.as_mut().map_or(Ok(()), |sink| sink.write(row_of(output, note.row)))?;
-        self.losses.as_mut().map_or(Ok(()), |sink| sink.write(self.samples - 1, outcome.loss))?;
-        self.progress.advance(outcome.loss);
-        self.loss.add(outcome.loss);
-        if self.passes.last().is_none_or(|pass| pass.number != note.epoch + 1) {
+        if let Some(sink) = &mut self.outputs {
+            if record.output.0.is_empty() {
+                invalid!(
+                    "the run that is being resumed kept no outputs; leave --outputs out, or choose another --checkpoint-dir"
+                );
+            }
+            sink.write(&record.output.0)?;
+        }
+        self.losses.as_mut().map_or(Ok(()), |sink| sink.write(record.sample, record.loss))?;
+        self.answered += 1;
+        self.loss.add(record.loss);
+        if self.passes.last().is_none_or(|pass| pass.number != record.epoch + 1) {
             if self.passes.len() > PASSES_SHOWN {
                 self.passes.remove(1);
             }
-            self.passes.push(Pass { number: note.epoch + 1, ..Pass::default() });
+            self.passes.push(Pass { number: record.epoch + 1, ..Pass::default() });
         }
         if let Some(pass) = self.passes.last_mut() {
             pass.samples += 1;
-            pass.loss.add(outcome.loss);
-            pass.zero_flow_loss.add(note.zero_flow_loss);
+            pass.loss.add(record.loss);
+            pass.zero_flow_loss.add(record.zero_flow_loss);
         }
         Ok(())
     }
@@ -132,7 +208,8 @@ impl Recorder {
     /// Completes the files. If the stream `ended` badly they hold the results before that, and
     /// with no result at all they are not written.
     pub fn finish(self, ended: Result<()>) -> Result<Summary> {
-        let answered = self.samples - self.dropped;
+        self.log.iter().for_each(ResultLog::close);
+        let answered = self.answered;
         let seconds = self.timed_from.0.elapsed().as_secs_f64();
         let has_files = self.outputs.is_some() || self.losses.is_some();
         if answered > 0 {

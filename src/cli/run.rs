@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use super::feeder::Feeder;
 use super::flags::{KeepFlags, ModelFlags, StreamFlags};
-use super::pump;
-use super::recorder::{Note, Recorder};
+use super::recorder::Recorder;
+use super::result_log::ResultLog;
 use super::signals::{interruption, unless_interrupted};
 use super::trace::Trace;
-use crate::coordinator::{Pipeline, Settings};
+
 use crate::error::Result;
 use crate::proto::narrow;
 use crate::stream::Stream;
@@ -27,32 +28,36 @@ pub struct Args {
 
 pub async fn main(args: Args) -> Result<()> {
     let model = args.model.model()?;
-    let source = Stream::open(&args.stream.options(model.inputs[0].shape[0]))?;
+    let options = args.stream.options(model.inputs[0].shape[0]);
+    let source = Stream::open(&options)?;
     let stop = interruption()?;
-    let settings =
+    let mut settings =
         args.keep.apply(args.model.settings(model, Some(vec![source.input_shape().to_vec()]))?)?;
     let loss = settings.learning.map(|learning| learning.loss);
     args.stream.check_targets(loss, source.has_targets())?;
     let output_shapes = settings.first_compiler()?.network.output_shapes();
     let mut recorder = Recorder::new(&args.stream, Some(&output_shapes[0]), source.expected_len())?;
     let mut trace = Trace::create(args.trace.as_deref())?;
+    settings.trace = args.trace.is_some();
 
-    let pipeline = Pipeline::start(Settings { trace: args.trace.is_some(), ..settings })?;
+    // A live source has no position to go back to; only its learning resumes.
+    let mut name = None;
+    if let Some(folder) = args.keep.checkpoint_dir.as_ref().filter(|_| source.can_repeat()) {
+        let own = name.insert(format!("run-{:08x}", args.stream.fingerprint())).clone();
+        let log =
+            recorder.log.insert(ResultLog::new(folder.join(format!("{own}.results")))).clone();
+        settings.before_checkpoint =
+            Some(Box::new(move |positions| log.secure(positions.get(&own))));
+    }
+    let pipeline = args.keep.start(settings, &stop)?;
     let streamed = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
-        let (samples, notes) =
-            pump::read(source.map(move |item| Ok(Note::take(item?, loss))), &stop)?;
-        let (_, mut results) = pipeline.open_stream(args.stream.settings(None), samples).await?;
-        recorder.start_clock();
-        while let Some((outcome, note)) = notes.next(&mut results).await? {
-            pump::check_learning(&outcome)?;
-            recorder.record(&outcome, note)?;
-        }
-        Ok(())
+        let open = async |samples| pipeline.open_stream(args.stream.settings(name), samples).await;
+        Feeder::new(options, source, loss, stop.clone()).stream(open, &mut recorder).await
     }
     .await;
 
-    let learned = recorder.samples > 0;
+    let learned = recorder.answered > 0;
     let summary = recorder.finish(streamed);
     let saved = if learned { args.keep.save(&pipeline).await } else { Ok(()) };
     trace.add("run", &pipeline).await;

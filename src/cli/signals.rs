@@ -6,6 +6,16 @@ use tokio_util::sync::CancellationToken;
 use crate::error::{Error, Result};
 
 pub fn interruption() -> Result<CancellationToken> {
+    let token = silent_interruption()?;
+    let asked = token.clone();
+    tokio::spawn(async move {
+        asked.cancelled().await;
+        tracing::info!("stopping; press Ctrl-C again to quit at once");
+    });
+    Ok(token)
+}
+
+pub fn silent_interruption() -> Result<CancellationToken> {
     let listen = |kind| signal(kind).map_err(|e| Error::system("listen for signals", e));
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
@@ -22,7 +32,6 @@ pub fn interruption() -> Result<CancellationToken> {
                 // Schedulers repeat SIGTERM, and have SIGKILL to insist with.
                 _ = terminate.recv() => {}
             }
-            tracing::info!("stopping; press Ctrl-C again to quit at once");
             asked.cancel();
         }
     });

@@ -1,10 +1,11 @@
 //! `partime submit`.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
-use super::flags::{ConnectFlags, StreamFlags};
-use super::pump;
-use super::recorder::{Note, Recorder};
+use super::feeder::Feeder;
+use super::flags::{ConnectFlags, StreamFlags, seconds};
+use super::recorder::Recorder;
 use super::signals::interruption;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
@@ -13,11 +14,19 @@ use crate::proto::v1::DescribeRequest;
 use crate::proto::widen;
 use crate::stream::Stream;
 
+const RETRY: Duration = Duration::from_millis(250);
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Write the pipeline's weights to this safetensors file at the end
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
+    /// Name the stream, to go on from where an earlier submit of that name stopped
+    #[arg(long)]
+    name: Option<String>,
+    /// How long to wait for a coordinator with checkpoints to come back
+    #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
+    patience: Duration,
     #[command(flatten)]
     connection: ConnectFlags,
     #[command(flatten)]
@@ -30,7 +39,8 @@ pub async fn main(args: Args) -> Result<()> {
     let channels = description.inputs.first().and_then(|shape| shape.sizes.get(1));
     let channels =
         channels.ok_or_else(|| Error::System("the coordinator describes no input".into()))?;
-    let source = Stream::open(&args.stream.options(*channels as usize))?;
+    let options = args.stream.options(*channels as usize);
+    let source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(None);
     args.stream.check_targets(loss, source.has_targets())?;
@@ -42,17 +52,28 @@ pub async fn main(args: Args) -> Result<()> {
     let mut recorder = Recorder::new(&args.stream, output_shape.as_deref(), source.expected_len())?;
     args.save.as_deref().map(AtomicFile::create).transpose()?;
 
-    let streamed = async {
-        let (samples, notes) =
-            pump::read(source.map(move |item| Ok(Note::take(item?, loss))), &stop)?;
-        let (_, mut results) = client.open_stream(args.stream.settings(None), samples).await?;
-        while let Some((outcome, note)) = notes.next(&mut results).await? {
-            pump::check_learning(&outcome)?;
-            recorder.record(&outcome, note)?;
+    let resumable = description.keeps_checkpoints;
+    let name =
+        args.name.clone().or(resumable.then(|| format!("submit-{:016x}", rand::random::<u64>())));
+    let mut feeder = Feeder::new(options, source, loss, stop.clone());
+    // When the wait began, and at which sample.
+    let mut waiting: Option<(Instant, u64)> = None;
+    let streamed = loop {
+        // The channel connects again by itself.
+        let open =
+            async |samples| client.open_stream(args.stream.settings(name.clone()), samples).await;
+        let problem = match feeder.stream(open, &mut recorder).await {
+            Err(Error::Unavailable(problem)) if resumable && !stop.is_cancelled() => problem,
+            ended => break ended,
+        };
+        if waiting.is_none_or(|(_, sample)| sample != recorder.next) {
+            tracing::warn!("{problem}; waiting up to {:.0?} for the coordinator", args.patience);
+            waiting = Some((Instant::now(), recorder.next));
+        } else if waiting.is_some_and(|(since, _)| since.elapsed() > args.patience) {
+            break Err(Error::Unavailable(problem));
         }
-        Ok(())
-    }
-    .await;
+        tokio::time::sleep(RETRY).await;
+    };
 
     let summary = recorder.finish(streamed)?;
     if let Some(path) = &args.save {

@@ -1,83 +1,115 @@
-//! The worker processes: starting them, noticing their end, and leaving none behind.
+//! One set of workers: getting them, noticing their end, and leaving none behind.
 
-use std::collections::HashMap;
+use std::net::IpAddr;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Stdio};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
-use futures_util::stream::{BoxStream, StreamExt};
+use futures_util::future::{join_all, try_join_all};
 use tokio::process::Child;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::server::{Server, TcpIncoming};
-use tonic::{Request, Response, Status, Streaming};
 
+use super::door::{Door, Guest};
 use super::member::Member;
-use crate::device::{DeviceOptions, DeviceSpec};
+use super::{Settings, Workers};
 use crate::error::{Error, Result};
 use crate::proto::FLOW_CONTROL_WINDOW;
-use crate::proto::internal::Chunk;
-use crate::proto::internal::crew_server::{self, CrewServer};
-use crate::worker::protocol::{DeviceInfo, TICKET_HEADER, Task, VERSION, VERSION_HEADER};
-use crate::worker::wire::{Inbox, Outbox};
+use crate::proto::internal::crew_server::CrewServer;
+use crate::worker::protocol::{DeviceInfo, Task};
 
 /// A process that finds these in its environment is a worker, whatever program it is.
 pub const JOIN_VARIABLE: &str = "PARTIME_LOCAL_COORDINATOR";
 pub const TICKET_VARIABLE: &str = "PARTIME_LOCAL_TICKET";
 
 /// HTTP/2 pings are the heartbeat: a frozen process does not answer them.
-const HEARTBEAT: Duration = Duration::from_secs(1);
-const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(3);
-const JOIN_PATIENCE: Duration = Duration::from_secs(20);
-const EXIT_PATIENCE: Duration = Duration::from_millis(300);
-
-/// Which worker failed first, and how.
-type Failure = Option<(usize, String)>;
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
+pub const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(3);
+const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+const EXIT_PATIENCE: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub struct Worker {
     pub member: Member,
     pub device: DeviceInfo,
+    /// The coordinator's own address on the way to it, if somebody else started it.
+    pub via: Option<IpAddr>,
+}
+
+/// Keeps which worker failed first, and how.
+#[derive(Clone, Default)]
+struct Alarm(watch::Sender<Option<(usize, String)>>);
+
+impl Alarm {
+    fn raise(&self, worker: usize, problem: String) {
+        self.0.send_modify(|first| *first = first.take().or(Some((worker, problem))));
+    }
+
+    async fn raised(&self) -> Fault {
+        let first =
+            self.0.subscribe().wait_for(Option::is_some).await.ok().and_then(|first| first.clone());
+        first.map_or(Fault::Other(Error::LinkClosed), |(worker, problem)| {
+            Fault::Worker(worker, problem)
+        })
+    }
 }
 
 pub struct Crew {
-    failure: watch::Receiver<Failure>,
+    alarm: Alarm,
     dismissed: CancellationToken,
-    /// One for each process. Dropping them kills the processes.
+    /// Whether the dismissal is for good.
+    last: CancellationToken,
+    /// They end once the workers are gone. Dropping them kills the processes.
     minders: JoinSet<()>,
-    _server: JoinSet<()>,
+    server: JoinSet<()>,
 }
 
-/// Each process's member, once it has joined.
-pub struct Arrivals(Vec<oneshot::Receiver<Member>>);
+type Arrival = (Member, Option<IpAddr>);
+
+/// Each worker, once it has joined.
+pub struct Arrivals(Vec<oneshot::Receiver<Arrival>>);
 
 impl Crew {
-    pub fn start(workers: usize) -> Result<(Self, Arrivals)> {
-        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into())
-            .map_err(|e| Error::system("listen on loopback", e))?;
-        let address =
-            incoming.local_addr().map_err(|e| Error::system("listen on loopback", e))?.to_string();
-        let (door, dismissed) = (Door::default(), CancellationToken::new());
-        let (report, failure) = watch::channel(None);
-        let (mut minders, mut arrivals) = (JoinSet::new(), Vec::new());
-        for index in 0..workers {
+    /// Workers that others start come through `door`.
+    pub fn start(workers: &Workers, door: &Door) -> Result<(Self, Arrivals)> {
+        let (dismissed, last) = Default::default();
+        let mut crew = Self {
+            alarm: Alarm::default(),
+            dismissed,
+            last,
+            minders: JoinSet::new(),
+            server: JoinSet::new(),
+        };
+        let (arrived, arrivals) = (0..workers.count()).map(|_| oneshot::channel()).unzip();
+        if workers.are_local() {
+            crew.start_processes(arrived)?
+        } else {
+            crew.await_guests(door.clone(), arrived)
+        }
+        Ok((crew, Arrivals(arrivals)))
+    }
+
+    fn start_processes(&mut self, arrived: Vec<oneshot::Sender<Arrival>>) -> Result<()> {
+        let failed = |e| Error::system("listen on loopback", e);
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).map_err(failed)?;
+        let (address, door) = (incoming.local_addr().map_err(failed)?.to_string(), Door::default());
+        for (index, arrived) in arrived.into_iter().enumerate() {
             let ticket = format!("{:032x}", rand::random::<u128>());
             let child =
                 spawn(&address, &ticket).map_err(|e| Error::system("start a worker process", e))?;
-            let (joined, (arrived, arrival)) = (door.expect(ticket), oneshot::channel());
-            let (report, dismissed) = (report.clone(), dismissed.clone());
-            arrivals.push(arrival);
-            minders.spawn(mind(child, joined, arrived, dismissed, move |problem| {
-                report.send_modify(|first| *first = first.take().or(Some((index, problem))));
-            }));
+            let alarm = self.alarm.clone();
+            self.minders.spawn(mind(
+                child,
+                door.expect(ticket),
+                arrived,
+                self.dismissed.clone(),
+                move |problem| alarm.raise(index, problem),
+            ));
         }
-        let mut server = JoinSet::new();
-        server.spawn(async move {
+        self.server.spawn(async move {
             let server = Server::builder()
                 .http2_keepalive_interval(Some(HEARTBEAT))
                 .http2_keepalive_timeout(Some(HEARTBEAT_PATIENCE))
@@ -87,31 +119,58 @@ impl Crew {
                 .serve_with_incoming(CrewServer::new(door), incoming.with_nodelay(Some(true)))
                 .await;
         });
-        Ok((Self { failure, dismissed, minders, _server: server }, Arrivals(arrivals)))
+        Ok(())
+    }
+
+    fn await_guests(&mut self, door: Door, arrived: Vec<oneshot::Sender<Arrival>>) {
+        let (alarm, dismissed, last) =
+            (self.alarm.clone(), self.dismissed.clone(), self.last.clone());
+        self.minders.spawn(async move {
+            let Some(guests) = dismissed.run_until_cancelled(door.take_guests(arrived.len())).await
+            else {
+                return;
+            };
+            let mind =
+                async |(index, (guest, arrived)): (usize, (Guest, oneshot::Sender<Arrival>))| {
+                    let _ = arrived.send((guest.member.clone(), guest.via));
+                    match dismissed.run_until_cancelled(guest.member.gone()).await {
+                        Some(()) => {
+                            let host = guest
+                                .from
+                                .map(|from| format!(" on {}", from.ip()))
+                                .unwrap_or_default();
+                            alarm.raise(
+                                index,
+                                format!("its worker{host} has ended or stopped answering"),
+                            );
+                        }
+                        None if last.is_cancelled() => guest.member.send_home(),
+                        None => guest.member.dismiss(),
+                    }
+                };
+            join_all(guests.into_iter().zip(arrived).enumerate().map(mind)).await;
+        });
     }
 
     /// Runs `work` unless a worker fails first.
     ///
     /// A closed link is only a symptom, so its cause gets a moment to show.
     pub async fn watch<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T, Fault> {
-        let mut failure = self.failure.clone();
-        let mut failed = std::pin::pin!(async move {
-            match failure.wait_for(Option::is_some).await.ok().and_then(|first| first.clone()) {
-                Some((worker, problem)) => Fault::Worker(worker, problem),
-                None => Fault::Other(Error::LinkClosed),
-            }
-        });
         tokio::select! {
-            fault = &mut failed => Err(fault),
+            fault = self.alarm.raised() => Err(fault),
             result = work => match result {
-                Err(Error::LinkClosed) => Err(timeout(3 * EXIT_PATIENCE, failed).await.unwrap_or(Fault::Other(Error::LinkClosed))),
+                Err(Error::LinkClosed) => Err(timeout(4 * EXIT_PATIENCE, self.alarm.raised()).await.unwrap_or(Fault::Other(Error::LinkClosed))),
                 other => other.map_err(Fault::Other),
             },
         }
     }
 
-    /// Returns when every process has ended and been reaped.
-    pub async fn dismiss(mut self) {
+    /// Returns when every process that it started has ended and been reaped. Other workers join
+    /// again, unless this is `for_good`.
+    pub async fn dismiss(mut self, for_good: bool) {
+        if for_good {
+            self.last.cancel();
+        }
         self.dismissed.cancel();
         while self.minders.join_next().await.is_some() {}
     }
@@ -138,15 +197,14 @@ impl Fault {
 }
 
 impl Arrivals {
-    pub async fn open_devices(
-        self,
-        devices: &[DeviceSpec],
-        options: DeviceOptions,
-    ) -> Result<Vec<Worker>> {
-        try_join_all(self.0.into_iter().zip(devices).map(async |(arrival, device)| {
-            let member = arrival.await.map_err(|_| Error::LinkClosed)?;
-            let device = member.perform(Task::Open { device: device.clone(), options }).await?;
-            Ok(Worker { member, device })
+    pub async fn open_devices(self, settings: &Settings) -> Result<Vec<Worker>> {
+        try_join_all(self.0.into_iter().enumerate().map(async |(index, arrival)| {
+            let (member, via) = arrival.await.map_err(|_| Error::LinkClosed)?;
+            let open = Task::Open {
+                device: settings.workers.device(index),
+                options: settings.device_options,
+            };
+            Ok(Worker { device: member.perform(open).await?, member, via })
         }))
         .await
     }
@@ -155,12 +213,7 @@ impl Arrivals {
 /// Runs this same executable again. Must be called on a thread that lives as long as the runtime:
 /// a worker is killed when the thread that started it ends.
 fn spawn(address: &str, ticket: &str) -> std::io::Result<Child> {
-    // The link in /proc still leads to the running build after an upgrade has replaced the file.
-    let program = std::env::current_exe()
-        .ok()
-        .filter(|path| path.exists())
-        .unwrap_or("/proc/self/exe".into());
-    tokio::process::Command::new(program)
+    tokio::process::Command::new(crate::host::own_program())
         .arg0("partime-worker")
         .args(["--join", address])
         .envs([(JOIN_VARIABLE, address), (TICKET_VARIABLE, ticket)])
@@ -175,19 +228,19 @@ fn spawn(address: &str, ticket: &str) -> std::io::Result<Child> {
 /// Looks after one process from its start to its end.
 async fn mind(
     mut child: Child,
-    joined: oneshot::Receiver<(Member, Inbox)>,
-    arrived: oneshot::Sender<Member>,
+    joined: oneshot::Receiver<Member>,
+    arrived: oneshot::Sender<Arrival>,
     dismissed: CancellationToken,
     report: impl FnOnce(String),
 ) {
     let pid = child.id().unwrap_or_default();
     let mut member = None;
     let connection = async {
-        let Ok(Ok((joined, inbox))) = timeout(JOIN_PATIENCE, joined).await else {
+        let Ok(Ok(joined)) = timeout(JOIN_PATIENCE, joined).await else {
             return "did not join in time";
         };
-        let _ = arrived.send(joined.clone());
-        member.insert(joined).listen(inbox).await;
+        let _ = arrived.send((joined.clone(), None));
+        member.insert(joined).gone().await;
         "stopped answering"
     };
     let problem = tokio::select! {
@@ -195,10 +248,13 @@ async fn mind(
         status = child.wait() => Some(describe_exit(status)),
         problem = connection => Some(timeout(EXIT_PATIENCE, child.wait()).await.map_or(problem.into(), describe_exit)),
     };
-    member.inspect(Member::dismiss);
-    match problem {
-        Some(problem) => report(format!("its worker (process {pid}) {problem}")),
-        None => drop(timeout(EXIT_PATIENCE, child.wait()).await),
+    match (problem, member) {
+        (Some(problem), _) => report(format!("its worker (process {pid}) {problem}")),
+        (None, Some(member)) => {
+            member.dismiss();
+            let _ = timeout(EXIT_PATIENCE, child.wait()).await;
+        }
+        (None, None) => {}
     }
     let _ = child.kill().await;
 }
@@ -210,46 +266,5 @@ fn describe_exit(status: std::io::Result<ExitStatus>) -> String {
         }
         Ok((_, status)) => format!("ended ({status})"),
         Err(error) => format!("was lost ({error})"),
-    }
-}
-
-type Expected = HashMap<String, oneshot::Sender<(Member, Inbox)>>;
-
-/// Lets in the workers that hold a ticket.
-#[derive(Clone, Default)]
-struct Door(Arc<Mutex<Expected>>);
-
-impl Door {
-    fn expect(&self, ticket: String) -> oneshot::Receiver<(Member, Inbox)> {
-        let (sender, receiver) = oneshot::channel();
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(ticket, sender);
-        receiver
-    }
-}
-
-#[tonic::async_trait]
-impl crew_server::Crew for Door {
-    type JoinStream = BoxStream<'static, Result<Chunk, Status>>;
-
-    async fn join(
-        &self,
-        request: Request<Streaming<Chunk>>,
-    ) -> Result<Response<Self::JoinStream>, Status> {
-        let header = |name| {
-            request.metadata().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
-        };
-        if header(VERSION_HEADER) != VERSION {
-            let theirs = header(VERSION_HEADER);
-            return Err(Status::failed_precondition(format!(
-                "the coordinator is version {VERSION} and this worker {theirs:?}; install the same version everywhere"
-            )));
-        }
-        let expected =
-            self.0.lock().unwrap_or_else(PoisonError::into_inner).remove(header(TICKET_HEADER));
-        let minder = expected
-            .ok_or_else(|| Status::permission_denied("this coordinator starts its own workers"))?;
-        let (chunks, outgoing) = mpsc::unbounded_channel();
-        let _ = minder.send((Member::new(Outbox(chunks)), Inbox::new(request.into_inner())));
-        Ok(Response::new(UnboundedReceiverStream::new(outgoing).map(Ok).boxed()))
     }
 }

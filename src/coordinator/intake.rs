@@ -59,6 +59,10 @@ impl Admitted {
         Ok(Self { inputs, score })
     }
 
+    pub fn first_input(&self) -> &[f32] {
+        &self.inputs[0].data
+    }
+
     /// Whether it will have a loss.
     pub fn is_scored(&self) -> bool {
         self.score.is_some()

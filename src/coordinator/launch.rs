@@ -86,6 +86,10 @@ impl Running {
         .await?;
 
         let mut hub = Hub::open()?;
+        let Worker { via, device, .. } = &workers[workers.len() - 1];
+        if let Some((ip, theirs)) = via.zip(device.address.network.as_ref()) {
+            hub.listen_on_network(ip, theirs.is_encrypted())?;
+        }
         let ids = gpu_links::link_ids(&workers.iter().collect::<Vec<_>>()).await?;
         let routes = routes(workers, compiler, &specs, hub.address(), &ids);
         let last = routes[routes.len() - 1].clone();

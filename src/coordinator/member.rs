@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
 use crate::worker::protocol::{Command, Task};
@@ -15,6 +16,7 @@ struct Calls {
     outbox: Option<Outbox>,
     made: u64,
     waiting: HashMap<u64, oneshot::Sender<Vec<u8>>>,
+    ended: CancellationToken,
 }
 
 #[derive(Clone)]
@@ -22,7 +24,12 @@ pub struct Member(Arc<Mutex<Calls>>);
 
 impl Member {
     pub fn new(outbox: Outbox) -> Self {
-        Self(Arc::new(Mutex::new(Calls { outbox: Some(outbox), made: 0, waiting: HashMap::new() })))
+        Self(Arc::new(Mutex::new(Calls {
+            outbox: Some(outbox),
+            made: 0,
+            waiting: HashMap::new(),
+            ended: CancellationToken::new(),
+        })))
     }
 
     fn calls(&self) -> MutexGuard<'_, Calls> {
@@ -31,7 +38,8 @@ impl Member {
 
     /// Hands replies to their callers until the stream ends.
     pub async fn listen(&self, mut inbox: Inbox) {
-        while let Some((call, reply)) = inbox.next().await {
+        let ended = self.calls().ended.clone();
+        while let Some(Some((call, reply))) = ended.run_until_cancelled(inbox.next()).await {
             if let Some(caller) = self.calls().waiting.remove(&call) {
                 let _ = caller.send(reply);
             }
@@ -44,6 +52,28 @@ impl Member {
         let mut calls = self.calls();
         calls.outbox = None;
         calls.waiting.clear();
+        calls.ended.cancel();
+    }
+
+    /// Dismisses a worker that must not join again.
+    pub fn send_home(&self) {
+        self.tell(&Command::GoHome);
+        self.dismiss();
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.calls().outbox.is_some()
+    }
+
+    /// Waits for the stream to end.
+    pub async fn gone(&self) {
+        let ended = self.calls().ended.clone();
+        ended.cancelled().await;
+    }
+
+    /// For commands that have no reply.
+    pub fn tell(&self, command: &Command) {
+        self.calls().outbox.iter().for_each(|outbox| outbox.send(u64::MAX, command));
     }
 
     /// `T` is the type that the command's documentation names.

@@ -6,22 +6,26 @@
 mod checkpoint;
 mod crew;
 mod describe;
+mod door;
+mod drift;
 mod gpu_links;
 mod intake;
 mod journal;
 mod launch;
+mod listener;
 mod member;
 mod pipeline;
 mod planner;
 mod service;
 mod settings;
+mod smoothness;
 mod snapshot;
 mod streams;
 mod supervisor;
 
 pub use crew::{JOIN_VARIABLE, TICKET_VARIABLE};
+pub use listener::{Access, Listener};
 pub use pipeline::{Pipeline, State};
 pub use planner::Plan;
-pub use service::Listener;
-pub use settings::Settings;
+pub use settings::{Settings, Workers};
 pub use streams::{Outcome, StreamSettings};

@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::crew::{Crew, Worker};
+use super::door::Door;
 use super::intake::Admitted;
 use super::planner::{self, Plan};
 use super::streams::Job;
@@ -28,6 +29,12 @@ pub enum State {
     Recovering,
     /// With the failure that ended it, if any.
     Stopped(Option<Error>),
+}
+
+impl State {
+    pub fn takes_samples(&self) -> bool {
+        matches!(self, Self::Running | Self::WaitingForShapes)
+    }
 }
 
 /// What the supervisor lets everybody see.
@@ -66,6 +73,8 @@ pub struct Pipeline {
     overview: watch::Receiver<Overview>,
     totals: Arc<Mutex<Totals>>,
     stop: CancellationToken,
+    stopping: CancellationToken,
+    pub(super) door: Door,
     _stop_on_drop: Arc<DropGuard>,
 }
 
@@ -83,7 +92,11 @@ impl Pipeline {
         });
         let ((jobs, job_queue), (requests, request_queue)) = (mpsc::channel(1), mpsc::channel(64));
         let (totals, stop) = (Arc::default(), CancellationToken::new());
+        let door = if settings.workers.are_local() { Door::default() } else { Door::with_lobby() };
+        let stopping = stop.child_token();
         let channels = Channels {
+            door: door.clone(),
+            stopping: stopping.clone(),
             jobs: job_queue,
             requests: request_queue,
             overview: publisher,
@@ -100,6 +113,8 @@ impl Pipeline {
             overview,
             totals,
             stop,
+            stopping,
+            door,
             _stop_on_drop,
         })
     }
@@ -108,11 +123,10 @@ impl Pipeline {
     pub async fn plan(settings: Settings) -> Result<(Compiler, Plan, Vec<DeviceInfo>)> {
         let planning = async move {
             let compiler = settings.first_compiler()?;
-            let (crew, arrivals) = Crew::start(settings.devices.len())?;
+            let (crew, arrivals) = Crew::start(&settings.workers, &Door::default())?;
             let planned = crew
                 .watch(async {
-                    let workers =
-                        arrivals.open_devices(&settings.devices, settings.device_options).await?;
+                    let workers = arrivals.open_devices(&settings).await?;
                     let plan =
                         planner::plan(&workers, &compiler, settings.balance.as_deref(), true)
                             .await?;
@@ -121,7 +135,7 @@ impl Pipeline {
                     Ok((plan, devices))
                 })
                 .await;
-            crew.dismiss().await;
+            crew.dismiss(true).await;
             let (plan, devices) = planned.map_err(|fault| fault.into_error(None))?;
             Ok((compiler, plan, devices))
         };
@@ -130,6 +144,13 @@ impl Pipeline {
 
     pub fn overview(&self) -> Overview {
         self.overview.borrow().clone()
+    }
+
+    /// Closed once the pipeline has ended.
+    pub(super) fn changes(&self) -> watch::Receiver<Overview> {
+        let mut changes = self.overview.clone();
+        changes.mark_changed();
+        changes
     }
 
     pub fn totals(&self) -> MutexGuard<'_, Totals> {
@@ -149,7 +170,7 @@ impl Pipeline {
 
     /// Waits until it takes samples.
     pub async fn ready(&self) -> Result<()> {
-        match self.reach(|state| matches!(state, State::Running | State::WaitingForShapes)).await {
+        match self.reach(State::takes_samples).await {
             State::Stopped(_) => Err(self.stopped().await),
             _ => Ok(()),
         }
@@ -166,6 +187,13 @@ impl Pipeline {
     /// Like [`ended`](Self::ended), for those who still want something of it.
     pub async fn stopped(&self) -> Error {
         self.ended().await.err().unwrap_or(Error::Unavailable("the pipeline was stopped".into()))
+    }
+
+    /// Says that [`stop`](Self::stop) will follow: workers then sit out their own SIGTERM, and a
+    /// recovery stops waiting for workers that may never come.
+    pub fn announce_stop(&self) {
+        self.stopping.cancel();
+        self.overview().workers.iter().for_each(|worker| worker.member.tell(&Command::Stopping));
     }
 
     /// Finishes the samples that it has taken, writes a last checkpoint, and ends the workers.

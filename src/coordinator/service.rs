@@ -1,57 +1,19 @@
 //! The client API over gRPC.
 
-use std::net::SocketAddr;
-use std::time::Duration;
-
 use futures_util::stream::{self, BoxStream, StreamExt};
 use prost::bytes::Bytes;
-use tonic::transport::server::{Server, TcpIncoming};
+
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result};
-use crate::proto::v1::pipeline_server::{self, PipelineServer};
+use crate::proto::v1::pipeline_server;
 use crate::proto::v1::*;
-use crate::proto::{FLOW_CONTROL_WINDOW, narrow, widen};
+use crate::proto::{narrow, widen};
 
 const WEIGHTS_CHUNK_BYTES: usize = 1 << 20;
-/// Frees the place of a client that has vanished without closing its connection.
-const CLIENT_PING: Duration = Duration::from_secs(30);
-/// For the last results to reach their clients.
-const FAREWELL: Duration = Duration::from_secs(1);
 
-pub struct Listener(TcpIncoming);
-
-impl Listener {
-    pub fn bind(address: SocketAddr) -> Result<Self> {
-        let incoming = TcpIncoming::bind(address).map_err(|e| {
-            Error::System(format!("cannot listen on {address}: {e}; choose another --listen"))
-        })?;
-        Ok(Self(incoming.with_nodelay(Some(true))))
-    }
-
-    pub fn address(&self) -> Result<SocketAddr> {
-        self.0.local_addr().map_err(|e| Error::system("find the listening address", e))
-    }
-
-    /// Serves until the pipeline has ended.
-    pub async fn serve(self, pipeline: Pipeline) -> Result<()> {
-        let service = PipelineServer::new(Service(pipeline.clone()))
-            .max_decoding_message_size(pipeline.max_message_bytes());
-        let ended = async || drop(pipeline.ended().await);
-        let mut server = Server::builder()
-            .initial_stream_window_size(FLOW_CONTROL_WINDOW)
-            .initial_connection_window_size(16 * FLOW_CONTROL_WINDOW)
-            .http2_keepalive_interval(Some(CLIENT_PING))
-            .http2_keepalive_timeout(Some(CLIENT_PING));
-        tokio::select! {
-            served = server.add_service(service).serve_with_incoming_shutdown(self.0, ended()) => served.map_err(|e| Error::system("serve", e)),
-            () = async { ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
-        }
-    }
-}
-
-struct Service(Pipeline);
+pub struct Api(pub Pipeline);
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -66,6 +28,7 @@ impl From<Outcome> for StreamResponse {
             queue_seconds: outcome.queued.as_secs_f64(),
             compute_seconds: outcome.computed.as_secs_f64(),
             opened: None,
+            warning: outcome.warning.unwrap_or_default(),
         }
     }
 }
@@ -85,7 +48,7 @@ fn sample(request: Result<StreamRequest, Status>) -> Result<crate::tensor::Sampl
 }
 
 #[tonic::async_trait]
-impl pipeline_server::Pipeline for Service {
+impl pipeline_server::Pipeline for Api {
     type StreamStream = BoxStream<'static, Result<StreamResponse, Status>>;
     type GetWeightsStream = BoxStream<'static, Result<GetWeightsResponse, Status>>;
 

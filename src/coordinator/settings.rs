@@ -12,6 +12,30 @@ use crate::program::Compiler;
 /// Given the named streams' positions, returns once whoever keeps their results has those on disk.
 pub type Barrier = Box<dyn Fn(&Positions) -> Result<()> + Send + Sync>;
 
+pub enum Workers {
+    /// The coordinator starts one for each of these devices.
+    Local(Vec<DeviceSpec>),
+    /// Others start this many, and each brings its device.
+    Joining(usize),
+}
+
+impl Workers {
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Local(devices) => devices.len(),
+            Self::Joining(count) => *count,
+        }
+    }
+
+    pub fn are_local(&self) -> bool {
+        matches!(self, Self::Local(_))
+    }
+
+    pub fn device(&self, worker: usize) -> Option<DeviceSpec> {
+        if let Self::Local(devices) = self { Some(devices[worker].clone()) } else { None }
+    }
+}
+
 pub struct Settings {
     pub model: Model,
     /// With the batch dimension. If absent, a checkpoint or the first sample gives them.
@@ -19,8 +43,7 @@ pub struct Settings {
     pub weights: Option<Weights>,
     pub seed: u64,
     pub learning: Option<Learning>,
-    /// One for each worker.
-    pub devices: Vec<DeviceSpec>,
+    pub workers: Workers,
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
     pub balance: Option<Vec<usize>>,
@@ -35,14 +58,14 @@ pub struct Settings {
 
 impl Settings {
     /// Inference from seeded weights, with nothing kept.
-    pub fn new(model: Model, devices: Vec<DeviceSpec>) -> Self {
+    pub fn new(model: Model, workers: Workers) -> Self {
         Self {
             model,
             input_shapes: None,
             weights: None,
             seed: 0,
             learning: None,
-            devices,
+            workers,
             device_options: DeviceOptions::default(),
             balance: None,
             trace: false,
@@ -59,7 +82,7 @@ impl Settings {
 
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.
     pub fn first_compiler(&self) -> Result<Compiler> {
-        let (workers, layers) = (self.devices.len(), self.model.layers.len());
+        let (workers, layers) = (self.workers.count(), self.model.layers.len());
         if workers > layers {
             invalid!(
                 "{workers} workers are too many for the {layers} layers of {:?}; use --workers {layers} or fewer",

@@ -10,8 +10,10 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Pipeline;
 use super::intake::Admitted;
 use super::launch::{Answer, capacity};
+use super::smoothness::Smoothness;
 use super::supervisor::Seat;
 use crate::error::{Error, Result};
+use crate::model::GradientRule;
 use crate::program::Compiler;
 use crate::tensor::{Sample, Tensor};
 
@@ -35,6 +37,7 @@ pub struct Outcome {
     pub outputs: Vec<Tensor>,
     pub loss: Option<f32>,
     pub diverged: bool,
+    pub warning: Option<String>,
     /// From its arrival until the pipeline took it.
     pub queued: Duration,
     /// From then until its result.
@@ -49,6 +52,7 @@ pub struct Ticket {
     pub number: u64,
     arrived: Instant,
     taken: Instant,
+    warning: Option<String>,
     reply: oneshot::Sender<Delivery>,
     permit: Option<OwnedSemaphorePermit>,
 }
@@ -65,12 +69,14 @@ impl Ticket {
             outputs,
             loss,
             diverged,
+            warning: None,
             queued: self.taken - self.arrived,
             computed: self.taken.elapsed(),
         }
     }
 
     pub fn deliver(self, outcome: Result<Outcome>) {
+        let outcome = outcome.map(|outcome| Outcome { warning: self.warning, ..outcome });
         let _ = self.reply.send((outcome, self.permit));
     }
 }
@@ -92,8 +98,15 @@ impl Pipeline {
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         let seat = self.take_seat(&settings).await?;
         let (first, taken_over) = (seat.position, seat.taken_over.clone());
+        let latest = self
+            .settings
+            .learning
+            .is_some_and(|learning| learning.gradients == GradientRule::Latest);
+        let smoothness = (latest && !settings.inference_only && self.settings.workers.count() > 1)
+            .then(Smoothness::default);
         let (queue, unread) = mpsc::channel(MOST_UNREAD);
-        let reader = Reader { pipeline: self.clone(), seat, queue, compiler: None, next: first };
+        let reader =
+            Reader { pipeline: self.clone(), seat, queue, compiler: None, next: first, smoothness };
         let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples.boxed())));
         let results =
             stream::unfold(Some((unread, task, self.clone(), taken_over)), async |state| {
@@ -117,6 +130,7 @@ struct Reader {
     queue: mpsc::Sender<oneshot::Receiver<Delivery>>,
     compiler: Option<Arc<Compiler>>,
     next: u64,
+    smoothness: Option<Smoothness>,
 }
 
 impl Reader {
@@ -163,7 +177,7 @@ impl Reader {
 
     /// How many of its samples may be in the pipeline or unread.
     fn window(&self) -> usize {
-        let stages = self.pipeline.settings.devices.len();
+        let stages = self.pipeline.settings.workers.count();
         match (
             self.seat.stream.drop_oldest,
             self.pipeline.settings.learning.is_some() && !self.seat.stream.inference_only,
@@ -186,7 +200,14 @@ impl Reader {
         let (arrived, (reply, result)) = (Instant::now(), oneshot::channel());
         let _ = self.queue.send(result).await;
         self.next += 1;
-        Ticket { number: self.next - 1, arrived, taken: arrived, reply, permit: None }
+        Ticket {
+            number: self.next - 1,
+            arrived,
+            taken: arrived,
+            warning: None,
+            reply,
+            permit: None,
+        }
     }
 
     async fn job(&mut self, sample: Result<Sample>) -> Result<Job> {
@@ -197,7 +218,15 @@ impl Reader {
             }
             other => other,
         })?;
-        Ok(Job { sample, seat: self.seat.clone(), ticket: self.ticket().await })
+        let warning = self
+            .smoothness
+            .as_mut()
+            .and_then(|smoothness| smoothness.observe(sample.first_input()));
+        Ok(Job {
+            sample,
+            seat: self.seat.clone(),
+            ticket: Ticket { warning, ..self.ticket().await },
+        })
     }
 
     async fn admit(&mut self, sample: Sample) -> Result<Admitted> {

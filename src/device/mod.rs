@@ -7,7 +7,7 @@ mod select;
 mod simulated;
 mod spec;
 
-pub use select::{Devices, MAX_WORKERS, Selection};
+pub use select::{Devices, MAX_WORKERS, Selection, own_device};
 pub use spec::{DeviceOptions, DeviceSpec};
 
 use crate::error::Result;

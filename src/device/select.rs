@@ -117,6 +117,23 @@ impl Selection<'_> {
     }
 }
 
+/// The device of a worker that somebody else started, as number `rank` on its host.
+pub fn own_device(devices: &Devices, rank: usize, cores: Option<usize>) -> Result<DeviceSpec> {
+    let offered =
+        Selection { devices, workers: None, useful_workers: MAX_WORKERS, cores_per_worker: None }
+            .resolve()?;
+    if let gpu @ DeviceSpec::Cuda { .. } = &offered[rank % offered.len()] {
+        return Ok(gpu.clone());
+    }
+    // Containers often see all of a host's cores, so the rank keeps them off each other's.
+    let allowed = host::cores();
+    let count = cores.unwrap_or(host::core_quota()).min(allowed.len());
+    let first = rank % allowed.len() * count;
+    Ok(DeviceSpec::Cpu {
+        cores: (first..first + count).map(|index| allowed[index % allowed.len()]).collect(),
+    })
+}
+
 /// How many GPUs can be used, at least 1; or why none can.
 fn gpu_count() -> Result<usize> {
     let count = cuda::system()?.gpus.len();

@@ -11,8 +11,6 @@ use super::Header;
 use super::ring::Ring;
 use crate::error::{Error, Result};
 
-const HEADER_BYTES: usize = 16;
-
 /// What the socket has to tell right now.
 fn events(socket: &UnixStream) -> PollFlags {
     let mut sockets = [PollFd::new(socket, PollFlags::IN | PollFlags::RDHUP)];
@@ -61,9 +59,7 @@ impl Sender {
     /// Hands the next message over, with whatever was written to [`reserve`](Self::reserve).
     pub fn send(&mut self, header: Header) -> Result<()> {
         self.wait_for(1)?;
-        let mut bytes = [0; HEADER_BYTES];
-        postcard::to_slice(&header, &mut bytes).map_err(|e| Error::system("encode a header", e))?;
-        self.socket.write_all(&bytes).map_err(|_| Error::LinkClosed)?;
+        self.socket.write_all(&header.encode()).map_err(|_| Error::LinkClosed)?;
         self.sent += 1;
         self.free -= 1;
         Ok(())
@@ -106,10 +102,10 @@ impl Receiver {
     /// Releases the message held, if any, and sleeps until the next one comes.
     pub fn receive(&mut self) -> Result<Header> {
         self.release()?;
-        let mut bytes = [0; HEADER_BYTES];
+        let mut bytes = [0; Header::BYTES];
         self.socket.read_exact(&mut bytes).map_err(|_| Error::LinkClosed)?;
         self.holding = true;
-        postcard::from_bytes(&bytes).map_err(|e| Error::system("decode a header", e))
+        Header::decode(&bytes)
     }
 
     /// The payload of the message held; empty if none is.

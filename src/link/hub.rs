@@ -1,14 +1,15 @@
 //! How the two ends of a link find each other: the sender dials the receiver's hub.
 
-use std::collections::HashMap;
+use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -16,10 +17,12 @@ use rustix::net::{
 use serde::{Deserialize, Serialize};
 
 use super::ring::Ring;
+use super::tcp::{Endpoint, Port, Wire, relay_into};
 use super::{Receiver, Sender};
 use crate::error::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(10);
+const MOST_EARLY: usize = 16;
 
 /// Where a process takes its incoming links.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -28,6 +31,8 @@ pub struct Address {
     pub host: String,
     /// An abstract socket's name.
     socket: String,
+    /// For processes on other hosts.
+    pub network: Option<Endpoint>,
 }
 
 /// All that both ends must know of a link.
@@ -47,8 +52,23 @@ impl Route {
         Self { to: to.clone(), key: rand::random(), len, depth }
     }
 
+    /// Both ends in this process.
+    fn pair(&self) -> Result<(Sender, Receiver)> {
+        let memory = Ring::allocate(self.len, self.depth)?;
+        let (near, far) = UnixStream::pair().map_err(|e| Error::system("create a link", e))?;
+        let ring = || Ring::map(&memory, self.len, self.depth);
+        Ok((Sender::new(near, ring()?), Receiver::new(far, ring()?)))
+    }
+
     /// Does not wait for the receiver to accept.
     pub fn dial(&self) -> Result<Sender> {
+        if self.to.host != crate::host::identity() {
+            let unreachable =
+                || Error::System("a neighbour on another host has no network address".into());
+            let (sender, receiver) = self.pair()?;
+            self.to.network.as_ref().ok_or_else(unreachable)?.relay_from(receiver, self.key)?;
+            return Ok(sender);
+        }
         let memory = Ring::allocate(self.len, self.depth)?;
         let socket = SocketAddr::from_abstract_name(&self.to.socket)
             .and_then(|address| UnixStream::connect_addr(&address))
@@ -58,27 +78,34 @@ impl Route {
     }
 }
 
+enum Caller {
+    Local(UnixStream, OwnedFd),
+    Remote(Box<dyn Wire>),
+}
+
 pub struct Hub {
     listener: UnixListener,
+    port: Option<Port>,
     address: Address,
-    /// Links that were dialled before their turn.
-    early: HashMap<u128, (UnixStream, OwnedFd)>,
+    /// Links that were dialled before their turn, and strangers; oldest first.
+    early: VecDeque<(u128, Caller)>,
 }
 
 impl Hub {
     pub fn open() -> Result<Self> {
         let socket = format!("partime-{:016x}", rand::random::<u64>());
-        let listen = || -> io::Result<UnixListener> {
-            let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&socket)?)?;
-            set_socket_timeout(&listener, Timeout::Recv, Some(PATIENCE))?;
-            Ok(listener)
-        };
-        let listener = listen().map_err(|e| Error::system("listen for links", e))?;
-        Ok(Self {
-            listener,
-            address: Address { host: crate::host::identity(), socket },
-            early: HashMap::new(),
-        })
+        let listener =
+            SocketAddr::from_abstract_name(&socket).and_then(|name| UnixListener::bind_addr(&name));
+        let listener = listener.map_err(|e| Error::system("listen for links", e))?;
+        let address = Address { host: crate::host::identity(), socket, network: None };
+        Ok(Self { listener, port: None, address, early: VecDeque::new() })
+    }
+
+    /// Lets processes on other hosts dial it too.
+    pub fn listen_on_network(&mut self, ip: IpAddr, encrypted: bool) -> Result<()> {
+        let (port, endpoint) = Port::open(ip, encrypted)?;
+        (self.port, self.address.network) = (Some(port), Some(endpoint));
+        Ok(())
     }
 
     pub fn address(&self) -> &Address {
@@ -86,15 +113,43 @@ impl Hub {
     }
 
     pub fn accept(&mut self, route: &Route) -> Result<Receiver> {
+        let deadline = Instant::now() + PATIENCE;
         loop {
-            if let Some((socket, memory)) = self.early.remove(&route.key) {
-                return Ok(Receiver::new(socket, Ring::map(&memory, route.len, route.depth)?));
-            }
-            let (socket, _) = self.listener.accept().map_err(|_| Error::LinkClosed)?;
-            if let Ok((key, memory)) = receive_memory(&socket) {
-                self.early.insert(key, (socket, memory));
+            let index = self.early.iter().position(|(key, _)| *key == route.key);
+            match index.and_then(|index| self.early.remove(index)) {
+                Some((_, Caller::Local(socket, memory))) => {
+                    return Ok(Receiver::new(socket, Ring::map(&memory, route.len, route.depth)?));
+                }
+                Some((_, Caller::Remote(wire))) => {
+                    let (sender, receiver) = route.pair()?;
+                    return relay_into(sender, wire).map(|()| receiver);
+                }
+                None => {
+                    let left =
+                        deadline.checked_duration_since(Instant::now()).ok_or(Error::LinkClosed)?;
+                    self.early.extend(self.next_caller(left));
+                    self.early.drain(..self.early.len().saturating_sub(MOST_EARLY));
+                }
             }
         }
+    }
+
+    /// None if nobody calls in time, or not in the right way.
+    fn next_caller(&self, patience: Duration) -> Option<(u128, Caller)> {
+        let network = self.port.iter().map(|port| PollFd::new(&port.listener, PollFlags::IN));
+        let mut listeners: Vec<_> =
+            [PollFd::new(&self.listener, PollFlags::IN)].into_iter().chain(network).collect();
+        poll(&mut listeners, Some(&patience.try_into().ok()?)).ok().filter(|&ready| ready > 0)?;
+        if listeners[0].revents().is_empty() {
+            return self
+                .port
+                .as_ref()?
+                .accept()
+                .ok()
+                .map(|(key, wire)| (key, Caller::Remote(wire)));
+        }
+        let (socket, _) = self.listener.accept().ok()?;
+        receive_memory(&socket).ok().map(|(key, memory)| (key, Caller::Local(socket, memory)))
     }
 }
 

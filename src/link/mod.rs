@@ -9,6 +9,7 @@ mod hub;
 mod nccl;
 mod probe;
 mod ring;
+mod tcp;
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +17,8 @@ pub use channel::{Receiver, Sender};
 pub use hub::{Address, Hub, Route};
 pub use nccl::{NcclLinks, ProbeEnd, Side, probe_nccl};
 pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
+
+use crate::error::{Error, Result};
 
 /// Announces a message.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -56,6 +59,18 @@ pub enum Depth {
 }
 
 impl Header {
+    const BYTES: usize = 16;
+
+    fn encode(self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        postcard::to_slice(&self, &mut bytes).expect("every header fits");
+        bytes
+    }
+
+    fn decode(bytes: &[u8; Self::BYTES]) -> Result<Self> {
+        postcard::from_bytes(bytes).map_err(|e| Error::system("decode a header", e))
+    }
+
     /// Whether the message's slot holds anything.
     pub fn has_payload(self) -> bool {
         !matches!(self, Self::Marker(_) | Self::Gradient { present: false })

@@ -1,7 +1,7 @@
 //! Model files: TOML, with errors that name their line.
 
 use std::collections::HashMap;
-use std::io::Read;
+
 use std::path::Path;
 
 use super::builder::Builder;
@@ -12,7 +12,6 @@ use table::{Mistake, Parsed, Table};
 
 mod table;
 
-const MAX_BYTES: u64 = 4 << 20;
 const VERSION: usize = 1;
 /// Stands in for an open dimension until a stream gives it.
 const EXAMPLE_SIZE: usize = 128;
@@ -36,27 +35,8 @@ const KINDS: [&str; 14] = [
 ];
 
 pub fn read(path: &Path) -> Result<Model> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|e| Error::file(path, e))?;
-    if bytes.len() as u64 > MAX_BYTES {
-        return Err(Error::file(
-            path,
-            "is past the limit of 4 MiB for a model file; weights belong in --weights",
-        ));
-    }
     let name = path.file_stem().unwrap_or_default().to_string_lossy();
-    let text =
-        decode(&bytes).ok_or_else(|| Error::file(path, "is not Unicode text; save it as UTF-8"))?;
-    parse(&name, &text).map_err(|problem| Error::file(path, problem))
-}
-
-/// UTF-8, or the UTF-16 that a byte-order mark announces, with any kind of line end.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let (encoding, mark) = encoding_rs::Encoding::for_bom(bytes).unwrap_or((encoding_rs::UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
-    Some(text.replace("\r\n", "\n").replace('\r', "\n"))
+    parse(&name, &crate::text_file::read(path)?).map_err(|problem| Error::file(path, problem))
 }
 
 pub fn parse(name: &str, text: &str) -> Result<Model, String> {
@@ -67,7 +47,7 @@ pub fn parse(name: &str, text: &str) -> Result<Model, String> {
 }
 
 fn model(name: &str, top: Table) -> Parsed<Model> {
-    top.allow(&["version", "input", "loss", "layers"])?;
+    top.allow(&["version", "input", "loss", "lr", "layers"])?;
     if top.count("version", 1..=MAX_SIZE)?.is_some_and(|version| version > VERSION) {
         return top.refuse("version", "this file needs a newer PARTIME; upgrade it");
     }
@@ -75,6 +55,7 @@ fn model(name: &str, top: Table) -> Parsed<Model> {
     if let Some(loss) = top.text("loss")? {
         net.model.default_loss = Loss::parse(&loss).or_else(|e| top.refuse("loss", e))?;
     }
+    net.model.default_learning_rate = top.real("lr", 0.0..=1e6)?;
     let layers = top.tables("layers")?;
     if layers.is_empty() || layers.len() > MAX_LAYERS {
         return top

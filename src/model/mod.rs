@@ -18,6 +18,7 @@ pub use init::Init;
 pub use learning::{GradientRule, Learning, Loss, Optimizer, OptimizerKind};
 pub use network::Network;
 pub use op::{Activation, Op, Parameter, Reduction, Role, Window};
+pub use options::suggest;
 pub use weights::Weights;
 
 use crate::error::{Result, invalid};

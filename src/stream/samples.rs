@@ -73,6 +73,20 @@ impl Stream {
         self.expected_len
     }
 
+    /// Whether opening it again gives the same samples.
+    pub fn can_repeat(&self) -> bool {
+        self.origin.can_repeat()
+    }
+
+    /// Leaves out the next `count` samples, at full speed. They still pass through the window.
+    pub fn pass_over(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count {
+            let Some(record) = self.read()? else { break };
+            self.window.as_mut().map(|window| window.push(&record));
+        }
+        Ok(())
+    }
+
     fn read(&mut self) -> Result<Option<Record>> {
         if let Some(first) = self.first.take() {
             return Ok(Some(first));

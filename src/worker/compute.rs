@@ -30,6 +30,7 @@ struct Loaded {
 }
 
 pub struct Compute {
+    own_device: Option<DeviceSpec>,
     hub: Hub,
     meter: Meter,
     snapshots: UnboundedSender<StageState>,
@@ -43,8 +44,13 @@ fn out_of_order() -> Error {
 }
 
 impl Compute {
-    pub fn new(hub: Hub, meter: Meter, snapshots: UnboundedSender<StageState>) -> Self {
-        Self { hub, meter, snapshots, actor: None, loaded: None, device: None }
+    pub fn new(
+        hub: Hub,
+        own_device: Option<DeviceSpec>,
+        meter: Meter,
+        snapshots: UnboundedSender<StageState>,
+    ) -> Self {
+        Self { own_device, hub, meter, snapshots, actor: None, loaded: None, device: None }
     }
 
     pub fn serve(mut self, tasks: mpsc::Receiver<(u64, Task)>, replies: Outbox) {
@@ -80,7 +86,8 @@ impl Compute {
         self.device.as_deref().ok_or_else(out_of_order)
     }
 
-    fn open(&mut self, spec: DeviceSpec, options: DeviceOptions) -> Result<DeviceInfo> {
+    fn open(&mut self, spec: Option<DeviceSpec>, options: DeviceOptions) -> Result<DeviceInfo> {
+        let spec = spec.or(self.own_device.take()).ok_or_else(out_of_order)?;
         let device = self.device.insert(spec.open(options)?);
         Ok(DeviceInfo {
             spec,

@@ -38,11 +38,19 @@ pub struct StageStatus {
     pub updates: u64,
     seconds: [f64; 4],
     pub peak_memory: u64,
+    /// By [`now`].
+    taken: f64,
 }
 
 impl StageStatus {
     pub fn seconds(&self, activity: Activity) -> f64 {
         self.seconds[activity as usize]
+    }
+
+    /// The share of its time that the stage has computed.
+    pub fn busy_share_since(&self, before: &Self) -> f64 {
+        let spent = |activity| self.seconds(activity) - before.seconds(activity);
+        (spent(Activity::Forward) + spent(Activity::Backward)) / (self.taken - before.taken)
     }
 }
 
@@ -103,7 +111,7 @@ impl Meter {
 
     pub fn status(&self) -> StageStatus {
         let status = self.lock().status;
-        StageStatus { peak_memory: crate::host::peak_memory(), ..status }
+        StageStatus { taken: now(), peak_memory: crate::host::peak_memory(), ..status }
     }
 
     pub fn take_spans(&self) -> Vec<Span> {

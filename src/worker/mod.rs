@@ -15,6 +15,6 @@ mod schedule;
 mod state;
 pub mod wire;
 
-pub use control::{Invitation, serve};
+pub use control::{Invitation, Parting, join};
 pub use meter::{Activity, Span, StageStatus};
 pub use state::{Floats, InFlight, ParameterState, StageState};

@@ -13,6 +13,7 @@ use crate::program::{Compiler, StageSpec};
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// gRPC metadata of a joining worker.
 pub const VERSION_HEADER: &str = "partime-version";
+pub const RANK_HEADER: &str = "partime-rank";
 pub const TICKET_HEADER: &str = "partime-ticket";
 
 #[derive(Serialize, Deserialize)]
@@ -25,12 +26,16 @@ pub enum Command {
     Trace,
     /// [`StageState`], once the next snapshot marker has passed.
     Snapshot,
+    /// No reply. The pipeline is about to stop, so a SIGTERM is no reason to leave early.
+    Stopping,
+    /// No reply. The pipeline has stopped, so there is nothing to join again.
+    GoHome,
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Task {
-    /// [`DeviceInfo`]. Comes first, and once.
-    Open { device: DeviceSpec, options: DeviceOptions },
+    /// [`DeviceInfo`]. Comes first, and once. Without a device, the worker takes its own.
+    Open { device: Option<DeviceSpec>, options: DeviceOptions },
     /// `Vec<f64>`: each layer's seconds for a sample.
     Profile(Job),
     /// [`LinkCost`](crate::link::LinkCost).

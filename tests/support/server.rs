@@ -9,6 +9,8 @@ use rustix::process::Signal;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
 use super::data::{Tensors, parse_tensors};
@@ -19,7 +21,21 @@ pub mod api {
     tonic::include_proto!("partime.v1");
 }
 
-pub type Client = api::pipeline_client::PipelineClient<Channel>;
+pub type Client = api::pipeline_client::PipelineClient<InterceptedService<Channel, Bearer>>;
+
+#[derive(Clone)]
+pub struct Bearer(&'static str);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: tonic::Request<()>) -> tonic::Result<tonic::Request<()>> {
+        if !self.0.is_empty() {
+            request
+                .metadata_mut()
+                .insert("authorization", format!("Bearer {}", self.0).parse().unwrap());
+        }
+        Ok(request)
+    }
+}
 
 pub struct Server {
     pub process: Background,
@@ -76,9 +92,16 @@ impl Server {
     }
 
     pub async fn client(&self) -> Client {
-        Client::connect(format!("http://{}", self.address))
-            .await
+        self.client_with_token("").await
+    }
+
+    pub async fn client_with_token(&self, token: &'static str) -> Client {
+        let channel = Channel::from_shared(format!("http://{}", self.address))
             .unwrap()
+            .connect()
+            .await
+            .unwrap();
+        api::pipeline_client::PipelineClient::with_interceptor(channel, Bearer(token))
             .max_decoding_message_size(usize::MAX)
     }
 

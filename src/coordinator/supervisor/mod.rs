@@ -9,6 +9,7 @@ mod serving;
 mod snapshots;
 
 use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,7 @@ pub use seats::Seat;
 
 use super::checkpoint::Store;
 use super::crew::{Arrivals, Crew, Worker};
+use super::door::Door;
 use super::journal::Journal;
 use super::launch::{Feed, Running, kinds};
 use super::pipeline::{Overview, Totals};
@@ -35,6 +37,8 @@ use seats::Seats;
 use snapshots::Snapshots;
 
 const RESTART_WINDOW: Duration = Duration::from_secs(3600);
+/// How long a pipeline that is stopping waits for workers to replace failed ones.
+const LAST_CALL: Duration = Duration::from_secs(10);
 
 pub struct Channels {
     pub jobs: mpsc::Receiver<Job>,
@@ -42,6 +46,9 @@ pub struct Channels {
     pub overview: watch::Sender<Overview>,
     pub totals: Arc<Mutex<Totals>>,
     pub stop: CancellationToken,
+    /// Cancelled with `stop`, or ahead of it.
+    pub stopping: CancellationToken,
+    pub door: Door,
 }
 
 /// A request for new cuts: those given, or else measured ones.
@@ -107,51 +114,66 @@ impl Supervisor {
     }
 
     pub async fn run(mut self) {
-        let failure = loop {
-            match self.generation().await {
-                Err(error @ (Error::Stage { .. } | Error::LinkClosed)) if self.may_restart() => {
-                    tracing::warn!("{error}; restarting the workers");
-                    self.totals().restarts += 1;
-                    self.journal.rewind();
-                    self.snapshots.abandon();
-                }
-                Err(Error::Stage { stage, problem }) if self.settings.max_restarts > 0 => {
-                    let budget = self.settings.max_restarts;
-                    let problem = format!(
-                        "{problem}; the {budget} restarts that --max-restarts allows in an hour are used up"
-                    );
-                    break Some(Error::Stage { stage, problem });
-                }
-                outcome => break outcome.err(),
+        let outcome = loop {
+            if let ControlFlow::Break(outcome) = self.generation().await {
+                break outcome;
             }
+            self.totals().restarts += 1;
+            self.journal.rewind();
+            self.snapshots.abandon();
         };
-        let written = self.finish_checkpoints(failure.is_some()).await;
-        self.publish(State::Stopped(failure.or(written.err())), Vec::new());
+        self.channels.door.close();
+        let written = self.finish_checkpoints(outcome.is_err()).await;
+        self.publish(State::Stopped(outcome.and(written).err()), Vec::new());
     }
 
-    fn may_restart(&mut self) -> bool {
+    /// The life of one set of workers. It continues with another if the budget allows.
+    async fn generation(&mut self) -> ControlFlow<Result<()>> {
+        let (crew, arrivals) = match Crew::start(&self.settings.workers, &self.channels.door) {
+            Ok(started) => started,
+            Err(error) => return ControlFlow::Break(Err(error)),
+        };
+        let outcome = crew.watch(self.drive(arrivals)).await;
+        let verdict = match outcome
+            .map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
+        {
+            Err(error @ (Error::Stage { .. } | Error::LinkClosed)) => self.judge(error),
+            outcome => ControlFlow::Break(outcome),
+        };
+        crew.dismiss(verdict.is_break()).await;
+        verdict
+    }
+
+    fn judge(&mut self, failure: Error) -> ControlFlow<Result<()>> {
+        self.publish(State::Recovering, Vec::new());
         self.restarts.retain(|time| time.elapsed() < RESTART_WINDOW);
         self.restarts.push_back(Instant::now());
-        self.restarts.len() <= self.settings.max_restarts
-    }
-
-    /// The life of one set of worker processes.
-    async fn generation(&mut self) -> Result<()> {
-        let (crew, arrivals) = Crew::start(self.settings.devices.len())?;
-        let outcome = crew.watch(self.drive(arrivals)).await;
-        if outcome.is_err() {
-            self.publish(State::Recovering, Vec::new());
+        match self.settings.max_restarts {
+            0 => ControlFlow::Break(Err(failure)),
+            budget if self.restarts.len() > budget => {
+                ControlFlow::Break(Err(Error::Unavailable(format!(
+                    "{failure}; the {budget} restarts that --max-restarts allows in an hour are used up"
+                ))))
+            }
+            _ => {
+                let stage =
+                    if let Error::Stage { stage, .. } = failure { Some(stage) } else { None };
+                tracing::warn!(stage, "{failure}; restarting the workers");
+                ControlFlow::Continue(())
+            }
         }
-        crew.dismiss().await;
-        outcome.map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
     }
 
     async fn drive(&mut self, arrivals: Arrivals) -> Result<()> {
         // Before the first plan no sample has been taken, so a stop has nothing to wait for.
         let (stop, fresh) = (self.channels.stop.clone(), self.plan.is_none());
+        let stopping = self.channels.stopping.clone();
         let (workers, compiler, mut plan) = tokio::select! {
             prepared = self.prepare(arrivals) => prepared?,
             () = stop.cancelled(), if fresh => return Ok(()),
+            () = async { stopping.cancelled().await; tokio::time::sleep(LAST_CALL).await } => {
+                return Err(Error::Unavailable("the pipeline was stopped while it had no workers".into()));
+            }
         };
         loop {
             let stages: Vec<Worker> =
@@ -171,8 +193,7 @@ impl Supervisor {
         &mut self,
         arrivals: Arrivals,
     ) -> Result<(Vec<Worker>, Arc<Compiler>, Arc<Plan>)> {
-        let workers =
-            arrivals.open_devices(&self.settings.devices, self.settings.device_options).await?;
+        let workers = arrivals.open_devices(&self.settings).await?;
         loop {
             if let (Some(compiler), Some(plan)) = (&self.compiler, &self.plan) {
                 return Ok((workers, compiler.clone(), plan.clone()));

@@ -103,7 +103,7 @@ impl Supervisor {
     }
 
     fn check_recut(&self, balance: Option<&[usize]>) -> Result<()> {
-        let (stages, layers) = (self.settings.devices.len(), self.settings.model.layers.len());
+        let (stages, layers) = (self.settings.workers.count(), self.settings.model.layers.len());
         if self.recut.is_some() {
             return Err(Error::Unavailable("a re-balance is under way; try again after it".into()));
         }

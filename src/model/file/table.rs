@@ -1,6 +1,8 @@
 //! Typed reads from a TOML table that remember where each value stands.
 
+use std::fmt::Debug;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -83,10 +85,17 @@ impl<'a> Table<'a> {
         })
     }
 
-    pub fn real(&self, key: &str, range: RangeInclusive<f32>) -> Parsed<Option<f32>> {
+    pub fn real<T: FromStr + PartialOrd + Debug>(
+        &self,
+        key: &str,
+        range: RangeInclusive<T>,
+    ) -> Parsed<Option<T>> {
         self.get(key, &format!("a number from {:?} to {:?}", range.start(), range.end()), |value| {
-            let number = value.as_float().and_then(|f| f.as_str().parse().ok());
-            number.or(integer(value).map(|n| n as f32)).filter(|n| range.contains(n))
+            let text = value
+                .as_float()
+                .map(|f| f.as_str().to_owned())
+                .or(integer(value).map(|n| n.to_string()));
+            text?.parse().ok().filter(|n| range.contains(n))
         })
     }
 

@@ -65,14 +65,6 @@ fn tables_in_the_long_form_name_their_line_too() {
     assert!(error.unwrap_err().starts_with("line 5: linear needs"));
 }
 
-#[test]
-fn text_is_read_as_windows_saves_it() {
-    let windows = format!("\u{feff}{}", RESIDUAL.replace('\n', "\r\n"));
-    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert_eq!(decode(windows.as_bytes()).unwrap(), RESIDUAL);
-    assert_eq!(decode(&utf16).unwrap(), RESIDUAL);
-}
-
 proptest! {
     #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 

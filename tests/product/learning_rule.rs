@@ -1,13 +1,11 @@
 //! Real worker processes against the learning rule in PyTorch.
 
-mod support;
-
 use std::time::Duration;
 
-use support::data::{bits, noise};
-use support::golden::{self, Results};
-use support::process::{partime, succeeds};
-use support::server::results;
+use crate::support::data::{bits, noise};
+use crate::support::golden::{self, Results};
+use crate::support::process::{partime, succeeds};
+use crate::support::server::results;
 
 fn check_network(network: &str) {
     let cases: Vec<_> =

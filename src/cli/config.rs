@@ -1,0 +1,84 @@
+//! Lets every flag come from the environment or a configuration file.
+//!
+//! `--checkpoint-dir` is `PARTIME_CHECKPOINT_DIR`, and `checkpoint-dir` in the file. The command
+//! line goes before the environment, and that before the file.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Command, Parser};
+
+use crate::error::{Error, Result};
+use crate::model::suggest;
+
+fn with_sources(command: Command) -> Command {
+    let from_environment = |arg: Arg| match arg.get_long() {
+        Some(long) => {
+            let variable = format!("PARTIME_{}", long.to_uppercase().replace('-', "_"));
+            arg.env(variable).hide_env(true)
+        }
+        None => arg,
+    };
+    command.mut_args(from_environment).mut_subcommands(with_sources)
+}
+
+pub fn parse<A: Parser>() -> Result<A> {
+    let config = Arg::new("config")
+        .long("config")
+        .value_name("FILE.toml")
+        .value_parser(clap::value_parser!(PathBuf))
+        .global(true)
+        .help_heading("Options")
+        .help("Take flags from this file. A flag such as --checkpoint-dir can also be set as PARTIME_CHECKPOINT_DIR");
+    let command = with_sources(A::command().arg(config));
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    let mut lenient = command.clone().ignore_errors(true);
+    lenient.build();
+    if let Ok(given) = lenient.clone().try_get_matches_from(&words) {
+        let (mut used, mut given) = (&lenient, &given);
+        while let Some((inner, matches)) = given
+            .subcommand()
+            .and_then(|(name, matches)| Some((used.find_subcommand(name)?, matches)))
+        {
+            (used, given) = (inner, matches);
+        }
+        if let Ok(Some(path)) = given.try_get_one::<PathBuf>("config") {
+            words.extend(flags_of_file(path, used, given)?);
+        }
+    }
+    Ok(A::from_arg_matches(&command.get_matches_from(words)).unwrap_or_else(|error| error.exit()))
+}
+
+fn flags_of_file(path: &Path, command: &Command, given: &ArgMatches) -> Result<Vec<OsString>> {
+    let table: toml::Table = crate::text_file::read(path)?
+        .parse()
+        .map_err(|e: toml::de::Error| Error::file(path, e.to_string().trim_end()))?;
+    let mut words = Vec::new();
+    for (key, value) in table {
+        let long = key.replace('_', "-");
+        let Some(arg) = command.get_arguments().find(|arg| arg.get_long() == Some(&long)) else {
+            let known: Vec<&str> = command.get_arguments().filter_map(Arg::get_long).collect();
+            return Err(Error::file(
+                path,
+                format!("{} has no flag {key:?}; {}", command.get_name(), suggest(&long, &known)),
+            ));
+        };
+        if matches!(
+            given.value_source(arg.get_id().as_str()),
+            Some(ValueSource::CommandLine | ValueSource::EnvVariable)
+        ) {
+            continue;
+        }
+        let text =
+            |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        words.extend(match &value {
+            toml::Value::Boolean(set) => set.then(|| format!("--{long}").into()),
+            toml::Value::Array(items) => Some(
+                format!("--{long}={}", items.iter().map(text).collect::<Vec<_>>().join(",")).into(),
+            ),
+            _ => Some(format!("--{long}={}", text(&value)).into()),
+        });
+    }
+    Ok(words)
+}

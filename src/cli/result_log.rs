@@ -1,0 +1,108 @@
+//! A run's results so far, kept beside its checkpoints so that a resumed run's files are whole.
+
+use std::fs::{File, OpenOptions};
+use std::io::{BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+
+use super::recorder::Record;
+use crate::error::{Error, Result};
+
+#[derive(Default)]
+struct State {
+    file: Option<BufWriter<File>>,
+    /// The number of the sample after the last one written.
+    next: u64,
+    closed: bool,
+}
+
+/// The file is a series of records: the length and the CRC-32 of each, as little-endian `u32`,
+/// then the record itself.
+#[derive(Clone)]
+pub struct ResultLog {
+    path: PathBuf,
+    state: Arc<(Mutex<State>, Condvar)>,
+}
+
+impl ResultLog {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, state: Arc::default() }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn failed(&self, error: impl ToString) -> Error {
+        Error::file(&self.path, error)
+    }
+
+    /// Hands over the records before sample `position`, and forgets those after it.
+    pub fn resume(&self, position: u64, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
+        let file =
+            OpenOptions::new().read(true).write(true).create(true).truncate(false).open(&self.path);
+        let mut file = file.map_err(|e| self.failed(e))?;
+        let (mut reader, mut end, mut kept) = (BufReader::new(&file), 0, 0);
+        while let Some((record, bytes)) =
+            read_record(&mut reader).filter(|(record, _)| record.sample < position)
+        {
+            each(record)?;
+            (end, kept) = (end + bytes, kept + 1);
+        }
+        if kept < position {
+            tracing::warn!(
+                "the results of {} earlier samples are lost, so the files will lack them",
+                position - kept
+            );
+        }
+        file.set_len(end).and_then(|()| file.seek(SeekFrom::End(0))).map_err(|e| self.failed(e))?;
+        *self.state() = State { file: Some(BufWriter::new(file)), next: position, closed: false };
+        Ok(())
+    }
+
+    pub fn append(&self, record: &Record) -> Result<()> {
+        let bytes = postcard::to_stdvec(record).map_err(|e| self.failed(e))?;
+        let head = [bytes.len() as u32, crc32fast::hash(&bytes)].map(u32::to_le_bytes);
+        let mut state = self.state();
+        if let Some(file) = &mut state.file {
+            file.write_all(head.as_flattened())
+                .and_then(|()| file.write_all(&bytes))
+                .map_err(|e| self.failed(e))?;
+        }
+        state.next = record.sample + 1;
+        self.state.1.notify_all();
+        Ok(())
+    }
+
+    /// No more records will come.
+    pub fn close(&self) {
+        self.state().closed = true;
+        self.state.1.notify_all();
+    }
+
+    /// Returns once the records before sample `position` are on the disk.
+    pub fn secure(&self, position: u64) -> Result<()> {
+        let waited =
+            self.state.1.wait_while(self.state(), |state| state.next < position && !state.closed);
+        let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+        if state.next < position {
+            return Err(self
+                .failed("lacks the newest results, so the earlier checkpoints are kept instead"));
+        }
+        let Some(writer) = &mut state.file else { return Ok(()) };
+        let file = writer.flush().and_then(|()| writer.get_ref().try_clone());
+        // Results keep coming while the disk works.
+        drop(state);
+        file.and_then(|file| file.sync_data()).map_err(|e| self.failed(e))
+    }
+}
+
+/// With its size in the file; none at the end, or where a crash cut it short.
+fn read_record(reader: &mut impl Read) -> Option<(Record, u64)> {
+    let (mut head, mut bytes) = ([[0; 4]; 2], Vec::new());
+    reader.read_exact(head.as_flattened_mut()).ok()?;
+    let [len, crc] = head.map(u32::from_le_bytes);
+    reader.take(len.into()).read_to_end(&mut bytes).ok()?;
+    let record = postcard::from_bytes(&bytes).ok().filter(|_| crc32fast::hash(&bytes) == crc)?;
+    Some((record, 8 + u64::from(len)))
+}

@@ -1,0 +1,15 @@
+//! The product as users meet it: real processes, files and gRPC. One program, so that it is built once.
+
+mod access;
+mod api;
+mod bad_input;
+mod checkpoints;
+mod commands;
+mod control;
+mod fixture;
+mod hosts;
+mod learning_rule;
+mod processes;
+mod recovery;
+#[path = "../support/mod.rs"]
+mod support;
