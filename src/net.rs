@@ -119,9 +119,21 @@ impl Remote {
     }
 }
 
-pub fn root_cause(mut error: &dyn std::error::Error) -> String {
+fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(deeper) = error.source() {
         error = deeper;
     }
     error.to_string()
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is quick to build")]
+pub fn crypto() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
+pub fn unusable_certificate(error: &dyn std::error::Error) -> Error {
+    Error::Invalid(format!(
+        "--tls-cert and --tls-key must be a matching pair of PEM files: {}",
+        root_cause(error)
+    ))
 }

@@ -1,5 +1,7 @@
 //! The generated gRPC types, and the way between them and the crate's own.
 
+use serde_json::{Value, json};
+
 use crate::error::{Error, Result, invalid};
 use crate::tensor::{Sample, Tensor, element_count};
 
@@ -114,6 +116,25 @@ impl From<tonic::Status> for Error {
 }
 
 impl v1::GetStatusResponse {
+    pub fn to_json(&self, model: &str) -> Value {
+        let stage = |s: &v1::StageStatus| {
+            let stage = s.stage.clone().unwrap_or_default();
+            json!({
+                "device": stage.device, "first_layer": stage.first_layer, "layers": stage.layer_count, "pid": s.pid,
+                "samples": s.samples, "updates": s.updates, "peak_memory_bytes": s.peak_memory_bytes,
+                "forward_seconds": s.forward_seconds, "backward_seconds": s.backward_seconds,
+                "transfer_seconds": s.transfer_seconds, "waiting_seconds": s.waiting_seconds,
+            })
+        };
+        json!({
+            "model": model, "state": self.state_name(), "uptime_seconds": self.uptime_seconds,
+            "samples_in": self.samples_in, "samples_out": self.samples_out, "samples_dropped": self.samples_dropped,
+            "recent_loss": self.recent_loss, "diverged": self.diverged, "learning_rate": self.learning_rate,
+            "paused": self.paused, "restarts": self.restarts, "checkpoint_age_seconds": self.checkpoint_age_seconds,
+            "checkpoint_error": self.checkpoint_error, "stages": self.stages.iter().map(stage).collect::<Vec<_>>(),
+        })
+    }
+
     /// Such as `waiting_for_shapes`.
     pub fn state_name(&self) -> String {
         self.state().as_str_name().trim_start_matches("STATE_").to_lowercase()

@@ -10,6 +10,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, Parser};
 
 use crate::error::{Error, Result};
+use crate::logs;
 use crate::model::suggest;
 
 fn with_sources(command: Command) -> Command {
@@ -31,7 +32,14 @@ pub fn parse<A: Parser>() -> Result<A> {
         .global(true)
         .help_heading("Options")
         .help("Take flags from this file. A flag such as --checkpoint-dir can also be set as PARTIME_CHECKPOINT_DIR");
-    let command = with_sources(A::command().arg(config));
+    let log_format = Arg::new("log-format")
+        .long("log-format")
+        .value_name("FORMAT")
+        .value_parser(logs::FORMATS)
+        .global(true)
+        .help_heading("Options")
+        .help("How to write logs to standard error");
+    let command = with_sources(A::command().args([config, log_format]));
     let mut words: Vec<OsString> = std::env::args_os().collect();
     let mut lenient = command.clone().ignore_errors(true);
     lenient.build();
@@ -47,7 +55,9 @@ pub fn parse<A: Parser>() -> Result<A> {
             words.extend(flags_of_file(path, used, given)?);
         }
     }
-    Ok(A::from_arg_matches(&command.get_matches_from(words)).unwrap_or_else(|error| error.exit()))
+    let matches = command.get_matches_from(words);
+    matches.get_one("log-format").cloned().into_iter().for_each(logs::set_format);
+    Ok(A::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
 
 fn flags_of_file(path: &Path, command: &Command, given: &ArgMatches) -> Result<Vec<OsString>> {

@@ -15,6 +15,7 @@ use image::{ImageFormat, Rgb, RgbImage};
 use super::flags::ModelFlags;
 use super::print::{Mean, Progress, printable, to_stdout};
 use super::pump;
+use super::serving::ServeFlags;
 use super::signals::{interruption, unless_interrupted};
 use crate::atomic_file::AtomicFile;
 use crate::coordinator::{Outcome, Pipeline, StreamSettings};
@@ -36,20 +37,26 @@ pub struct Args {
     picture: PathBuf,
     #[command(flatten)]
     model: ModelFlags,
+    #[command(flatten)]
+    serve: ServeFlags,
 }
 
-pub async fn main(args: Args) -> Result<()> {
+pub async fn main(mut args: Args) -> Result<()> {
+    args.serve.http.get_or_insert(([127, 0, 0, 1], 0).into());
+    args.model.placement.others_start_workers = args.serve.wait_for_workers;
+    let ports = args.serve.bind().await?;
     let (stop, file) = (interruption()?, AtomicFile::create(&args.picture)?);
     let settings = args
         .model
         .settings(args.model.model()?, Some(vec![vec![1, 6, SIZE.height, SIZE.width]]))?;
     Loss::FLOW.target_shape(&settings.first_compiler()?.network)?;
     let pipeline = Pipeline::start(settings)?;
+    let serving = ports.serve(&pipeline);
     let learned = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
         learn(&pipeline, args.frames, &stop).await
     };
-    let (learned, stopped) = (learned.await, pipeline.stop().await);
+    let (learned, stopped) = (learned.await, pipeline.stop().await.and(serving.ended().await));
     if let Some(picture) = learned? {
         let mut png = Cursor::new(Vec::new());
         picture.write_to(&mut png, ImageFormat::Png).map_err(|e| Error::file(&args.picture, e))?;

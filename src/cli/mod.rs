@@ -15,6 +15,7 @@ mod pump;
 mod recorder;
 mod result_log;
 mod run;
+mod serving;
 mod signals;
 mod status;
 mod submit;
@@ -26,6 +27,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::error::{Error, Result};
+use crate::logs;
 
 /// Runs a neural network on a live stream, and keeps it learning, on a pipeline of devices.
 #[derive(Parser)]
@@ -72,7 +74,7 @@ pub fn partime_worker() -> ExitCode {
 
 /// A coordinator starts its workers by running its own program again, so each can be a worker.
 fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
-    print::start_logging();
+    logs::start(print::to_stderr);
     let result = match worker::local_invitation() {
         Some(invitation) => block_on(1, worker::serve_parent(invitation)),
         None => config::parse()
@@ -81,7 +83,8 @@ fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            print::to_stderr(&format!("error: {error}"));
+            let stage = if let Error::Stage { stage, .. } = error { Some(stage) } else { None };
+            tracing::error!(stage, "{error}");
             ExitCode::FAILURE
         }
     }

@@ -5,10 +5,6 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
-use tracing::{Event, Level, Subscriber};
-use tracing_subscriber::fmt::FmtContext;
-use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
-use tracing_subscriber::registry::LookupSpan;
 
 /// Keeps log lines from tearing the progress line.
 static TERMINAL: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
@@ -33,45 +29,6 @@ pub fn printable(text: &str) -> String {
             |c| if c.is_control() && c != '\n' { c.escape_default().collect() } else { vec![c] },
         )
         .collect()
-}
-
-struct LogWriter;
-
-impl Write for LogWriter {
-    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
-        to_stderr(String::from_utf8_lossy(line).trim_end());
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
-struct Plain;
-
-impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static>
-    FormatEvent<S, N> for Plain
-{
-    fn format_event(
-        &self,
-        context: &FmtContext<S, N>,
-        mut writer: Writer,
-        event: &Event,
-    ) -> std::fmt::Result {
-        if *event.metadata().level() <= Level::WARN {
-            writer.write_str("warning: ")?;
-        }
-        context.format_fields(writer.by_ref(), event)
-    }
-}
-
-pub fn start_logging() {
-    tracing_subscriber::fmt()
-        .with_max_level(Level::INFO)
-        .with_writer(|| LogWriter)
-        .event_format(Plain)
-        .init();
 }
 
 /// Aligned columns. `left` lists those that hold text; the others hold numbers.
@@ -130,11 +87,16 @@ impl Progress {
         } else {
             "{pos} frames  {msg}"
         };
-        let bar = TERMINAL.add(total.map_or_else(ProgressBar::no_length, ProgressBar::new));
+        let shown = std::io::stderr().is_terminal() && crate::logs::format() == "text";
+        let bar = if shown {
+            TERMINAL.add(total.map_or_else(ProgressBar::no_length, ProgressBar::new))
+        } else {
+            ProgressBar::hidden()
+        };
         bar.set_style(
             ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
         );
-        let every = Duration::from_millis(if std::io::stderr().is_terminal() { 500 } else { 5000 });
+        let every = Duration::from_millis(if shown { 500 } else { 5000 });
         Self { bar, every, since: Instant::now(), frames: 0, losses: Mean::default() }
     }
 

@@ -6,6 +6,7 @@ use super::feeder::Feeder;
 use super::flags::{KeepFlags, ModelFlags, StreamFlags};
 use super::recorder::Recorder;
 use super::result_log::ResultLog;
+use super::serving::ServeFlags;
 use super::signals::{interruption, unless_interrupted};
 use super::trace::Trace;
 
@@ -24,9 +25,13 @@ pub struct Args {
     stream: StreamFlags,
     #[command(flatten)]
     keep: KeepFlags,
+    #[command(flatten)]
+    serve: ServeFlags,
 }
 
-pub async fn main(args: Args) -> Result<()> {
+pub async fn main(mut args: Args) -> Result<()> {
+    args.model.placement.others_start_workers = args.serve.wait_for_workers;
+    let ports = args.serve.bind().await?;
     let model = args.model.model()?;
     let options = args.stream.options(model.inputs[0].shape[0]);
     let source = Stream::open(&options)?;
@@ -50,6 +55,7 @@ pub async fn main(args: Args) -> Result<()> {
             Some(Box::new(move |positions| log.secure(positions.get(&own))));
     }
     let pipeline = args.keep.start(settings, &stop)?;
+    let serving = ports.serve(&pipeline);
     let streamed = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
         let open = async |samples| pipeline.open_stream(args.stream.settings(name), samples).await;
@@ -62,7 +68,7 @@ pub async fn main(args: Args) -> Result<()> {
     let saved = if learned { args.keep.save(&pipeline).await } else { Ok(()) };
     trace.add("run", &pipeline).await;
     let balance = pipeline.overview().plan.map(|plan| narrow(&plan.balance));
-    let stopped = pipeline.stop().await;
+    let stopped = pipeline.stop().await.and(serving.ended().await);
     let summary = summary?;
     saved.and(stopped).and_then(|()| trace.finish())?;
     summary.print(args.stream.json, &balance.unwrap_or_default());

@@ -1,14 +1,10 @@
 //! `partime status`.
 
-use serde_json::{Value, json};
-
 use super::flags::ConnectFlags;
 use super::print::{self, milliseconds, printable, table};
 use crate::error::Result;
 use crate::host::format_bytes;
-use crate::proto::v1::{
-    DescribeRequest, DescribeResponse, GetStatusRequest, GetStatusResponse, StageStatus,
-};
+use crate::proto::v1::{DescribeRequest, DescribeResponse, GetStatusRequest, GetStatusResponse};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,30 +20,11 @@ pub async fn main(args: Args) -> Result<()> {
     let description = client.rpc.describe(DescribeRequest {}).await?.into_inner();
     let status = client.rpc.get_status(GetStatusRequest {}).await?.into_inner();
     if args.json {
-        print::json(&to_json(&description, &status))
+        print::json(&status.to_json(&description.model))
     } else {
         print::to_stdout(&to_text(&description, &status))
     }
     Ok(())
-}
-
-fn to_json(description: &DescribeResponse, status: &GetStatusResponse) -> Value {
-    let stage = |s: &StageStatus| {
-        let stage = s.stage.clone().unwrap_or_default();
-        json!({
-            "device": stage.device, "first_layer": stage.first_layer, "layers": stage.layer_count, "pid": s.pid,
-            "samples": s.samples, "updates": s.updates, "peak_memory_bytes": s.peak_memory_bytes,
-            "forward_seconds": s.forward_seconds, "backward_seconds": s.backward_seconds,
-            "transfer_seconds": s.transfer_seconds, "waiting_seconds": s.waiting_seconds,
-        })
-    };
-    json!({
-        "model": description.model, "state": status.state_name(), "uptime_seconds": status.uptime_seconds,
-        "samples_in": status.samples_in, "samples_out": status.samples_out, "samples_dropped": status.samples_dropped,
-        "recent_loss": status.recent_loss, "diverged": status.diverged, "learning_rate": status.learning_rate,
-        "paused": status.paused, "restarts": status.restarts, "checkpoint_age_seconds": status.checkpoint_age_seconds,
-        "checkpoint_error": status.checkpoint_error, "stages": status.stages.iter().map(stage).collect::<Vec<_>>(),
-    })
 }
 
 fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String {

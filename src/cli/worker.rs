@@ -12,6 +12,7 @@ use super::signals::silent_interruption;
 use crate::coordinator::{JOIN_VARIABLE, TICKET_VARIABLE};
 use crate::device::{Devices, own_device};
 use crate::error::{Error, Result};
+use crate::logs;
 use crate::net::Remote;
 use crate::worker::{Invitation, Parting, join};
 
@@ -116,6 +117,7 @@ pub fn local_invitation() -> Option<Invitation> {
 }
 
 pub async fn serve_parent(invitation: Invitation) -> Result<()> {
+    std::env::var(logs::FORMAT_VARIABLE).into_iter().for_each(logs::set_format);
     // This ends even a frozen worker. A parent that is gone already fails the joining instead.
     set_parent_process_death_signal(Some(Signal::KILL))
         .map_err(|e| Error::system("follow the coordinator", e))?;

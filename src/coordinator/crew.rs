@@ -217,6 +217,7 @@ fn spawn(address: &str, ticket: &str) -> std::io::Result<Child> {
         .arg0("partime-worker")
         .args(["--join", address])
         .envs([(JOIN_VARIABLE, address), (TICKET_VARIABLE, ticket)])
+        .env(crate::logs::FORMAT_VARIABLE, crate::logs::format())
         .stdin(Stdio::null())
         .stdout(Stdio::null())
         // Ctrl-C is for the coordinator, which has a checkpoint to take first.

@@ -59,8 +59,8 @@ impl Admitted {
         Ok(Self { inputs, score })
     }
 
-    pub fn first_input(&self) -> &[f32] {
-        &self.inputs[0].data
+    pub fn first_input(&self) -> &Tensor {
+        &self.inputs[0]
     }
 
     /// Whether it will have a loss.

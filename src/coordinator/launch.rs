@@ -73,9 +73,10 @@ impl Running {
     ) -> Result<Self> {
         let specs = StageSpec::all(balance);
         let states = from.stage_states(compiler, &specs, &kinds(workers));
-        try_join_all(workers.iter().zip(specs.clone()).zip(states).map(
-            |((worker, stage), state)| {
+        try_join_all(workers.iter().zip(specs.clone()).zip(states).enumerate().map(
+            |(index, ((worker, stage), state))| {
                 worker.member.perform::<()>(Task::Load {
+                    index,
                     job: Job::of(compiler),
                     stage,
                     seed: settings.seed,

@@ -17,7 +17,7 @@ use super::Pipeline;
 use super::crew::{HEARTBEAT, HEARTBEAT_PATIENCE};
 use super::service::Api;
 use crate::error::{Error, Result};
-use crate::net::{Require, Token, root_cause};
+use crate::net::{Require, Token, unusable_certificate};
 use crate::proto::FLOW_CONTROL_WINDOW;
 use crate::proto::internal::crew_server::CrewServer;
 use crate::proto::v1::pipeline_server::{PipelineServer, SERVICE_NAME};
@@ -52,12 +52,7 @@ impl Listener {
             let tls = ServerTlsConfig::new()
                 .identity(Identity::from_pem(certificate, key))
                 .timeout(CLIENT_PING);
-            server = server.tls_config(tls).map_err(|e| {
-                Error::Invalid(format!(
-                    "--tls-cert and --tls-key must be a matching pair of PEM files: {}",
-                    root_cause(&e)
-                ))
-            })?;
+            server = server.tls_config(tls).map_err(|e| unusable_certificate(&e))?;
         }
         let incoming = TcpIncoming::bind(address).map_err(|e| {
             Error::System(format!("cannot listen on {address}: {e}; choose another --listen"))

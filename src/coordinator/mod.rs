@@ -22,6 +22,7 @@ mod smoothness;
 mod snapshot;
 mod streams;
 mod supervisor;
+mod totals;
 
 pub use crew::{JOIN_VARIABLE, TICKET_VARIABLE};
 pub use listener::{Access, Listener};
@@ -29,3 +30,4 @@ pub use pipeline::{Pipeline, State};
 pub use planner::Plan;
 pub use settings::{Settings, Workers};
 pub use streams::{Outcome, StreamSettings};
+pub use totals::{Glimpse, Totals};

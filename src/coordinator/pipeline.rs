@@ -13,7 +13,7 @@ use super::intake::Admitted;
 use super::planner::{self, Plan};
 use super::streams::Job;
 use super::supervisor::{Channels, Reply, Request, Seat, Supervisor};
-use super::{Settings, StreamSettings};
+use super::{Settings, StreamSettings, Totals};
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
@@ -46,21 +46,6 @@ pub struct Overview {
     pub plan: Option<Arc<Plan>>,
     /// In the order of the stages, while they run.
     pub workers: Vec<Worker>,
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Totals {
-    pub samples_in: u64,
-    pub samples_out: u64,
-    pub samples_dropped: u64,
-    pub recent_loss: Option<f64>,
-    pub diverged: bool,
-    pub restarts: u64,
-    pub paused: bool,
-    pub learning_rate: Option<f64>,
-    pub last_checkpoint: Option<Instant>,
-    /// Why the newest attempt at a checkpoint failed.
-    pub checkpoint_error: Option<String>,
 }
 
 /// Cheap to clone. The pipeline stops when the last clone is dropped.

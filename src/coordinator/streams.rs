@@ -50,6 +50,7 @@ type Delivery = (Result<Outcome>, Option<OwnedSemaphorePermit>);
 /// The way back to a sample's stream.
 pub struct Ticket {
     pub number: u64,
+    pub stream: Option<String>,
     arrived: Instant,
     taken: Instant,
     warning: Option<String>,
@@ -202,6 +203,7 @@ impl Reader {
         self.next += 1;
         Ticket {
             number: self.next - 1,
+            stream: self.seat.stream.name.clone(),
             arrived,
             taken: arrived,
             warning: None,
@@ -221,7 +223,7 @@ impl Reader {
         let warning = self
             .smoothness
             .as_mut()
-            .and_then(|smoothness| smoothness.observe(sample.first_input()));
+            .and_then(|smoothness| smoothness.observe(&sample.first_input().data));
         Ok(Job {
             sample,
             seat: self.seat.clone(),

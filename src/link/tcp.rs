@@ -72,15 +72,10 @@ impl Port {
     }
 }
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is quick to build")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
-}
-
 fn identity() -> Result<(Arc<ServerConfig>, Vec<u8>), Box<dyn std::error::Error>> {
     let made = rcgen::generate_simple_self_signed([CERTIFICATE_NAME.to_owned()])?;
     let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
-    let config = ServerConfig::builder_with_provider(provider())
+    let config = ServerConfig::builder_with_provider(crate::net::crypto())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(vec![made.cert.der().clone()], key.into())?;
@@ -107,7 +102,7 @@ impl Endpoint {
             Some(certificate) => {
                 let mut roots = RootCertStore::empty();
                 roots.add(certificate.clone().into()).map_err(io::Error::other)?;
-                let config = ClientConfig::builder_with_provider(provider())
+                let config = ClientConfig::builder_with_provider(crate::net::crypto())
                     .with_safe_default_protocol_versions()
                     .map_err(io::Error::other)?
                     .with_root_certificates(roots)

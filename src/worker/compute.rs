@@ -69,7 +69,15 @@ impl Compute {
                     replies.send(call, &self.probe_nccl(&route, &id, side))
                 }
                 Task::Size { job, stage } => replies.send(call, &self.size(job, &stage)),
-                Task::Load { job, stage, seed, state } => {
+                Task::Load { index, job, stage, seed, state } => {
+                    crate::logs::set_stage(index);
+                    if self.own_device.is_some() {
+                        tracing::info!(
+                            "taking layers {} to {}",
+                            stage.layers.start,
+                            stage.layers.end - 1
+                        );
+                    }
                     replies.send(call, &self.load(job, &stage, seed, state))
                 }
                 Task::Connect(routes) => replies.send(call, &self.connect(&routes)),
@@ -87,7 +95,7 @@ impl Compute {
     }
 
     fn open(&mut self, spec: Option<DeviceSpec>, options: DeviceOptions) -> Result<DeviceInfo> {
-        let spec = spec.or(self.own_device.take()).ok_or_else(out_of_order)?;
+        let spec = spec.or(self.own_device.clone()).ok_or_else(out_of_order)?;
         let device = self.device.insert(spec.open(options)?);
         Ok(DeviceInfo {
             spec,

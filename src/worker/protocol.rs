@@ -49,7 +49,7 @@ pub enum Task {
     /// `u64`: the bytes that the stage would take on the device.
     Size { job: Job, stage: StageSpec },
     /// `()`. Parameters that `state` lacks start from the seed.
-    Load { job: Job, stage: StageSpec, seed: u64, state: StageState },
+    Load { index: usize, job: Job, stage: StageSpec, seed: u64, state: StageState },
     /// `()`, once the loaded stage is joined to its neighbours.
     Connect(Box<Routes>),
     /// Handles samples until a link closes, and only then replies, with that or another error.

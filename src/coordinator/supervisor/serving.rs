@@ -73,18 +73,16 @@ impl Supervisor {
         if let Feed::Marker(Marker::Snapshot(_)) = entry.feed {
             self.snapshots.marker_landed();
         }
-        let (Some(answer), Some(ticket)) = (answer, entry.ticket) else { return Ok(()) };
-        let outcome = ticket.outcome(answer);
-        let mut totals = self.totals();
-        totals.samples_out += 1;
-        if let Some(loss) = outcome.loss.filter(|loss| loss.is_finite()) {
-            let mean = totals.recent_loss.unwrap_or(loss.into());
-            totals.recent_loss =
-                Some(mean + (f64::from(loss) - mean) / totals.samples_out.min(100) as f64);
-        }
-        if outcome.diverged && !std::mem::replace(&mut totals.diverged, true) {
+        let (Some(answer), Some(ticket), Feed::Sample { sample, .. }) =
+            (answer, entry.ticket, entry.feed)
+        else {
+            return Ok(());
+        };
+        let (outcome, mut totals) = (ticket.outcome(answer), self.totals());
+        if outcome.diverged && !totals.diverged {
             tracing::warn!("the loss is no longer finite, so learning has stopped");
         }
+        totals.count_result(&outcome, sample, &ticket.stream);
         ticket.deliver(Ok(outcome));
         Ok(())
     }

@@ -1,0 +1,159 @@
+//! What the coordinator counts and keeps for those who watch it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use prometheus::{Histogram, HistogramOpts, exponential_buckets};
+
+use super::Outcome;
+use super::intake::Admitted;
+use crate::tensor::Tensor;
+
+const CURVE_POINTS: usize = 400;
+/// The recent means span about this many samples.
+const RECENT: u64 = 100;
+/// Glimpses are taken only while somebody looks, and no more often than this.
+const GLIMPSE_EVERY: Duration = Duration::from_millis(300);
+const ATTENTION: Duration = Duration::from_secs(3);
+
+/// The mean loss of the whole run in a bounded number of points, each of equally many samples.
+#[derive(Debug, Clone, Default)]
+pub struct Curve {
+    pub points: Vec<f64>,
+    /// Each point stands for two to the power of this many samples.
+    halvings: u32,
+    sum: f64,
+    count: u64,
+}
+
+impl Curve {
+    pub fn samples_per_point(&self) -> u64 {
+        1 << self.halvings
+    }
+
+    fn add(&mut self, loss: f64) {
+        (self.sum, self.count) = (self.sum + loss, self.count + 1);
+        if self.count == self.samples_per_point() {
+            self.points
+                .push(std::mem::take(&mut self.sum) / std::mem::take(&mut self.count) as f64);
+        }
+        if self.points.len() == CURVE_POINTS {
+            self.points = self.points.chunks(2).map(|pair| (pair[0] + pair[1]) / 2.0).collect();
+            self.halvings += 1;
+        }
+    }
+}
+
+/// One sample beside its output.
+#[derive(Debug)]
+pub struct Glimpse {
+    pub stream: Option<String>,
+    pub sample: u64,
+    pub input: Arc<Admitted>,
+    pub output: Tensor,
+    taken: Instant,
+}
+
+#[derive(Debug, Clone)]
+pub struct Totals {
+    pub samples_in: u64,
+    pub samples_out: u64,
+    pub samples_dropped: u64,
+    pub recent_loss: Option<f64>,
+    pub curve: Curve,
+    pub queue_seconds: Histogram,
+    pub compute_seconds: Histogram,
+    pub diverged: bool,
+    pub restarts: u64,
+    pub paused: bool,
+    pub learning_rate: Option<f64>,
+    pub last_checkpoint: Option<Instant>,
+    /// Why the newest attempt at a checkpoint failed.
+    pub checkpoint_error: Option<String>,
+    glimpse: Option<Arc<Glimpse>>,
+    looked: Option<Instant>,
+}
+
+fn latency(name: &str, help: &str) -> Histogram {
+    let histogram = exponential_buckets(0.00025, 2.0, 18)
+        .and_then(|buckets| Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets)));
+    histogram.expect("the names and buckets are valid")
+}
+
+impl Default for Totals {
+    fn default() -> Self {
+        Self {
+            samples_in: 0,
+            samples_out: 0,
+            samples_dropped: 0,
+            recent_loss: None,
+            curve: Curve::default(),
+            queue_seconds: latency(
+                "partime_queue_latency_seconds",
+                "From a frame's arrival until the pipeline takes it.",
+            ),
+            compute_seconds: latency(
+                "partime_compute_latency_seconds",
+                "From when the pipeline takes a frame until its result.",
+            ),
+            diverged: false,
+            restarts: 0,
+            paused: false,
+            learning_rate: None,
+            last_checkpoint: None,
+            checkpoint_error: None,
+            glimpse: None,
+            looked: None,
+        }
+    }
+}
+
+impl Totals {
+    pub(super) fn count_result(
+        &mut self,
+        outcome: &Outcome,
+        input: Arc<Admitted>,
+        stream: &Option<String>,
+    ) {
+        self.samples_out += 1;
+        self.diverged |= outcome.diverged;
+        self.queue_seconds.observe(outcome.queued.as_secs_f64());
+        self.compute_seconds.observe(outcome.computed.as_secs_f64());
+        if let Some(loss) = outcome.loss.filter(|loss| loss.is_finite()).map(f64::from) {
+            let mean = self.recent_loss.unwrap_or(loss);
+            self.recent_loss = Some(mean + (loss - mean) / self.samples_out.min(RECENT) as f64);
+            self.curve.add(loss);
+        }
+        let watched = self.looked.is_some_and(|looked| looked.elapsed() < ATTENTION);
+        if self.glimpse.as_ref().is_none_or(|last| watched && last.taken.elapsed() >= GLIMPSE_EVERY)
+        {
+            let (stream, output) = (stream.clone(), outcome.outputs[0].clone());
+            self.glimpse = Some(Arc::new(Glimpse {
+                stream,
+                sample: outcome.sample,
+                input,
+                output,
+                taken: Instant::now(),
+            }));
+        }
+    }
+
+    /// The newest glimpse. Asking keeps them coming.
+    pub fn look(&mut self) -> Option<Arc<Glimpse>> {
+        self.looked = Some(Instant::now());
+        self.glimpse.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_curve_keeps_its_means_in_few_points() {
+        let mut curve = Curve::default();
+        (0..2000).for_each(|loss| curve.add(loss.into()));
+        assert_eq!((curve.samples_per_point(), curve.points.len()), (8, 250));
+        assert_eq!([curve.points[0], curve.points[249]], [3.5, 1995.5]);
+    }
+}

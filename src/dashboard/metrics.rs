@@ -1,0 +1,80 @@
+//! `/metrics`, in Prometheus' text format.
+
+use prometheus::{Counter, CounterVec, Gauge, GaugeVec, Opts, Registry, Result, TextEncoder};
+
+use crate::coordinator::Totals;
+use crate::proto::v1::GetStatusResponse;
+use crate::proto::v1::get_status_response::State;
+
+/// The counts live elsewhere, so each scrape fills a registry of its own.
+pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
+    let registry = Registry::new();
+    let opts = |name: &str, help: &str| Opts::new(name, help).namespace("partime");
+    for (name, help, value) in [
+        ("frames_in_total", "Frames that the pipeline has taken.", status.samples_in),
+        ("frames_out_total", "Frames that the pipeline has answered.", status.samples_out),
+        (
+            "frames_dropped_total",
+            "Frames of live streams that gave way to newer ones.",
+            status.samples_dropped,
+        ),
+        ("restarts_total", "Restarts of the workers after a failure.", status.restarts),
+    ] {
+        let counter = Counter::with_opts(opts(name, help))?;
+        counter.inc_by(value as f64);
+        registry.register(Box::new(counter))?;
+    }
+    let flag = |set: bool| Some(f64::from(u8::from(set)));
+    for (name, help, value) in [
+        (
+            "ready",
+            "1 while the pipeline takes frames.",
+            flag(matches!(status.state(), State::Running | State::WaitingForShapes)),
+        ),
+        ("loss", "The mean of about the last hundred losses.", status.recent_loss),
+        ("learning_rate", "The optimizer's learning rate.", status.learning_rate),
+        ("paused", "1 while learning is paused.", flag(status.paused)),
+        ("diverged", "1 once a loss was not finite, which stops learning.", flag(status.diverged)),
+        (
+            "checkpoint_age_seconds",
+            "Time since the newest checkpoint was written.",
+            status.checkpoint_age_seconds,
+        ),
+        (
+            "checkpoint_failing",
+            "1 if the newest attempt at a checkpoint failed.",
+            flag(!status.checkpoint_error.is_empty()),
+        ),
+    ] {
+        if let Some(value) = value {
+            let gauge = Gauge::with_opts(opts(name, help))?;
+            gauge.set(value);
+            registry.register(Box::new(gauge))?;
+        }
+    }
+    let seconds = CounterVec::new(
+        opts("stage_seconds_total", "A stage's time by activity, since it was last started."),
+        &["stage", "activity"],
+    )?;
+    let memory = GaugeVec::new(
+        opts("stage_peak_memory_bytes", "The most host memory that a worker has held."),
+        &["stage"],
+    )?;
+    for (index, stage) in status.stages.iter().enumerate() {
+        let index = index.to_string();
+        for (activity, spent) in [
+            ("forward", stage.forward_seconds),
+            ("backward", stage.backward_seconds),
+            ("transfer", stage.transfer_seconds),
+            ("waiting", stage.waiting_seconds),
+        ] {
+            seconds.with_label_values(&[&index, activity]).inc_by(spent);
+        }
+        memory.with_label_values(&[&index]).set(stage.peak_memory_bytes as f64);
+    }
+    registry.register(Box::new(seconds))?;
+    registry.register(Box::new(memory))?;
+    registry.register(Box::new(totals.queue_seconds.clone()))?;
+    registry.register(Box::new(totals.compute_seconds.clone()))?;
+    TextEncoder::new().encode_to_string(&registry.gather())
+}
