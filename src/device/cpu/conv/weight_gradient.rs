@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::super::gemm::{Ahead, Dense, PACKED_ROW, Strided};
+use super::super::gemm::{Ahead, Dense, Strided, TILE_ROWS};
 use super::super::optimizer::Learner;
 use super::super::parameters::Panels;
 use super::super::reorder::copy_rows;
@@ -18,7 +18,7 @@ use crate::program::{ALIGNMENT, ConvShape};
 /// The pixels that are packed at once.
 const DEPTH: usize = 128;
 /// The rows of the weights that are packed together, and updated together.
-const STRIP: usize = PACKED_ROW;
+const STRIP: usize = 2 * TILE_ROWS;
 const MAX_ROWS: usize = 6 * STRIP;
 const MAX_COLUMNS: usize = 256;
 

@@ -1,62 +1,48 @@
 //! Prefetching that is spread over a product.
 
-use super::super::simd::{opaque, prefetch};
-use crate::program::ALIGNMENT;
+const LINE: usize = 64;
 
 /// Memory that will be needed next, fetched bit by bit while the multipliers are busy.
+/// Everything is in bytes. The addresses are never followed, so they need not be valid.
 #[derive(Clone, Copy)]
+#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code, reason = "only x86 tiles prefetch"))]
 pub struct Ahead {
-    next: *const f32,
-    piece_end: *const f32,
-    piece_len: usize,
-    pieces_left: usize,
-    stride: usize,
-    /// How many values each step of the depth moves on.
-    pace: usize,
+    pub(super) next: usize,
+    pub(super) piece_end: usize,
+    pub(super) piece_len: usize,
+    pub(super) pieces_left: usize,
+    pub(super) stride: usize,
+    /// How far `next` moves every two steps of the depth.
+    pub(super) pace: usize,
 }
 
-// SAFETY: its addresses are never followed.
-unsafe impl Sync for Ahead {}
-
 impl Ahead {
-    pub const NOTHING: Self = Self::strided(std::ptr::null(), 0, 0, 0);
+    pub const NOTHING: Self =
+        Self { next: 0, piece_end: 0, piece_len: 0, pieces_left: 0, stride: 0, pace: 0 };
 
     pub fn of(values: &[f32]) -> Self {
         Self::strided(values.as_ptr(), values.len(), 1, 0)
     }
 
-    /// `pieces` of `len` values, `stride` apart. The addresses need not be valid.
-    pub const fn strided(start: *const f32, len: usize, pieces: usize, stride: usize) -> Self {
-        let piece_end = start.wrapping_add(len);
-        Self { next: start, piece_end, piece_len: len, pieces_left: pieces, stride, pace: 0 }
-    }
-
-    /// Spreads the work over `steps`. When there is none, it stays on `rest`.
-    #[inline(always)]
-    pub(super) fn spread(&mut self, steps: usize, rest: *const f32) {
-        self.pace = (self.piece_len * self.pieces_left).div_ceil(steps.max(1)).min(ALIGNMENT);
-        if self.pace == 0 {
-            (self.next, self.piece_end) = (rest, rest.wrapping_add(1));
+    /// `pieces` of `len` values, `stride` values apart.
+    pub fn strided(start: *const f32, len: usize, pieces: usize, stride: usize) -> Self {
+        let (next, piece_len) = (start.addr(), 4 * len);
+        Self {
+            next,
+            piece_end: next + piece_len,
+            piece_len,
+            pieces_left: pieces,
+            stride: 4 * stride,
+            pace: 0,
         }
     }
 
-    /// Asks for what belongs to a step that is `steps` on.
-    #[inline(always)]
-    pub(super) fn fetch(&self, steps: usize) {
-        prefetch(self.next.wrapping_add(steps * self.pace));
-    }
-
-    #[inline(always)]
-    pub(super) fn advance(&mut self, steps: usize) {
-        self.next = opaque(self.next.wrapping_add(steps * self.pace));
-        if self.next >= self.piece_end {
-            self.pieces_left -= 1;
-            if self.pieces_left == 0 {
-                self.pace = 0;
-            } else {
-                self.piece_end = self.piece_end.wrapping_add(self.stride);
-            }
-            self.next = opaque(self.piece_end.wrapping_sub(self.piece_len));
+    /// Spreads the work over `steps`. When there is none, it stays on `rest`.
+    pub(super) fn spread(self, steps: usize, rest: *const f32) -> Self {
+        // Past one line at a time, it leans on the processor to fetch lines in pairs.
+        match (2 * self.piece_len * self.pieces_left).div_ceil(steps.max(1)).min(2 * LINE) {
+            0 => Self::strided(rest, 1, 1, 0),
+            pace => Self { pace, ..self },
         }
     }
 }

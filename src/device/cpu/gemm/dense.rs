@@ -1,13 +1,8 @@
 //! Products of plain matrices.
 
-use super::super::simd::{Isa, Kernel, MAX_LANES, Simd};
+use super::super::simd::Isa;
 use super::super::team::{Shared, View};
-use super::{Ahead, Cursor, TILE_ROWS, Tiled, check_width, exchange, tile_count};
-
-/// The length of a row for which a transposed A is fastest.
-pub const PACKED_ROW: usize = 2 * TILE_ROWS;
-/// Layers of this many channels are common and make short products, so they too get constants.
-const NARROW: usize = 32;
+use super::{Ahead, Kernels, Run, Tile};
 
 /// The rows of a matrix, or of several at equal distances.
 #[derive(Clone, Copy)]
@@ -60,91 +55,33 @@ impl<const TRANSPOSED: bool> Dense<'_, TRANSPOSED> {
     /// # Safety
     /// No other thread touches the same part of C, or writes A or B.
     pub unsafe fn compute(self, isa: Isa) {
-        let Self { count, rows, depth, width, .. } = self;
-        check_width(isa, width);
-        assert!(count > 0 && rows > 0 && depth > 0);
+        let Self { a, b, c, count, rows, depth, width, resume, ahead } = self;
+        assert!(count > 0 && rows > 0 && depth > 0 && (TRANSPOSED || b.row == width));
         let (a_rows, a_columns) = if TRANSPOSED { (depth, rows) } else { (rows, depth) };
-        assert!(self.a.reach(count, a_rows, a_columns) <= self.a.values.len());
-        assert!(self.b.reach(count, depth, width) <= self.b.values.len());
-        assert!(self.c.reach(count, rows, width) <= self.c.values.len());
-        assert!(TRANSPOSED || self.b.row == width);
-        let packed = self.b.row == width && self.c.row == width;
-        // SAFETY: every index was just checked.
-        unsafe {
-            if packed && (self.a.row, width, isa.lanes()) == (NARROW, NARROW, MAX_LANES) {
-                return isa.run(Known::<TRANSPOSED, NARROW>(self));
-            }
-            if const { TRANSPOSED } && packed && self.a.row == PACKED_ROW && width == isa.panel() {
-                return isa.run(Known::<TRANSPOSED, PACKED_ROW>(self));
-            }
-            isa.run(Known::<TRANSPOSED, 0>(self))
-        }
-    }
-}
+        assert!(a.reach(count, a_rows, a_columns) <= a.values.len());
+        assert!(b.reach(count, depth, width) <= b.values.len());
+        assert!(c.reach(count, rows, width) <= c.values.len());
 
-/// A checked product. Unless `ROW` is 0, it is the length of A's rows, B and C are packed, and
-/// the width is [`NARROW`] or a whole panel.
-struct Known<'a, const TRANSPOSED: bool, const ROW: usize>(Dense<'a, TRANSPOSED>);
-
-impl<const TRANSPOSED: bool, const ROW: usize> Kernel for Known<'_, TRANSPOSED, ROW> {
-    #[inline(always)]
-    unsafe fn run<S: Simd>(self) {
-        // A copy on the stack can live in registers.
-        let mut this = Self(Dense { ..self.0 });
-        let Dense { a, b, c, count, rows, depth, width, .. } = this.0;
-        this.0.ahead.spread(count * depth * tile_count::<S>(rows, width), b.values.as_ptr());
+        let kernels = Kernels::new::<TRANSPOSED>(isa, width);
+        let ahead = ahead.spread(count * depth * kernels.count(rows), b.values.as_ptr());
+        let mut tile = Tile { a_step: a.row, b_step: b.row, ..Tile::new(c.row, resume, ahead) };
+        let runs = [Run { offset: 0, len: depth, weight_row: 0 }];
         for index in 0..count {
-            this.0.a.values = a.values.skip(index * a.matrix);
-            this.0.b.values = b.values.skip(index * b.matrix);
-            this.0.c.values = c.values.skip(index * c.matrix);
-            // SAFETY: `compute` checked the rows and the width.
-            unsafe {
-                if const { ROW == PACKED_ROW && S::LANES == MAX_LANES } {
-                    this.column::<S, 6, 4>(rows)
-                } else if const { ROW == PACKED_ROW } {
-                    this.column::<S, 6, 2>(rows)
-                } else if const { ROW == NARROW && S::LANES == MAX_LANES } {
-                    this.column::<S, 8, 2>(rows)
-                } else if const { ROW == 0 } {
-                    this.cover::<S>(rows, width)
+            let (mut row, start) = (0, a.values.as_ptr().wrapping_add(index * a.matrix));
+            tile.b = b.values.as_ptr().wrapping_add(index * b.matrix);
+            while row < rows {
+                let (height, kernel) = kernels.fitting(rows - row);
+                if TRANSPOSED {
+                    tile.a[0] = start.wrapping_add(row);
                 } else {
-                    unreachable!("`compute` knows narrow rows only for the widest vectors")
+                    tile.a = std::array::from_fn(|i| start.wrapping_add((row + i) * a.row));
                 }
+                tile.c = c.values.as_ptr().wrapping_add(index * c.matrix + row * c.row);
+                tile.runs = runs.as_ptr_range();
+                // SAFETY: the tile lies within the matrices that were just checked.
+                unsafe { kernel(&mut tile) };
+                row += height;
             }
-        }
-    }
-}
-
-impl<const TRANSPOSED: bool, const ROW: usize> Tiled for Known<'_, TRANSPOSED, ROW> {
-    #[inline(always)]
-    unsafe fn tile<S: Simd, const ROWS: usize, const VECTORS: usize>(&mut self, row: usize) {
-        let Dense { a, b, c, depth, resume, ref mut ahead, .. } = self.0;
-        let (a_row, a_step) = if TRANSPOSED { (1, a.row) } else { (a.row, 1) };
-        let c_row = if ROW == 0 { c.row } else { VECTORS * S::LANES };
-        // SAFETY: `compute` checked the reach of all three matrices.
-        unsafe {
-            let (mut a, b_step, b) =
-                ([a.values.as_ptr().add(row * a_row); ROWS], b.row, b.values.as_ptr());
-            for i in 0..ROWS {
-                a[i] = a[i].add(i * a_row);
-            }
-            let sums = &mut [[S::splat(0.0); VECTORS]; ROWS];
-            if const { TRANSPOSED } {
-                Cursor::<ROWS, 1, ROW> { a, a_step, b, b_step }.multiply(
-                    sums,
-                    depth,
-                    ahead,
-                    |_| {},
-                );
-            } else {
-                Cursor::<ROWS, ROW, 1> { a, a_step, b, b_step }.multiply(
-                    sums,
-                    depth,
-                    ahead,
-                    |_| {},
-                );
-            }
-            exchange(sums, (c.values.as_ptr().add(row * c_row), c_row), resume, true);
         }
     }
 }

@@ -1,9 +1,8 @@
 //! The product of a direct convolution.
 
-use super::super::simd::{Isa, Kernel, Simd, prefetch};
+use super::super::simd::{Isa, Kernel, Simd};
 use super::super::sink::Sink;
-use super::{Ahead, Cursor, Tiled, check_width, exchange, tile_count};
-use crate::program::ALIGNMENT;
+use super::{Ahead, Kernels, Tile};
 
 /// Where a row of a [`Gather`] starts in its source, and where its pixel starts in the sink.
 #[derive(Debug, Clone, Copy, Default)]
@@ -41,7 +40,7 @@ impl Gather<'_> {
     /// # Safety
     /// No other thread puts the same channels of the same pixels.
     pub unsafe fn compute(self, isa: Isa) {
-        check_width(isa, self.width);
+        let kernels = Kernels::new::<false>(isa, self.width);
         let depth: usize = self.runs.iter().map(|run| run.len).sum();
         let reach = self.runs.iter().map(|run| run.offset + run.len).max();
         let (source, pixel) =
@@ -53,74 +52,83 @@ impl Gather<'_> {
             assert!(pixel + sink.channels <= sink.len());
             assert!(channel + self.width - isa.lanes() < sink.channels);
         }
+        let ahead =
+            self.ahead.spread(depth * kernels.count(self.rows.len()), self.partial.as_ptr());
         // SAFETY: every index was just checked.
-        unsafe { isa.run(self) }
+        unsafe { isa.run(Checked(Self { ahead, ..self }, kernels)) }
     }
 }
 
-impl Kernel for Gather<'_> {
-    #[inline(always)]
-    unsafe fn run<S: Simd>(mut self) {
-        let depth: usize = self.runs.iter().map(|run| run.len).sum();
-        let steps = depth * tile_count::<S>(self.rows.len(), self.width);
-        self.ahead.spread(steps, self.partial.as_ptr());
-        // SAFETY: `compute` checked the rows and the width.
-        unsafe { self.cover::<S>(self.rows.len(), self.width) }
-    }
-}
+struct Checked<'a>(Gather<'a>, Kernels);
 
-impl Tiled for Gather<'_> {
+impl Kernel for Checked<'_> {
     #[inline(always)]
-    unsafe fn tile<S: Simd, const ROWS: usize, const VECTORS: usize>(&mut self, row: usize) {
-        let width = VECTORS * S::LANES;
-        // SAFETY: `compute` checked every row against every run, and the sink.
-        unsafe {
-            let rows = &*self.rows.as_ptr().add(row).cast::<[Row; ROWS]>();
-            let mut sums = [[S::splat(0.0); VECTORS]; ROWS];
-            let mut b = self.b.as_ptr();
-            // The first rounds fetch the lines that the sink will write, and those of its addend.
-            let (mut tensors, mut wanted) = ([b; 2], 0);
-            if let Some((sink, channel)) = &self.sink {
-                let [values, addend] = sink.tensors();
-                (tensors, wanted) =
-                    ([values, addend.or(values)].map(|t| t.unwrap_or(b).add(*channel)), 2 * ROWS);
+    unsafe fn run<S: Simd>(self) {
+        let Self(
+            Gather { source, mut rows, runs, b, width, partial, resume, sink, ahead },
+            kernels,
+        ) = self;
+        let mut tile =
+            Tile { b: b.as_ptr(), c: partial.as_mut_ptr(), ..Tile::new(width, resume, ahead) };
+        while !rows.is_empty() {
+            let (height, kernel) = kernels.fitting(rows.len());
+            let (these, rest) = rows.split_at(height);
+            for (a, row) in tile.a.iter_mut().zip(these) {
+                *a = source.as_ptr().wrapping_add(row.source);
             }
-            for run in self.runs {
-                let mut a = [self.source.as_ptr().add(run.offset); ROWS];
-                for i in 0..ROWS {
-                    a[i] = a[i].add(rows[i].source);
-                }
-                Cursor::<ROWS, 0, 1> { a, a_step: 1, b, b_step: width }.multiply(
-                    &mut sums,
-                    run.len,
-                    &mut self.ahead,
-                    #[inline(always)]
-                    |round| {
-                        if round < wanted {
-                            let pixel = rows.get_unchecked(round / 2).pixel;
-                            for line in (0..width).step_by(ALIGNMENT) {
-                                prefetch(tensors[round % 2].wrapping_add(pixel + line));
-                            }
-                        }
-                    },
-                );
-                wanted = 0;
-                b = b.add(run.len * width);
-            }
-            let partial = (self.partial.as_mut_ptr().add(row * width), width);
-            exchange(&mut sums, partial, self.resume, self.sink.is_none());
-            if let Some((sink, channel)) = &self.sink {
-                let (mut columns, mut pixels) = ([[S::splat(0.0); ROWS]; VECTORS], [0; ROWS]);
-                for i in 0..ROWS {
-                    pixels[i] = rows[i].pixel;
-                    for j in 0..VECTORS {
-                        columns[j][i] = sums[i][j];
+            (tile.runs, tile.wanted) = (runs.as_ptr_range(), 0);
+            if let Some((sink, channel)) = &sink {
+                for tensor in sink.tensors().into_iter().flatten() {
+                    for row in these {
+                        tile.wishes[tile.wanted] = tensor.wrapping_add(row.pixel + channel);
+                        tile.wanted += 1;
                     }
                 }
-                for j in 0..VECTORS {
-                    sink.put(columns[j], pixels, channel + j * S::LANES);
+            }
+            // SAFETY: `compute` checked every row against every run, `partial` and the sink.
+            unsafe {
+                kernel(&mut tile);
+                if let Some((sink, channel)) = &sink {
+                    let sums = (tile.c.cast_const(), width);
+                    let done = put::<S, 6>(sink, *channel, sums, these, 0);
+                    let done = put::<S, 4>(sink, *channel, sums, these, done);
+                    put::<S, 1>(sink, *channel, sums, these, done);
                 }
             }
+            // Sums that are finished at once can all take the same place.
+            if resume || sink.is_none() {
+                tile.c = tile.c.wrapping_add(height * width);
+            }
+            rows = rest;
         }
     }
+}
+
+/// Puts the sums of `rows` from `first` on, `N` rows at a time. Returns where it stopped.
+#[inline(always)]
+unsafe fn put<S: Simd, const N: usize>(
+    sink: &Sink,
+    channel: usize,
+    (sums, width): (*const f32, usize),
+    rows: &[Row],
+    mut first: usize,
+) -> usize {
+    if N > 1 && !rows.len().is_multiple_of(N) {
+        return first;
+    }
+    for group in rows[first..].as_chunks::<N>().0 {
+        let pixels = group.map(|row| row.pixel);
+        for column in (0..width).step_by(S::LANES) {
+            // SAFETY: the caller gives the sums, and has checked the pixels and the channels.
+            unsafe {
+                let mut values = [S::splat(0.0); N];
+                for i in 0..N {
+                    values[i] = S::load(sums.add((first + i) * width + column));
+                }
+                sink.put(values, pixels, channel + column);
+            }
+        }
+        first += N;
+    }
+    first
 }

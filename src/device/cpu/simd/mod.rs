@@ -9,6 +9,8 @@ mod x86;
 
 use std::ops::{Add, Mul, Sub};
 
+pub use portable::Portable;
+
 use crate::error::{Result, invalid};
 
 /// The most lanes that any vector has.
@@ -18,8 +20,6 @@ pub const MAX_LANES: usize = 16;
 /// are unsafe, as are those that follow a pointer, and arithmetic is safe.
 pub trait Simd: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
     const LANES: usize;
-    /// Whether products unroll their inner loop, and prefetch in it.
-    const UNROLL: bool = true;
 
     unsafe fn splat(value: f32) -> Self;
     unsafe fn load(from: *const f32) -> Self;
@@ -52,7 +52,7 @@ pub trait Kernel {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Level {
+pub enum Level {
     #[cfg(target_arch = "x86_64")]
     Avx512,
     #[cfg(target_arch = "x86_64")]
@@ -97,6 +97,10 @@ impl Isa {
         }
     }
 
+    pub fn level(self) -> Level {
+        self.0
+    }
+
     pub fn title(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
@@ -111,7 +115,7 @@ impl Isa {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             Level::Avx512 => x86::Avx512::LANES,
-            _ => portable::Portable::LANES,
+            _ => Portable::LANES,
         }
     }
 
@@ -169,19 +173,6 @@ fn prefetch_to<const LOCALITY: i32>(_address: *const f32) {
     unsafe {
         std::arch::x86_64::_mm_prefetch::<LOCALITY>(_address.cast());
     }
-}
-
-/// Returns `pointer`, but keeps the compiler from deriving it from a loop's counter. That makes
-/// indexed addresses, which cost x86 an extra operation each.
-#[inline(always)]
-pub fn opaque(pointer: *const f32) -> *const f32 {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: there is no instruction.
-    let pointer = pointer.map_addr(|mut address| unsafe {
-        std::arch::asm!("/* {0} */", inout(reg) address, options(pure, nomem, nostack, preserves_flags));
-        address
-    });
-    pointer
 }
 
 /// Makes this thread treat denormals as zero. They slow a deep network many times over.

@@ -18,6 +18,18 @@ pub unsafe fn run(kernel: impl Kernel) {
     unsafe { kernel.run::<Portable>() }
 }
 
+#[inline(never)]
+unsafe fn load_few(from: *const f32, count: usize) -> Portable {
+    // SAFETY: the caller gives `count` values.
+    Portable(from_fn(|i| if i < count { unsafe { *from.add(i) } } else { 0.0 }))
+}
+
+#[inline(never)]
+unsafe fn store_few(vector: Portable, to: *mut f32, count: usize) {
+    // SAFETY: the caller gives room for `count` values, at most a vector.
+    unsafe { to.copy_from_nonoverlapping(vector.0.as_ptr(), count) }
+}
+
 macro_rules! operators {
     ($($operator:ident $name:ident),*) => {$(
         impl $operator for Portable {
@@ -33,7 +45,6 @@ operators!(Add add, Sub sub, Mul mul);
 
 impl Simd for Portable {
     const LANES: usize = LANES;
-    const UNROLL: bool = false;
 
     #[inline(always)]
     unsafe fn splat(value: f32) -> Self {
@@ -55,27 +66,13 @@ impl Simd for Portable {
     #[inline(always)]
     unsafe fn load_first(from: *const f32, count: usize) -> Self {
         // SAFETY: the caller gives `count` values, at most a vector.
-        unsafe {
-            if count == LANES {
-                return Self::load(from);
-            }
-            let mut lanes = [0.0; LANES];
-            from.copy_to_nonoverlapping(lanes.as_mut_ptr(), count);
-            Self(lanes)
-        }
+        unsafe { if count == LANES { Self::load(from) } else { load_few(from, count) } }
     }
 
     #[inline(always)]
     unsafe fn store_first(self, to: *mut f32, count: usize) {
         // SAFETY: the caller gives room for `count` values, at most a vector.
-        unsafe {
-            if count == LANES {
-                self.store(to);
-            } else {
-                let lanes = self.0;
-                to.copy_from_nonoverlapping(lanes.as_ptr(), count);
-            }
-        }
+        unsafe { if count == LANES { self.store(to) } else { store_few(self, to, count) } }
     }
 
     #[inline(always)]
