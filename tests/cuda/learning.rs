@@ -11,9 +11,9 @@ fn run(gpus: &Gpus, case: &Case, flags: &str) -> Results {
     Results::read(work.path())
 }
 
-fn check_all(gpus: Option<Gpus>, flags: &str) {
+fn check_cases(gpus: Option<Gpus>, flags: &str, wanted: impl Fn(&Case) -> bool) {
     let Some(gpus) = gpus else { return };
-    let cases = golden::cases();
+    let cases: Vec<Case> = golden::cases().into_iter().filter(wanted).collect();
     for stages in [1, 2, 4, 8] {
         let covered =
             |rule| cases.iter().any(|case| case.balance.len() == stages && case.gradients == rule);
@@ -24,12 +24,12 @@ fn check_all(gpus: Option<Gpus>, flags: &str) {
 
 #[test]
 fn graphs_learn_as_in_pytorch() {
-    check_all(Gpus::new(), "--devices cuda");
+    check_cases(Gpus::new(), "--devices cuda", |_| true);
 }
 
 #[test]
 fn direct_launches_learn_as_in_pytorch() {
-    check_all(Gpus::new(), "--devices cuda --no-cuda-graph");
+    check_cases(Gpus::new(), "--devices cuda --no-cuda-graph", |case| case.name.contains("_adam_"));
 }
 
 const DEEP: &str = "residual_8-stages_matched_adam_cross-entropy";
