@@ -41,7 +41,11 @@ fn without_a_driver_cuda_is_refused_and_auto_takes_the_cpu() {
 #[test]
 fn whatever_is_missing_is_named_with_its_remedy() {
     type Change = fn(StandIn) -> StandIn;
-    let machines: [(Change, &[&str]); 6] = [
+    let machines: [(Change, &[&str]); 7] = [
+        (
+            |m| m.with("STAND_IN_CUDA", 12).with("STAND_IN_ARCHITECTURE", 70),
+            &["no longer runs on", "nvidia-cudnn-cu12<9.11"],
+        ),
         (|m| m.with("STAND_IN_GPUS", 0), &["offers no GPU", "CUDA_VISIBLE_DEVICES"]),
         (|m| m.with("STAND_IN_CUDA", 11), &["runs CUDA 11.0", "525"]),
         (|m| m.without("libcudnn.so.9"), &["cuDNN 9", "pip install nvidia-cudnn-cu13"]),

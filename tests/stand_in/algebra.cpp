@@ -155,7 +155,7 @@ static void describe(Tensor* tensor, bool filter, int format, int type, int n, i
     *tensor = {filter, format == 1, n, c, h, w};
 }
 
-API size_t cudnnGetVersion() { return 90000; }
+API size_t cudnnGetVersion() { return 91200; }
 API size_t cudnnGetCudartVersion() { return 1000 * setting("STAND_IN_CUDNN_CUDA", setting("STAND_IN_CUDA", 13)); }
 API const char* cudnnGetErrorString(int) { return machine.fault.c_str(); }
 API int cudnnCreate(Library** handle) CALL(CUDNN_FAILED, *handle = new Library{gpu()})

@@ -83,7 +83,8 @@ API int cuDeviceTotalMem_v2(size_t* bytes, int device) CALL(0, check_device(devi
 API int cuDeviceGetAttribute(int* value, int attribute, int device) CALL(0, {
     check_device(device);
     require(attribute == 75 || attribute == 76, "this attribute is not modelled");
-    *value = attribute == 75 ? 8 : 6;
+    long architecture = setting("STAND_IN_ARCHITECTURE", 86);
+    *value = attribute == 75 ? architecture / 10 : architecture % 10;
 })
 API int cuDevicePrimaryCtxRetain(intptr_t* context, int device) CALL(0, check_device(device); publish_counts(device); *context = device + 1)
 API int cuCtxSetCurrent(intptr_t context) CALL(0, current_gpu = context - 1)

@@ -6,8 +6,8 @@
 // - Bounds are checked. Sends and receives block until they meet, and must match.
 // A fault is printed, counted, and fails every later call.
 //
-// STAND_IN_GPUS (8), STAND_IN_MEGABYTES (1024), STAND_IN_CUDA (13), STAND_IN_CUDNN_CUDA (the same)
-// and STAND_IN_BROKEN_CUBLAS (0) describe the machine.
+// STAND_IN_GPUS (8), STAND_IN_MEGABYTES (1024), STAND_IN_CUDA (13), STAND_IN_CUDNN_CUDA (the same),
+// STAND_IN_ARCHITECTURE (86) and STAND_IN_BROKEN_CUBLAS (0) describe the machine.
 // With STAND_IN_SERIAL=1 a GPU runs all its streams as one queue, as CUDA promises no more.
 // Each process keeps its counts in the folder STAND_IN_COUNTS, and lists the kernels that it loads
 // in the file STAND_IN_KERNELS.

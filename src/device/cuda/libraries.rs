@@ -10,6 +10,8 @@ use super::api::{self, Cublas, Cudnn, Driver, Nccl, Nvrtc, output};
 use super::search::{self, Installation, PATH_VARIABLE};
 use crate::error::{Error, Result};
 
+/// The oldest architecture of CUDA 13 and of cuDNN 9.11.
+const TURING: c_int = 75;
 /// Before it, an abort from another thread could hang.
 const OLDEST_NCCL: c_int = 21900;
 
@@ -63,7 +65,19 @@ pub fn system() -> Result<&'static System> {
 
 pub fn libraries() -> Result<&'static Libraries> {
     static LIBRARIES: OnceLock<Result<Libraries>> = OnceLock::new();
-    once(&LIBRARIES, || Libraries::load(places(), system()?.newest_cuda))
+    once(&LIBRARIES, || {
+        let system = system()?;
+        let libraries = Libraries::load(places(), system.newest_cuda)?;
+        // SAFETY: it takes nothing.
+        let dropped_old_gpus = unsafe { (libraries.cudnn.api.cudnnGetVersion)() } >= 91100;
+        match system.gpus.iter().find(|gpu| gpu.architecture < TURING) {
+            Some(gpu) if dropped_old_gpus => Err(Error::Device(format!(
+                "cuDNN {} no longer runs on {}; run `pip install 'nvidia-cudnn-cu12<9.11'`, or hide that GPU with CUDA_VISIBLE_DEVICES",
+                libraries.cudnn.version, gpu.name
+            ))),
+            _ => Ok(libraries),
+        }
+    })
 }
 
 /// Loaded apart from the others, as only links between GPUs need it.
@@ -105,8 +119,7 @@ impl System {
                 "the NVIDIA driver shows no GPU; check CUDA_VISIBLE_DEVICES".into(),
             ));
         };
-        // CUDA 13 dropped the GPUs before Turing.
-        let newest_cuda = if major >= 13 && oldest >= 75 { 13 } else { 12 };
+        let newest_cuda = if major >= 13 && oldest >= TURING { 13 } else { 12 };
         Ok(Self { driver: Loaded { api, path, version }, newest_cuda, gpus })
     }
 }
