@@ -168,9 +168,17 @@ fn routes(
     let (mut input, mut gradient_out) = (forward(0, 0), None);
     let stage_routes = |(stage, spec): (usize, &StageSpec)| {
         let (end, is_last) = (spec.layers.end, spec.later_stages == 0);
-        let output = forward(stage + 1, end);
+        // Beside NCCL a link carries only headers.
+        let carry = |mut route: Route| {
+            if ids.get(stage).is_some_and(Option::is_some) {
+                route.len = 0;
+            }
+            route
+        };
+        let output = carry(forward(stage + 1, end));
         let gradient_in = (learning && !is_last)
-            .then(|| Route::new(address(stage), compiler.gradient_layout(end).len, GRADIENT_DEPTH));
+            .then(|| Route::new(address(stage), compiler.gradient_layout(end).len, GRADIENT_DEPTH))
+            .map(carry);
         Routes {
             input: std::mem::replace(&mut input, output.clone()),
             output,
