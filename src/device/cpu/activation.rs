@@ -69,7 +69,7 @@ fn exp_parts(x: f32) -> (f32, f32) {
 }
 
 #[inline(always)]
-pub fn exp(x: f32) -> f32 {
+fn exp(x: f32) -> f32 {
     let (power, rest) = exp_parts(x);
     power * (1.0 + rest)
 }

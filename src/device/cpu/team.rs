@@ -92,11 +92,6 @@ impl<'a> View<'a> {
     pub fn as_ptr(self) -> *const f32 {
         self.0.start
     }
-
-    #[inline(always)]
-    pub fn skip(self, offset: usize) -> Self {
-        Self(self.0.skip(offset))
-    }
 }
 
 /// The `index`th piece of `0..len`, cut into pieces of `size`.

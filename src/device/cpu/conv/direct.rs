@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::super::gemm::{Ahead, Gather, Row, Run, TILE_ROWS};
-use super::super::parameters::{Panel, Panels};
-use super::super::reorder::transpose_rows;
-use super::super::simd::Isa;
-use super::super::sink::Sink;
-use super::super::team::{GRAIN, Needs, Team, even_size, piece, pieces};
 use super::Machine;
+use crate::device::cpu::gemm::{Ahead, Gather, Row, Run, TILE_ROWS};
+use crate::device::cpu::parameters::{Panel, Panels};
+use crate::device::cpu::reorder::transpose_rows;
+use crate::device::cpu::simd::Isa;
+use crate::device::cpu::sink::Sink;
+use crate::device::cpu::team::{GRAIN, Needs, Team, even_size, piece, pieces};
 use crate::program::{ConvShape, Dims};
 
 /// The most rows of a panel that are used at once. They stay in the second-level cache.

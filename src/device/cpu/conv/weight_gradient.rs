@@ -6,12 +6,12 @@
 
 use std::ops::Range;
 
-use super::super::gemm::{Ahead, Dense, Strided, TILE_ROWS};
-use super::super::optimizer::Learner;
-use super::super::parameters::Panels;
-use super::super::reorder::copy_rows;
-use super::super::team::{Needs, Shared, Team, View, even_size, piece, pieces};
 use super::{Machine, learn_from_parts};
+use crate::device::cpu::gemm::{Ahead, Dense, Strided, TILE_ROWS};
+use crate::device::cpu::optimizer::Learner;
+use crate::device::cpu::parameters::Panels;
+use crate::device::cpu::reorder::copy_rows;
+use crate::device::cpu::team::{Needs, Shared, Team, View, even_size, piece, pieces};
 use crate::model::Window;
 use crate::program::{ALIGNMENT, ConvShape};
 

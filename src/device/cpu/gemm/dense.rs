@@ -1,8 +1,8 @@
 //! Products of plain matrices.
 
-use super::super::simd::Isa;
-use super::super::team::{Shared, View};
 use super::{Ahead, Kernels, Run, Tile};
+use crate::device::cpu::simd::Isa;
+use crate::device::cpu::team::{Shared, View};
 
 /// The rows of a matrix, or of several at equal distances.
 #[derive(Clone, Copy)]

@@ -1,8 +1,8 @@
 //! The product of a direct convolution.
 
-use super::super::simd::{Isa, Kernel, Simd};
-use super::super::sink::Sink;
 use super::{Ahead, Kernels, Tile};
+use crate::device::cpu::simd::{Isa, Kernel, Simd};
+use crate::device::cpu::sink::Sink;
 
 /// Where a row of a [`Gather`] starts in its source, and where its pixel starts in the sink.
 #[derive(Debug, Clone, Copy, Default)]

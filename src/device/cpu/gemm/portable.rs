@@ -1,7 +1,7 @@
 //! The tile in plain Rust. The others compute the same.
 
-use super::super::simd::{Portable, Simd};
 use super::Tile;
+use crate::device::cpu::simd::{Portable, Simd};
 
 /// # Safety
 /// The tile's matrices are whole.

@@ -1,5 +1,5 @@
-use super::super::conv::{Algorithm, Order};
 use super::*;
+use crate::device::cpu::conv::{Algorithm, Order};
 use crate::model::Window;
 use crate::program::ConvShape;
 

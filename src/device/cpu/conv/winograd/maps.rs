@@ -3,7 +3,7 @@
 //! A tile of `N` inputs gives four outputs of a kernel of `N - 3` taps. Polynomials are evaluated
 //! at 0, at pairs of opposite points, and at infinity, in that order.
 
-use super::super::super::simd::Simd;
+use crate::device::cpu::simd::Simd;
 
 /// The outputs of a tile along each axis.
 pub const OUTPUTS: usize = 4;

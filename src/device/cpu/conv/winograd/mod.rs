@@ -16,14 +16,14 @@ use streamed::Streamed;
 use tiled::Tiled;
 use transform::{Collect, Convert, Grid, Role, Spread};
 
-use super::super::Machine;
-use super::super::gemm::Strided;
-use super::super::parameters::{Panel, Panels};
-use super::super::reorder::transpose_rows;
-use super::super::simd::MAX_LANES;
-use super::super::sink::Sink;
-use super::super::team::{Needs, Shared, Team, View, pieces};
 use super::{Job, Pass};
+use crate::device::cpu::Machine;
+use crate::device::cpu::gemm::Strided;
+use crate::device::cpu::parameters::{Panel, Panels};
+use crate::device::cpu::reorder::transpose_rows;
+use crate::device::cpu::simd::MAX_LANES;
+use crate::device::cpu::sink::Sink;
+use crate::device::cpu::team::{Needs, Shared, Team, View, pieces};
 use crate::program::{ALIGNMENT, ConvShape, Dims};
 
 /// How the work is ordered.

@@ -3,15 +3,15 @@
 
 use std::ops::Range;
 
-use super::super::super::gemm::{Ahead, Dense, Strided};
-use super::super::super::optimizer::Learner;
-use super::super::super::sink::Sink;
-use super::super::super::team::{Needs, Shared, Team, piece, pieces};
 use super::super::{Job, Pass};
 use super::{Planes, Problem};
+use crate::device::cpu::gemm::{Ahead, Dense, Strided};
+use crate::device::cpu::optimizer::Learner;
+use crate::device::cpu::sink::Sink;
+use crate::device::cpu::team::{Needs, Shared, Team, piece, pieces};
 
 /// The rows of a panel that are transformed at once.
-const ROWS: usize = 16;
+const ROWS: usize = 32;
 
 #[derive(Debug)]
 pub struct Streamed {

@@ -6,17 +6,19 @@
 
 use std::ops::Range;
 
-use super::super::super::gemm::{Ahead, Dense, Strided};
-use super::super::super::sink::Sink;
-use super::super::super::sums;
-use super::super::super::team::{Needs, Shared, Team, even_size, piece};
 use super::super::{Job, learn_from_parts};
 use super::maps::OUTPUTS;
 use super::{Planes, Problem};
+use crate::device::cpu::gemm::{Ahead, Dense, Strided, TILE_ROWS};
+use crate::device::cpu::sink::Sink;
+use crate::device::cpu::sums;
+use crate::device::cpu::team::{Needs, Shared, Team, even_size, piece};
 use crate::program::{ALIGNMENT, Dims};
 
 /// The most transformed weights that stay in the second-level cache beside a block.
 const CACHED_WEIGHTS: usize = 96 << 10;
+/// The tiles of a block beside such weights.
+const CACHED_BLOCK: usize = 16;
 /// The fewest tiles that are worth a part of the gradient.
 const CHUNK_TILES: usize = 256;
 const MAX_CHUNKS: usize = 32;
@@ -75,7 +77,7 @@ impl Tiled {
         let (points, matrix, panel) = (problem.points(), problem.matrix(), machine.isa.panel());
         let (source_width, result_width) = (problem.width(source), problem.width(result));
         let cached = points * source.channels * result_width <= CACHED_WEIGHTS;
-        let limit = if cached { 16 } else { 48 };
+        let limit = if cached { CACHED_BLOCK } else { TILE_ROWS };
         let (span, block_tiles) = if grid.across > limit && cached {
             (grid.across, even_size(grid.across, limit, 8))
         } else {

@@ -6,11 +6,11 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::super::super::gemm::Strided;
-use super::super::super::simd::{Isa, Kernel, Simd, prefetch_near};
-use super::super::super::sink::Sink;
-use super::super::super::team::{Shared, View};
 use super::maps::{Combine, Data, Evaluate, Line, MAX_SIDE, Map, OUTPUTS};
+use crate::device::cpu::gemm::Strided;
+use crate::device::cpu::simd::{Isa, Kernel, Simd, prefetch_near};
+use crate::device::cpu::sink::Sink;
+use crate::device::cpu::team::{Shared, View};
 use crate::program::Dims;
 
 /// Tiles in rows, through all the pictures of a batch.
