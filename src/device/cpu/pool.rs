@@ -47,7 +47,9 @@ impl Pool {
                 });
             pool.threads.push(thread.map_err(|e| Error::system("start a compute thread", e))?);
         }
-        cores.first().copied().map(pin);
+        if let Some(&core) = cores.first() {
+            pin(core);
+        }
         flush_denormals();
         Ok(pool)
     }

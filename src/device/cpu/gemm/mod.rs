@@ -69,9 +69,11 @@ impl Tile {
     }
 }
 
+type TileKernel = unsafe fn(&mut Tile);
+
 /// The kernels for tiles of one width, each with its height, the tallest first.
 #[derive(Clone, Copy)]
-struct Kernels([(usize, unsafe fn(&mut Tile)); 4]);
+struct Kernels([(usize, TileKernel); 4]);
 
 impl Kernels {
     fn new<const TRANSPOSED: bool>(isa: Isa, width: usize) -> Self {
@@ -105,7 +107,7 @@ impl Kernels {
 
     /// The tallest that fits `rows`, which is not 0.
     #[inline(always)]
-    fn fitting(&self, rows: usize) -> (usize, unsafe fn(&mut Tile)) {
+    fn fitting(&self, rows: usize) -> (usize, TileKernel) {
         self.0.into_iter().find(|kernel| kernel.0 <= rows).unwrap_or(self.0[3])
     }
 
