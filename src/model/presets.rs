@@ -70,8 +70,8 @@ fn classifier(mut net: Builder, options: &mut Options) -> Result<Builder> {
 fn flow(mut net: Builder) -> Builder {
     let mix = net.conv(6, 1);
     (mix.init, mix.frozen) = (Init::FramePair, true);
-    for _ in 0..5 {
-        net.conv(WIDTH, 5);
+    for (channels, kernel) in [(32, 3), (16, 5), (16, 5), (16, 5)] {
+        net.conv(channels, kernel);
         net.then(Op::Activation(Activation::LeakyRelu(0.1)));
     }
     flow_head(net)
@@ -88,7 +88,7 @@ fn ndconv(mut net: Builder) -> Builder {
 fn flow_head(mut net: Builder) -> Builder {
     net.conv(2, 5).init = Init::Zero;
     net.model.default_loss = Some(Loss::FLOW);
-    net.model.default_learning_rate = Some(3e-4);
+    net.model.default_learning_rate = Some(4e-4);
     net
 }
 

@@ -12,9 +12,9 @@ use super::{Size, picture};
 use crate::tensor::Tensor;
 
 const WAVES_PER_CHANNEL: usize = 12;
-const WAVELENGTHS: Range<f64> = 8.0..30.0;
+const WAVELENGTHS: Range<f64> = 8.0..22.0;
 /// The standard deviation of each channel of a texture.
-const CONTRAST: f64 = 0.11;
+const CONTRAST: f64 = 0.15;
 const BACKGROUND: [f32; 3] = [0.36, 0.48, 0.58];
 /// Each shape's colour and number of sides (0 for a disc).
 const SHAPES: [([f32; 3], usize); 4] =

@@ -44,7 +44,7 @@ def test_eight_workers_serve_a_generated_client_with_large_frames(work, generate
         chunks = stub.GetWeights(api.GetWeightsRequest())
         assert safetensors.numpy.load(b"".join(chunk.data for chunk in chunks))[
             "1.weight"
-        ].shape == (32, 6, 5, 5)
+        ].shape == (32, 6, 3, 3)
 
 
 def test_the_example_runs(work, generated):
