@@ -2,16 +2,25 @@
 
 use std::fs::{File, Permissions};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, linkat};
+use tempfile::{Builder, NamedTempFile, TempPath};
 
 use crate::error::{Error, Result};
 
-/// Written beside its destination and renamed by [`commit`](Self::commit); removed if dropped.
+const DRAFT_PREFIX: &str = ".partime-";
+/// Less the umask.
+const MODE: u32 = 0o666;
+
+/// It has no name until [`commit`](Self::commit), so not even SIGKILL leaves half of it behind.
 pub struct AtomicFile {
-    draft: NamedTempFile,
+    file: File,
+    /// On file systems that have no nameless files. Removed when dropped.
+    draft: Option<TempPath>,
+    folder: PathBuf,
     path: PathBuf,
 }
 
@@ -24,35 +33,44 @@ impl AtomicFile {
         if !folder.is_dir() {
             return Err(Error::file(path, "its folder does not exist; create it first"));
         }
-        // The draft keeps the extension, by which other programs choose a format.
-        let suffix = path.extension().map(|e| format!(".{}", e.to_string_lossy()));
-        let draft = tempfile::Builder::new()
-            .prefix(".partime-")
-            .suffix(&suffix.unwrap_or_default())
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(folder)
-            .map_err(|e| Error::file(path, format!("cannot be written: {}", e.kind())))?;
-        Ok(Self { draft, path: path.to_owned() })
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let (file, draft) = match rustix::fs::open(folder, flags, Mode::from(MODE)) {
+            Ok(nameless) => (nameless.into(), None),
+            Err(_) => Builder::new()
+                .prefix(DRAFT_PREFIX)
+                .permissions(Permissions::from_mode(MODE))
+                .tempfile_in(folder)
+                .map(NamedTempFile::into_parts)
+                .map(|(file, draft)| (file, Some(draft)))
+                .map_err(|e| Error::file(path, format!("cannot be written: {}", e.kind())))?,
+        };
+        Ok(Self { file, draft, folder: folder.to_owned(), path: path.to_owned() })
     }
 
     pub fn file(&mut self) -> &mut File {
-        self.draft.as_file_mut()
-    }
-
-    /// Where the content is until it is committed.
-    pub fn draft_path(&self) -> &Path {
-        self.draft.path()
+        &mut self.file
     }
 
     pub fn commit(self) -> Result<()> {
-        self.draft.as_file().sync_all().map_err(|e| Error::file(&self.path, e))?;
-        self.draft.persist(&self.path).map_err(|e| Error::file(&self.path, e.error))?;
-        Ok(())
+        let Self { file, draft, folder, path } = self;
+        // A link cannot replace a file, so it gets a name of its own first.
+        let source = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let link = |name: &Path| Ok(linkat(CWD, &source, CWD, name, AtFlags::SYMLINK_FOLLOW)?);
+        let name = || {
+            Builder::new()
+                .prefix(DRAFT_PREFIX)
+                .make_in(&folder, link)
+                .map(NamedTempFile::into_temp_path)
+        };
+        file.sync_all()
+            .and_then(|()| draft.map_or_else(name, Ok))
+            .and_then(|draft| Ok(draft.persist(&path)?))
+            .map_err(|e| Error::file(&path, e))
     }
 
     /// Writes `bytes` and commits.
-    pub fn finish(self, bytes: &[u8]) -> Result<()> {
-        self.draft.as_file().write_all(bytes).map_err(|e| Error::file(&self.path, e))?;
+    pub fn finish(mut self, bytes: &[u8]) -> Result<()> {
+        self.file.write_all(bytes).map_err(|e| Error::file(&self.path, e))?;
         self.commit()
     }
 }

@@ -78,7 +78,7 @@ fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
     let result = match worker::local_invitation() {
         Some(invitation) => block_on(1, worker::serve_parent(invitation)),
         None => config::parse()
-            .and_then(|args| block_on(crate::host::core_quota().min(4), command(args))),
+            .and_then(|args| block_on(crate::host::core_quota().clamp(2, 4), command(args))),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -24,7 +24,7 @@ impl Entry {
     fn bytes(&self) -> usize {
         match &self.feed {
             Feed::Sample { sample, .. } => sample.bytes(),
-            Feed::Marker(_) => 0,
+            Feed::Marker(_) => size_of::<Self>(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use futures_util::stream::{self, BoxStream, StreamExt};
 use prost::bytes::Bytes;
 
+use tokio::sync::Semaphore;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{Outcome, Pipeline, StreamSettings};
@@ -12,6 +13,9 @@ use crate::proto::v1::*;
 use crate::proto::{narrow, widen};
 
 const WEIGHTS_CHUNK_BYTES: usize = 1 << 20;
+
+/// Each holds a copy of the weights.
+static DOWNLOADS: Semaphore = Semaphore::const_new(8);
 
 pub struct Api(pub Pipeline);
 
@@ -89,10 +93,15 @@ impl pipeline_server::Pipeline for Api {
     }
 
     async fn get_weights(&self, _: Request<GetWeightsRequest>) -> Reply<Self::GetWeightsStream> {
+        let busy = |_| {
+            Status::resource_exhausted("too many clients are fetching the weights; try again later")
+        };
+        let turn = DOWNLOADS.try_acquire().map_err(busy)?;
         let weights = self.0.weights().await?;
         let encoded = tokio::task::spawn_blocking(move || weights.to_safetensors()).await;
         let mut bytes = Bytes::from(encoded.map_err(|e| Error::system("encode the weights", e))??);
         let chunks = std::iter::from_fn(move || {
+            let _held = &turn;
             (!bytes.is_empty()).then(|| {
                 Ok(GetWeightsResponse {
                     data: bytes.split_to(bytes.len().min(WEIGHTS_CHUNK_BYTES)),

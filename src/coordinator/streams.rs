@@ -98,7 +98,8 @@ impl Pipeline {
         samples: impl Stream<Item = Result<Sample>> + Send + 'static,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         let seat = self.take_seat(&settings).await?;
-        let (first, taken_over) = (seat.position, seat.taken_over.clone());
+        // The results keep the seat, so that unread ones count against the limit of streams.
+        let (first, held) = (seat.position, seat.clone());
         let latest = self
             .settings
             .learning
@@ -109,18 +110,17 @@ impl Pipeline {
         let reader =
             Reader { pipeline: self.clone(), seat, queue, compiler: None, next: first, smoothness };
         let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples.boxed())));
-        let results =
-            stream::unfold(Some((unread, task, self.clone(), taken_over)), async |state| {
-                let (mut unread, task, pipeline, taken_over) = state?;
-                let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
-                let outcome = match reply.await {
-                    Ok((outcome, _permit)) => outcome,
-                    Err(_) if taken_over.is_cancelled() => Err(Seat::lost()),
-                    Err(_) => Err(pipeline.stopped().await),
-                };
-                let state = outcome.is_ok().then_some((unread, task, pipeline, taken_over));
-                Some((outcome, state))
-            });
+        let results = stream::unfold(Some((unread, task, self.clone(), held)), async |state| {
+            let (mut unread, task, pipeline, seat) = state?;
+            let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
+            let outcome = match reply.await {
+                Ok((outcome, _permit)) => outcome,
+                Err(_) if seat.taken_over.is_cancelled() => Err(Seat::lost()),
+                Err(_) => Err(pipeline.stopped().await),
+            };
+            let state = outcome.is_ok().then_some((unread, task, pipeline, seat));
+            Some((outcome, state))
+        });
         Ok((first, results.boxed()))
     }
 }

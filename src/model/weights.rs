@@ -29,6 +29,11 @@ impl Weights {
         let read = std::fs::File::open(path).and_then(|file| {
             // The length stops a device file from being read for ever.
             let length = file.metadata()?.len();
+            if length > crate::host::free_memory() / 2 {
+                return Err(std::io::Error::other(
+                    "is too large for the free memory; check that it is the right file",
+                ));
+            }
             file.take(length).read_to_end(&mut bytes)
         });
         read.map_err(|e| Error::file(path, e))?;

@@ -50,6 +50,8 @@ fn a_killed_coordinator_leaves_no_worker_and_no_shared_memory_file() {
     signal(workers[1], Signal::STOP);
     signal(run.pid(), Signal::KILL);
     wait_for("the workers to end", || (!workers.iter().copied().any(is_running)).then_some(()));
+    let mut names = std::fs::read_dir(work.path()).unwrap().map(|entry| entry.unwrap().file_name());
+    assert!(names.all(|name| !name.to_string_lossy().starts_with('.')), "a draft is left");
 }
 
 #[tokio::test]

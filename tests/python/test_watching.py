@@ -39,7 +39,8 @@ def test_prometheus_scrapes_the_metrics(work):
         json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]})
     )
     own = f"127.0.0.1:{free_port()}"
-    work.start(f"prometheus --web.listen-address={own}")
+    files = "--config.file=prometheus.yml --storage.tsdb.path=data"
+    work.start(f"prometheus {files} --web.listen-address={own}")
 
     def query(expression):
         status, text = fetch(f"http://{own}/api/v1/query?query={expression}")

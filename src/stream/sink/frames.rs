@@ -100,7 +100,6 @@ impl Frames for Y4mFile {
 }
 
 pub struct Encoder {
-    // Dropped in this order: ffmpeg must be gone before its draft is removed, or it could make it anew.
     ffmpeg: Ffmpeg,
     stdin: ChildStdin,
     file: AtomicFile,
@@ -109,7 +108,7 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn create(path: &Path, size: Size) -> Result<Self> {
-        let file = AtomicFile::create(path)?;
+        let mut file = AtomicFile::create(path)?;
         let mut command = ffmpeg::command();
         command.args(["-f", "rawvideo", "-pixel_format", "rgb24", "-framerate", FRAME_RATE]);
         command.args(["-video_size", &size.to_string(), "-i", "pipe:0"]).stdin(Stdio::piped());
@@ -125,7 +124,10 @@ impl Encoder {
             "webm" => format!("{even} -crf 24 -b:v 0 -cpu-used 5"),
             _ => even.to_owned(),
         };
-        command.args(arguments.split(' ')).arg("-y").arg(ffmpeg::file_argument(file.draft_path()));
+        // The file has no name yet. Unlike `pipe:1`, this way to it lets ffmpeg seek.
+        let format = extension(path).replace("mkv", "matroska");
+        command.args(arguments.split(' ')).args(["-f", &format, "-y", "file:/proc/self/fd/1"]);
+        command.stdout(file.file().try_clone().map_err(|e| Error::file(path, e))?);
         let mut ffmpeg = Ffmpeg::start(command, path)?;
         let stdin = ffmpeg.take_stdin().expect("the command pipes its input");
         Ok(Self { ffmpeg, stdin, file, path: path.into() })
