@@ -32,6 +32,7 @@ use crate::logs;
 /// Runs a neural network on a live stream, and keeps it learning, on a pipeline of devices.
 #[derive(Parser)]
 #[command(name = "partime", version)]
+#[expect(clippy::large_enum_variant, reason = "a process has only one")]
 enum Partime {
     /// Learn optical flow on a built-in moving scene
     Demo(demo::Args),

@@ -13,7 +13,7 @@ use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
 use crate::stream::{Item, LossSink, OutputSink};
-use crate::tensor::Sample;
+use crate::tensor::{Sample, Tensor};
 use crate::worker::Floats;
 
 /// A summary lists the first pass and this many of the last.
@@ -35,7 +35,7 @@ impl Note {
     }
 }
 
-fn row_of<'a>(tensor: &'a crate::tensor::Tensor, row: usize) -> &'a [f32] {
+fn row_of(tensor: &Tensor, row: usize) -> &[f32] {
     let len = tensor.data.len() / tensor.shape[0];
     &tensor.data[row * len..][..len]
 }

@@ -198,15 +198,20 @@ impl Fault {
 
 impl Arrivals {
     pub async fn open_devices(self, settings: &Settings) -> Result<Vec<Worker>> {
-        try_join_all(self.0.into_iter().enumerate().map(async |(index, arrival)| {
+        let opened = try_join_all(self.0.into_iter().enumerate().map(async |(index, arrival)| {
             let (member, via) = arrival.await.map_err(|_| Error::LinkClosed)?;
             let open = Task::Open {
                 device: settings.workers.device(index),
                 options: settings.device_options,
             };
-            Ok(Worker { device: member.perform(open).await?, member, via })
-        }))
-        .await
+            Ok::<_, Error>(Worker { device: member.perform(open).await?, member, via })
+        }));
+        let mut workers = opened.await?;
+        // One at a time: devices that share a bus would slow each other unevenly.
+        for worker in &mut workers {
+            worker.device.host_copy_speed = worker.member.perform(Task::TimeCopies).await?;
+        }
+        Ok(workers)
     }
 }
 

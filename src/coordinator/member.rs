@@ -91,6 +91,6 @@ impl Member {
     }
 
     pub async fn perform<T: DeserializeOwned + Send + 'static>(&self, task: Task) -> Result<T> {
-        self.ask(Command::Compute(task)).await
+        self.ask(Command::Compute(Box::new(task))).await
     }
 }

@@ -57,6 +57,9 @@ impl Compute {
         for (call, task) in tasks {
             match task {
                 Task::Open { device, options } => replies.send(call, &self.open(device, options)),
+                Task::TimeCopies => {
+                    replies.send(call, &self.device().and_then(|device| device.host_copy_speed()))
+                }
                 Task::Profile(job) => replies.send(call, &self.profile(job)),
                 Task::SendProbe(route) => {
                     replies.send(call, &route.dial().and_then(link::send_probe))
@@ -104,7 +107,7 @@ impl Compute {
             pid: std::process::id(),
             free_memory: device.free_memory()?,
             free_host_memory: crate::host::free_memory(),
-            host_copy_speed: device.host_copy_speed()?,
+            host_copy_speed: 0.0,
             nccl: options.nccl && device.as_cuda().is_some() && cuda::nccl().is_ok(),
         })
     }

@@ -115,7 +115,7 @@ impl Membership {
                 () = &mut terminated, if !all_stopping => return Ok(Parting::SentHome),
             };
             match decode(bytes).await? {
-                Command::Compute(task) => drop(tasks.send((call, task))),
+                Command::Compute(task) => drop(tasks.send((call, *task))),
                 Command::Status => replies.send(call, &Ok::<_, Error>(meter.status())),
                 Command::Trace => replies.send(call, &Ok::<_, Error>(meter.take_spans())),
                 Command::Snapshot => {

@@ -19,7 +19,7 @@ pub const TICKET_HEADER: &str = "partime-ticket";
 #[derive(Serialize, Deserialize)]
 pub enum Command {
     /// Waits its turn on the compute thread.
-    Compute(Task),
+    Compute(Box<Task>),
     /// [`StageStatus`](super::StageStatus).
     Status,
     /// `Vec<Span>`: what was recorded since the last time.
@@ -36,6 +36,8 @@ pub enum Command {
 pub enum Task {
     /// [`DeviceInfo`]. Comes first, and once. Without a device, the worker takes its own.
     Open { device: Option<DeviceSpec>, options: DeviceOptions },
+    /// `f64`: bytes per second between host memory and the device.
+    TimeCopies,
     /// `Vec<f64>`: each layer's seconds for a sample.
     Profile(Job),
     /// [`LinkCost`](crate::link::LinkCost).
@@ -88,7 +90,7 @@ pub struct DeviceInfo {
     /// Bytes free in the device's own memory, if it has any.
     pub free_memory: Option<u64>,
     pub free_host_memory: u64,
-    /// Bytes per second.
+    /// Filled in by the coordinator, from [`Task::TimeCopies`].
     pub host_copy_speed: f64,
     /// Whether it is a GPU that can, and may, use NCCL.
     pub nccl: bool,

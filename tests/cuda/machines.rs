@@ -2,9 +2,10 @@
 
 use std::process::Command;
 
-use crate::stand_in::{StandIn, skip};
+use crate::stand_in::StandIn;
 use crate::support::golden;
 use crate::support::process::{fails, json, partime, succeeds};
+use crate::support::skip;
 
 const SMALL: &str = "residual_2-stages_matched_sgd_cross-entropy";
 

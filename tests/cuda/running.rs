@@ -7,7 +7,8 @@ use rustix::process::Signal;
 use crate::Gpus;
 use crate::stand_in::{Counts, StandIn};
 use crate::support::golden::{self, Case};
-use crate::support::process::{PATIENCE, signal, wait_for};
+use crate::support::process::{PATIENCE, signal, succeeds, wait_for};
+use crate::support::sabotage;
 use crate::support::server::{Server, Session, api, results, tensor};
 
 fn four_stages() -> Case {
@@ -195,4 +196,19 @@ async fn new_cuts_and_a_new_rate_give_what_they_give_on_the_cpu() {
         results(&server, &responses).await.outputs
     };
     crate::support::data::assert_close("outputs", &run("cuda").await, &run("cpu").await);
+}
+
+#[test]
+fn workers_killed_or_frozen_at_random_change_no_bit() {
+    let Some(gpus) = Gpus::new() else { return };
+    let case = Case { samples: 40, ..golden::case("residual_2-stages_matched_adam_cross-entropy") };
+    let work = tempfile::tempdir().unwrap();
+    succeeds(gpus.apply(&mut case.command(work.path()), "--devices cuda"));
+    let expected = golden::Results::read(work.path());
+    for seed in 0..2 {
+        let work = tempfile::tempdir().unwrap();
+        let flags = "--devices cuda --checkpoint-dir kept --checkpoint-every 0.1 --fps 25";
+        sabotage::workers(gpus.apply(&mut case.command(work.path()), flags), seed);
+        assert!(golden::Results::read(work.path()) == expected, "trial {seed}");
+    }
 }

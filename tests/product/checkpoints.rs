@@ -122,7 +122,7 @@ async fn a_full_disk_is_reported_and_harms_no_earlier_checkpoint() {
         .arg(&kept)
         .output();
     if !mount.is_ok_and(|mount| mount.status.success()) {
-        return crate::support::skipped("a full disk: mounting a small one needs root");
+        return crate::support::skip("mounting a small disk needs root");
     }
     let (_disk, expected) = (SmallDisk(&kept), work.undisturbed());
     let server = work.serve("--checkpoint-dir kept");

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::Write;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
@@ -18,12 +18,6 @@ const NAMES: [&str; 7] = [
     "libnvrtc.so.12",
     "libnvrtc.so.13",
 ];
-
-/// Past the harness's capture, so that it shows.
-pub fn skip(reason: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    let _ = writeln!(std::io::stderr(), "skipped {test}: {reason}");
-}
 
 /// None without a C++ compiler. Each version of the source is built once.
 fn build() -> Option<PathBuf> {
@@ -92,7 +86,7 @@ impl StandIn {
     pub fn new() -> Option<Self> {
         static LIBRARY: OnceLock<Option<PathBuf>> = OnceLock::new();
         let Some(library) = LIBRARY.get_or_init(build) else {
-            skip("there is no C++ compiler to build the CUDA stand-in");
+            crate::support::skip("there is no C++ compiler to build the CUDA stand-in");
             return None;
         };
         let folder = tempfile::tempdir().unwrap();

@@ -10,7 +10,8 @@ pub mod sabotage;
 pub mod server;
 
 /// Says so past the test harness, which hides what passing tests print.
-pub fn skipped(what_and_why: &str) {
+pub fn skip(reason: &str) {
     use std::io::Write;
-    let _ = writeln!(std::io::stderr(), "skipped {what_and_why}");
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let _ = writeln!(std::io::stderr(), "skipped {test}: {reason}");
 }
