@@ -9,7 +9,7 @@ use super::Outcome;
 use super::intake::Admitted;
 use crate::tensor::Tensor;
 
-const CURVE_POINTS: usize = 400;
+const CURVE_POINTS: usize = 160;
 /// The recent means span about this many samples.
 const RECENT: u64 = 100;
 /// Glimpses are taken only while somebody looks, and no more often than this.
@@ -153,7 +153,7 @@ mod tests {
     fn a_long_curve_keeps_its_means_in_few_points() {
         let mut curve = Curve::default();
         (0..2000).for_each(|loss| curve.add(loss.into()));
-        assert_eq!((curve.samples_per_point(), curve.points.len()), (8, 250));
-        assert_eq!([curve.points[0], curve.points[249]], [3.5, 1995.5]);
+        assert_eq!((curve.samples_per_point(), curve.points.len()), (16, 125));
+        assert_eq!([curve.points[0], curve.points[124]], [7.5, 1991.5]);
     }
 }

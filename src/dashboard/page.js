@@ -1,8 +1,8 @@
 // Polls /state and shows it. Whatever comes from there goes into textContent, never into markup.
 
-const POLL_MS = 500;
+const POLL_MS = 1000;
 // Rates and loads are taken over this many polls.
-const WINDOW = 6;
+const WINDOW = 3;
 const ACTIVITIES = ["forward", "backward", "transfer"];
 
 const byId = (id) => document.getElementById(id);
@@ -56,7 +56,7 @@ function showFigures(now, before) {
   if (frames > 0) {
     const [queue, compute] = ["queue_seconds", "compute_seconds"].map((key) => (now[key] - before[key]) / frames);
     say("latency", time(queue + compute));
-    say("latency-parts", `${time(queue)} in the queue, ${time(compute)} in the stages`);
+    say("latency-parts", `queue ${time(queue)}, stages ${time(compute)}`);
   }
   say("loss", brief(status.recent_loss));
   say("learning-rate", status.learning_rate == null ? "" : `learning rate ${status.learning_rate}`);

@@ -128,7 +128,7 @@ def test_the_page_shows_a_live_flow_and_keeps_names_as_text(work, page):
     expect(page.locator("#output img")).to_have_js_property("naturalWidth", 16)
     expect(page.locator(".stage")).to_have_count(2)
     expect(page.locator("mark:visible")).to_have_count(1)
-    expect(page.locator("#latency-parts")).to_contain_text("in the stages")
+    expect(page.locator("#latency-parts")).to_contain_text("stages")
     assert all(each.startswith((url, "data:")) for each in requested)
     work.processes[0].kill()
     expect(page.locator("#state")).to_have_text("not connected")
