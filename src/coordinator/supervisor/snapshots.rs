@@ -28,6 +28,8 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 /// Intervals grow with the state. Taking and writing it goes at over 100 MB/s, so it then gets
 /// about a hundredth of the time.
 const STATE_BYTES_PER_SECOND: f64 = 1e6;
+/// How much faster it is to take a snapshot without writing it.
+const IN_MEMORY: u32 = 3;
 
 pub struct Stages<'a> {
     pub workers: &'a [Worker],
@@ -224,7 +226,8 @@ impl Supervisor {
             self.journal.forget_covered();
             self.base = snapshot;
             let least = Duration::from_secs_f64(self.base.bytes() as f64 / STATE_BYTES_PER_SECOND);
-            self.snapshots.next_recovery_point = Instant::now() + least.max(RECOVERY_INTERVAL);
+            self.snapshots.next_recovery_point =
+                Instant::now() + (least / IN_MEMORY).max(RECOVERY_INTERVAL);
             if to_disk {
                 self.snapshots.next_checkpoint = Instant::now()
                     + self.settings.checkpoint_interval.unwrap_or(least.max(CHECKPOINT_INTERVAL));

@@ -1,0 +1,205 @@
+//! Which network runs, how it learns, and where.
+
+use std::path::PathBuf;
+
+use super::{count, not_negative};
+use crate::balance::{SavedPlan, parse_balance};
+use crate::coordinator::{Settings, Workers};
+use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
+use crate::error::{Result, invalid};
+use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind, Weights};
+use crate::stream::Size;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Model")]
+pub struct ModelFlags {
+    /// A .toml file, or a preset with options such as pixelwise:layers=30. The presets are
+    /// pixelwise, classifier, resnet18, resnet50, resnet152, flow and ndconv
+    #[arg(long, default_value = "flow")]
+    model: String,
+    /// Start from this safetensors file, under PyTorch's names and layouts
+    #[arg(long, value_name = "FILE")]
+    weights: Option<PathBuf>,
+    /// Seeds the weights when there is no --weights
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    seed: u64,
+    /// none (inference), mse, l1, bce, cross-entropy, mean-square, or flow[:lambda=0.02]
+    /// [default: the model's own, or none]
+    #[arg(long)]
+    loss: Option<String>,
+    #[arg(long, default_value = "adam")]
+    optimizer: OptimizerKind,
+    /// The learning rate [default: the model's own, or 0.001]
+    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
+    lr: Option<f64>,
+    /// SGD's momentum [default: 0], or Adam's first beta [default: 0.9]
+    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
+    momentum: Option<f64>,
+    /// [default: 0.01 for adamw, else 0]
+    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
+    weight_decay: Option<f64>,
+    /// Which activations a late gradient meets
+    #[arg(long, default_value = "matched")]
+    gradients: GradientRule,
+    #[command(flatten)]
+    pub placement: PlacementFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Workers")]
+pub struct PlacementFlags {
+    /// Worker processes, one for each stage [default: one for each GPU, or each core up to 8]
+    #[arg(long, value_name = "N", value_parser = count(MAX_WORKERS))]
+    pub workers: Option<usize>,
+    /// auto (GPUs if there are any), cpu, cuda, or a list such as cuda:0,cuda:2,cpu
+    #[arg(long, default_value = "auto")]
+    pub devices: Devices,
+    /// Cores for each CPU worker [default: an equal share]
+    #[arg(long, value_name = "N", value_parser = count(4096))]
+    pub cores_per_worker: Option<usize>,
+    /// Layers per stage, with -1 for the rest, as in 8,10,-1 [default: measured]
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "plan")]
+    balance: Option<String>,
+    /// Take the cuts from a file that --save-plan wrote
+    #[arg(long, value_name = "FILE")]
+    plan: Option<PathBuf>,
+    /// Launch GPU kernels one by one instead of replaying CUDA graphs
+    #[arg(long)]
+    no_cuda_graph: bool,
+    /// Let GPUs round to TF32 in convolutions and linear layers: faster, and less exact
+    #[arg(long)]
+    tf32: bool,
+    /// Move tensors between GPUs through host memory
+    #[arg(long)]
+    no_nccl: bool,
+    #[arg(skip)]
+    pub others_start_workers: bool,
+}
+
+impl ModelFlags {
+    pub fn model(&self) -> Result<Model> {
+        Model::open(&self.model)
+    }
+
+    fn learning(&self, model: &Model) -> Result<Option<Learning>> {
+        let Some(loss) = self.loss.as_deref().map_or(Ok(model.default_loss), Loss::parse)? else {
+            return Ok(None);
+        };
+        let defaults = Optimizer::new(self.optimizer);
+        let optimizer = Optimizer {
+            learning_rate: self
+                .lr
+                .or(model.default_learning_rate)
+                .unwrap_or(defaults.learning_rate),
+            momentum: self.momentum.unwrap_or(defaults.momentum),
+            weight_decay: self.weight_decay.unwrap_or(defaults.weight_decay),
+            ..defaults
+        };
+        if optimizer.kind != OptimizerKind::Sgd && optimizer.momentum >= 1.0 {
+            invalid!("--momentum is Adam's first beta, and must be below 1");
+        }
+        Ok(Some(Learning { loss, optimizer, gradients: self.gradients }))
+    }
+
+    pub fn settings(
+        &self,
+        model: Model,
+        input_shapes: Option<Vec<Vec<usize>>>,
+    ) -> Result<Settings> {
+        let learning = self.learning(&model)?;
+        let weights = self.weights.as_deref().map(Weights::read).transpose()?;
+        Ok(Settings {
+            weights,
+            seed: self.seed,
+            ..self.placement.settings(model, input_shapes, learning)?
+        })
+    }
+}
+
+impl PlacementFlags {
+    fn settings(
+        &self,
+        model: Model,
+        input_shapes: Option<Vec<Vec<usize>>>,
+        learning: Option<Learning>,
+    ) -> Result<Settings> {
+        let balance = match (&self.balance, &self.plan) {
+            (Some(text), _) => Some(parse_balance(text, model.layers.len())?),
+            (None, plan) => {
+                plan.as_ref().map(|path| SavedPlan::read_balance(path, &model)).transpose()?
+            }
+        };
+        let heavy = model.layers.iter().filter(|layer| layer.op.is_heavy()).count();
+        let workers = self.workers.or(balance.as_ref().map(Vec::len));
+        let selection = Selection {
+            devices: &self.devices,
+            workers,
+            useful_workers: heavy.max(1),
+            cores_per_worker: self.cores_per_worker,
+        };
+        if let Some((balance, workers)) =
+            balance.as_ref().zip(workers).filter(|(balance, workers)| balance.len() != *workers)
+        {
+            let flag = if self.plan.is_some() { "--plan" } else { "--balance" };
+            invalid!(
+                "{flag} has {} stages, but --workers is {workers}; make them agree, or leave --workers out",
+                balance.len()
+            );
+        }
+        let device_options = DeviceOptions {
+            cuda_graphs: !self.no_cuda_graph,
+            tf32: self.tf32,
+            nccl: !self.no_nccl,
+        };
+        let workers = match (self.others_start_workers, workers) {
+            (false, _) => Workers::Local(selection.resolve()?),
+            (true, Some(count @ 1..=MAX_WORKERS)) => Workers::Joining(count),
+            (true, _) => invalid!(
+                "--wait-for-workers needs --workers, from 1 to {MAX_WORKERS}, to know how many"
+            ),
+        };
+        Ok(Settings {
+            device_options,
+            balance,
+            input_shapes,
+            learning,
+            ..Settings::new(model, workers)
+        })
+    }
+}
+
+/// For commands that have no stream to take the shapes from.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Shapes")]
+pub struct ShapeFlags {
+    /// The pictures' size
+    #[arg(long, value_name = "WxH")]
+    size: Option<Size>,
+    /// The batch: the size of the streams' replay window [default: 1]
+    #[arg(long, value_name = "N", value_parser = count(1 << 20))]
+    window: Option<usize>,
+}
+
+impl ShapeFlags {
+    /// The model's own shapes stand in for what the flags leave open.
+    pub fn shapes(&self, model: &Model) -> Result<Vec<Vec<usize>>> {
+        let mut shapes = model.input_shapes(self.window.unwrap_or(1));
+        match (self.size, &mut shapes[0][..]) {
+            (Some(size), [_, _, height, width]) => (*height, *width) = (size.height, size.width),
+            (Some(_), _) => {
+                invalid!("the model {:?} takes no pictures; leave --size out", model.name)
+            }
+            (None, _) => {}
+        }
+        Ok(shapes)
+    }
+
+    /// None if the pictures' size is open.
+    pub fn known_shapes(&self, model: &Model) -> Result<Option<Vec<Vec<usize>>>> {
+        let open = self.size.is_none() && model.inputs.iter().any(|input| input.resizable);
+        if open && self.window.is_some() {
+            invalid!("--window needs --size too; without both, the first sample sets them");
+        }
+        Ok(Some(self.shapes(model)?).filter(|_| !open))
+    }
+}
