@@ -88,7 +88,8 @@ def call_python_peers(function: str, *arguments: object) -> float:
     """Runs in the peers' process. Only that one loads PyTorch."""
     import python_peers
 
-    return getattr(python_peers, function)(*arguments)
+    rate: float = getattr(python_peers, function)(*arguments)
+    return rate
 
 
 def run_python(process: Executor, peer: str, seconds: float) -> float:

@@ -105,7 +105,7 @@ def prepare(peer: str, model: str, size: int, loss: str) -> None:
         if isinstance(layer, nn.ReLU):
             layer.inplace = True
     if peer.endswith("-nhwc"):
-        net = net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        net = net.to(memory_format=torch.channels_last)
         frames = [frame.to(memory_format=torch.channels_last) for frame in frames]
     if peer.startswith("onnxruntime"):
         runner = onnx_predictor(net, frames, cores if peer.endswith("-streams") else 1)
