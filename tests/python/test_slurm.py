@@ -74,8 +74,8 @@ def test_a_job_resumes_after_its_time_limit_and_runs_to_its_end(work, slurm, scr
     wait_for("the requeue", lambda: state() in ("PENDING", "FAILED", "COMPLETED"))
     assert state() == "PENDING", log.read_text()
     assert work.take_results() != expected
-    # A requeued job is held back for two minutes.
-    slurm(f"scontrol update job={number} StartTime=now")
+    # Slurm would hold it for two minutes. Within the same second, its old credential would stop it.
+    slurm(f"scontrol update job={number} StartTime=now+3")
     wait_for("the job's end", lambda: state() in ("FAILED", "COMPLETED"), seconds=200)
     assert state() == "COMPLETED" and "going on from sample" in log.read_text(), log.read_text()
     assert work.take_results() == expected
