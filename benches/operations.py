@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -39,6 +38,38 @@ class Served:
         after = self.status()
         frames, elapsed = (after[key] - before[key] for key in ["samples_out", "uptime_seconds"])
         return float(frames / elapsed)
+
+    def load(self, seconds: float) -> tuple[float, float]:
+        """The frame rate, and the share of the cores' time that goes to anything but the stages."""
+        tasks = [
+            task
+            for stage in self.status()["stages"]
+            for task in Path(f"/proc/{stage['pid']}/task").iterdir()
+        ]
+        computing = [task for task in tasks if (task / "comm").read_text() == "compute\n"]
+
+        def others() -> float:
+            ticks = [int(count) for count in Path("/proc/stat").read_text().split()[1:8]]
+            busy = (sum(ticks) - ticks[3] - ticks[4]) / os.sysconf("SC_CLK_TCK")
+            return (
+                busy
+                - sum(int((task / "schedstat").read_text().split()[0]) for task in computing) / 1e9
+            )
+
+        before, rate = others(), self.rate(seconds)
+        return rate, (others() - before) / seconds / len(computing)
+
+
+def compare(what: str, pairs: list[list[tuple[float, float]]]) -> None:
+    """Each pair is a turn without it and a turn with it. CPU time is far steadier than frame rate."""
+    turns = np.array(pairs)
+    ratios, shares = turns[:, 1, 0] / turns[:, 0, 0], 100 * (turns[:, 1, 1] - turns[:, 0, 1])
+    rate, share = (
+        f"{x.mean():.3f} ± {x.std(ddof=1) / np.sqrt(len(x)):.3f}" for x in (ratios, shares)
+    )
+    print(
+        f"with {what}, the frame rate is {rate} of that without; it takes {share} % of the cores' time"
+    )
 
 
 @contextmanager
@@ -81,22 +112,18 @@ def recovery() -> None:
 
 def checkpoints() -> None:
     """Two pipelines take turns. Clocks run on while one waits, so it writes twice its share."""
-    ratios = []
+
+    def turn(served: Served) -> tuple[float, float]:
+        with loaded(served):
+            return served.load(3)
+
     with (
         serving("--balance 30,30") as plain,
         serving("--balance 30,30 --checkpoint-dir kept") as kept,
     ):
-        for _ in range(14):
-            rates = []
-            for served in plain, kept:
-                with loaded(served):
-                    rates.append(served.rate(2.5))
-            ratios.append(rates[1] / rates[0])
+        pairs = [[turn(plain), turn(kept)] for _ in range(12)]
     written = max(int(path.name.split("-")[1]) for path in Path("kept").glob("checkpoint-*"))
-    error = np.std(ratios) / np.sqrt(len(ratios))
-    print(
-        f"with {written} checkpoints, the frame rate is {np.mean(ratios):.3f} ± {error:.3f} of that without"
-    )
+    compare(f"{written} checkpoints", pairs)
 
 
 def rebalance() -> None:
@@ -184,17 +211,13 @@ def page() -> None:
         tab = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=quiet
         ).new_page()
-        ratios = []
-        for _ in range(8):
-            rates = []
-            for url in "about:blank", served.page:
-                tab.goto(url)
-                time.sleep(1)
-                rates.append(served.rate(3))
-            ratios.append(rates[1] / rates[0])
-    print(
-        f"with the page open, the frame rate is {median(ratios):.3f} of that without ({min(ratios):.2f} to {max(ratios):.2f})"
-    )
+
+        def turn(url: str) -> tuple[float, float]:
+            tab.goto(url)
+            time.sleep(1)
+            return served.load(3)
+
+        compare("the page open", [[turn("about:blank"), turn(served.page)] for _ in range(8)])
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ const REPORTS: u64 = 10;
 #[derive(clap::Args)]
 pub struct Args {
     /// How many frames to learn from
-    #[arg(long, value_name = "N", default_value_t = 3000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 2500, value_parser = clap::value_parser!(u64).range(1..))]
     frames: u64,
     /// Where to leave the picture of the frame, the true flow and the learned flow
     #[arg(long, value_name = "FILE.png", default_value = "partime-demo.png")]

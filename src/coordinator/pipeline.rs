@@ -113,7 +113,7 @@ impl Pipeline {
                 .watch(async {
                     let workers = arrivals.open_devices(&settings).await?;
                     let plan =
-                        planner::plan(&workers, &compiler, settings.balance.as_deref(), true)
+                        planner::plan(&workers, &compiler, settings.balance.as_deref(), true, &[])
                             .await?;
                     let devices =
                         plan.order.iter().map(|&worker| workers[worker].device.clone()).collect();

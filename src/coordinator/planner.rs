@@ -1,6 +1,7 @@
 //! Has the workers measure, chooses the cuts, and checks that the stages fit in memory.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use futures_util::future::{try_join, try_join_all};
 
@@ -28,12 +29,20 @@ pub struct Plan {
     pub prediction: Option<Prediction>,
 }
 
+/// What a running stage took for its layers. That says more of its device than a short timing does.
+pub struct Observed {
+    pub device: DeviceInfo,
+    pub layers: Range<usize>,
+    pub seconds: f64,
+}
+
 /// With a given `balance` the workers keep their order, and measure only if `predict`.
 pub async fn plan(
     workers: &[Worker],
     compiler: &Compiler,
     balance: Option<&[usize]>,
     predict: bool,
+    observed: &[Observed],
 ) -> Result<Plan> {
     check_total_memory(workers, compiler)?;
     let order = match balance {
@@ -54,11 +63,11 @@ pub async fn plan(
             (
                 balance.to_vec(),
                 bytes,
-                if predict { Some(measure(&stages, compiler).await?) } else { None },
+                if predict { Some(measure(&stages, compiler, observed).await?) } else { None },
             )
         }
         None => {
-            let costs = measure(&stages, compiler).await?;
+            let costs = measure(&stages, compiler, observed).await?;
             let balance = costs.best_balance(compiler).ok_or_else(|| {
                 let fits = with_latest(compiler)
                     .is_some_and(|latest| costs.best_balance(&latest).is_some());
@@ -72,7 +81,7 @@ pub async fn plan(
     Ok(Plan { balance, order, bytes, prediction })
 }
 
-async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
+async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed]) -> Result<Costs> {
     tracing::info!("timing the layers");
     let first_on =
         |worker: &Worker| stages.iter().position(|other| other.device.is_same(&worker.device));
@@ -90,7 +99,15 @@ async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
                 ))
             },
         ));
-    let times: BTreeMap<usize, Vec<f64>> = times.await?.into_iter().collect();
+    let mut times: BTreeMap<usize, Vec<f64>> = times.await?.into_iter().collect();
+    for (&stage, seconds) in &mut times {
+        let own: Vec<_> =
+            observed.iter().filter(|seen| seen.device.is_same(&stages[stage].device)).collect();
+        // Stages that share a device count each other's turns as their own time.
+        if let [seen] = own[..] {
+            calibrate(seconds, seen);
+        }
+    }
     let costs = |(worker, &device): (&&Worker, &usize)| {
         let total = |stage: usize| times[&stage].iter().sum::<f64>();
         let alike = |&(&other, _): &(&usize, _)| {
@@ -119,6 +136,15 @@ async fn measure(stages: &[&Worker], compiler: &Compiler) -> Result<Costs> {
         });
     }
     Ok(Costs { devices: stages.iter().zip(&devices).map(costs).collect(), links })
+}
+
+fn calibrate(seconds: &mut [f64], seen: &Observed) {
+    let (timed, whole): (f64, f64) =
+        (seconds[seen.layers.clone()].iter().sum(), seconds.iter().sum());
+    // A stage with next to no work shows only its own overhead.
+    if timed > 0.02 * whole {
+        seconds.iter_mut().for_each(|layer| *layer *= seen.seconds / timed);
+    }
 }
 
 async fn time_link(left: &Worker, right: &Worker) -> Result<LinkCost> {

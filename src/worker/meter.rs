@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// A trace keeps the first this many spans of each stage.
 const MAX_SPANS: usize = 200_000;
+const RECENT: u64 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Activity {
@@ -38,6 +39,8 @@ pub struct StageStatus {
     pub updates: u64,
     seconds: [f64; 4],
     pub peak_memory: u64,
+    /// Forward and backward seconds a sample, over about the last [`RECENT`] samples.
+    recent: f64,
     /// By [`now`].
     taken: f64,
 }
@@ -45,6 +48,11 @@ pub struct StageStatus {
 impl StageStatus {
     pub fn seconds(&self, activity: Activity) -> f64 {
         self.seconds[activity as usize]
+    }
+
+    /// The time that it computes for each sample these days, once there have been enough to tell.
+    pub fn recent_seconds(&self) -> Option<f64> {
+        (self.samples >= 2 * RECENT).then_some(self.recent)
     }
 
     /// The share of its time that the stage has computed.
@@ -63,6 +71,8 @@ pub fn now() -> f64 {
 #[derive(Default)]
 struct Record {
     status: StageStatus,
+    /// The forward and backward seconds up to the last sample counted.
+    counted: f64,
     /// Filled up to its capacity and no further, so recording never allocates.
     spans: Vec<Span>,
 }
@@ -105,7 +115,10 @@ impl Meter {
     }
 
     pub fn count_sample(&self, updates: u64) {
-        let status = &mut self.lock().status;
+        let Record { status, counted, .. } = &mut *self.lock();
+        let computed = status.seconds(Activity::Forward) + status.seconds(Activity::Backward);
+        let newest = computed - std::mem::replace(counted, computed);
+        status.recent += (newest - status.recent) / RECENT.min(status.samples + 1) as f64;
         (status.samples, status.updates) = (status.samples + 1, updates);
     }
 

@@ -25,7 +25,7 @@ use super::door::Door;
 use super::journal::Journal;
 use super::launch::{Feed, Running, kinds};
 use super::pipeline::Overview;
-use super::planner::{Plan, plan};
+use super::planner::{Observed, Plan, plan};
 use super::snapshot::{Progress, Snapshot};
 use super::streams::Job;
 use super::{Settings, State, Totals};
@@ -33,6 +33,8 @@ use crate::error::{Error, Result};
 use crate::link::Marker;
 use crate::model::Weights;
 use crate::program::{Compiler, StageSpec};
+use crate::worker::StageStatus;
+use crate::worker::protocol::Command;
 use seats::Seats;
 use snapshots::Snapshots;
 
@@ -214,7 +216,7 @@ impl Supervisor {
             // A checkpoint's own cuts let it continue exactly.
             let resumed = Some(&self.base.balance).filter(|balance| balance.len() == workers.len());
             let balance = self.settings.balance.as_ref().or(resumed);
-            let planned = plan(&workers, &compiler, balance.map(Vec::as_slice), false).await;
+            let planned = plan(&workers, &compiler, balance.map(Vec::as_slice), false, &[]).await;
             match (planned, self.proposal.take()) {
                 (Ok(plan), proposal) => {
                     self.announce(&workers, &compiler, &plan);
@@ -276,8 +278,20 @@ impl Supervisor {
         compiler: &Compiler,
         old: Arc<Plan>,
     ) -> Result<Arc<Plan>> {
+        let mut observed = Vec::new();
+        for (&worker, spec) in old.order.iter().zip(StageSpec::all(&old.balance)) {
+            let Worker { member, device, .. } = &workers[worker];
+            let recent = member.ask::<StageStatus>(Command::Status).await?.recent_seconds();
+            // While learning is off, the stages do only a part of the work that is timed.
+            let seconds = recent.filter(|_| !self.progress.paused && !self.totals().diverged);
+            observed.extend(seconds.map(|seconds| Observed {
+                device: device.clone(),
+                layers: spec.layers,
+                seconds,
+            }));
+        }
         let balance = self.recut.as_ref().and_then(|(balance, _)| balance.clone());
-        let planned = match plan(workers, compiler, balance.as_deref(), true).await {
+        let planned = match plan(workers, compiler, balance.as_deref(), true, &observed).await {
             Err(error) if !matches!(error, Error::OutOfMemory(_)) => return Err(error),
             planned => planned.map(Arc::new),
         };
