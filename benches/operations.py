@@ -111,19 +111,15 @@ def recovery() -> None:
 
 
 def checkpoints() -> None:
-    """Two pipelines take turns. Clocks run on while one waits, so it writes twice its share."""
+    """The default's cost is lost in the noise, so this takes 60 times as many checkpoints."""
 
     def turn(served: Served) -> tuple[float, float]:
         with loaded(served):
             return served.load(3)
 
-    with (
-        serving("--balance 30,30") as plain,
-        serving("--balance 30,30 --checkpoint-dir kept") as kept,
-    ):
-        pairs = [[turn(plain), turn(kept)] for _ in range(12)]
-    written = max(int(path.name.split("-")[1]) for path in Path("kept").glob("checkpoint-*"))
-    compare(f"{written} checkpoints", pairs)
+    often = "--checkpoint-dir kept --checkpoint-every 0.5"
+    with serving("--balance 30,30") as plain, serving(f"--balance 30,30 {often}") as kept:
+        compare("two checkpoints a second", [[turn(plain), turn(kept)] for _ in range(6)])
 
 
 def rebalance() -> None:

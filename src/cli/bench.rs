@@ -73,7 +73,9 @@ struct Row {
 }
 
 pub async fn main(mut args: Args) -> Result<()> {
-    let (stop, model) = (interruption()?, args.model.model()?);
+    let (stop, mut model) = (interruption()?, args.model.model()?);
+    // The rate changes no timing, and at a usual one a deep network diverges on noise.
+    model.default_learning_rate = Some(1e-7);
     let shapes = args.shape.shapes(&model)?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     if args.stages.is_empty() {
