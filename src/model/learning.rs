@@ -60,6 +60,8 @@ pub enum Loss {
     Flow {
         smoothness: f32,
     },
+    /// The client computes it from the output, and its gradient takes the target's place.
+    Client,
 }
 
 impl Loss {
@@ -70,8 +72,8 @@ impl Loss {
 
     /// Reads what `--loss` names; `none` is inference.
     pub fn parse(text: &str) -> Result<Option<Self>> {
-        const NAMES: [&str; 7] =
-            ["none", "mse", "l1", "bce", "cross-entropy", "mean-square", "flow"];
+        const NAMES: [&str; 8] =
+            ["none", "mse", "l1", "bce", "cross-entropy", "mean-square", "flow", "client"];
         let mut options = Options::parse(text)?;
         let loss = match options.name {
             "none" => None,
@@ -80,6 +82,7 @@ impl Loss {
             "bce" => Some(Self::Bce),
             "cross-entropy" => Some(Self::CrossEntropy),
             "mean-square" => Some(Self::MeanSquare),
+            "client" => Some(Self::Client),
             "flow" => Some(Self::Flow {
                 smoothness: options.number("lambda", Self::FLOW_SMOOTHNESS, 0.0..=1e6)?,
             }),
@@ -123,6 +126,7 @@ impl fmt::Display for Loss {
             Self::Bce => f.write_str("bce"),
             Self::CrossEntropy => f.write_str("cross-entropy"),
             Self::MeanSquare => f.write_str("mean-square"),
+            Self::Client => f.write_str("client"),
             Self::FLOW => f.write_str("flow"),
             Self::Flow { smoothness } => write!(f, "flow:lambda={smoothness}"),
         }

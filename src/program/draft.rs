@@ -206,14 +206,18 @@ impl<'a> Draft<'a> {
         let parts = &compiler.target_layout().parts;
         let results = Layout::crossing(&compiler.network, end).parts;
         let gradient = self.buffers.fresh(dims.len());
-        let call = Call::Loss {
-            loss,
-            dims,
-            output: self.buffers.at(Space::Output, results[0].clone()),
-            target: parts.get(1).map(|part| self.buffers.at(Space::Target, part.clone())),
-            row_weights: self.buffers.at(Space::Target, parts[0].clone()),
-            value: self.buffers.at(Space::Output, results[results.len() - 1].clone()),
-            gradient,
+        let target = parts.get(1).map(|part| self.buffers.at(Space::Target, part.clone()));
+        let call = match (loss, target) {
+            (Loss::Client, Some(x)) => Call::Copy { x, y: gradient },
+            _ => Call::Loss {
+                loss,
+                dims,
+                output: self.buffers.at(Space::Output, results[0].clone()),
+                target,
+                row_weights: self.buffers.at(Space::Target, parts[0].clone()),
+                value: self.buffers.at(Space::Output, results[results.len() - 1].clone()),
+                gradient,
+            },
         };
         self.emit(Phase::Loss, Some(end - 1), call);
         if compiler.has_gradient[scored.0] {
@@ -250,7 +254,7 @@ impl<'a> Draft<'a> {
         let steps = &self.phases[Phase::Loss as usize];
         steps
             .iter()
-            .any(|step| matches!(step.call, Call::Loss { gradient, .. } if gradient == buffer))
+            .any(|step| matches!(step.call, Call::Loss { gradient: y, .. } | Call::Copy { y, .. } if y == buffer))
     }
 }
 

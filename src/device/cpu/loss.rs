@@ -32,7 +32,7 @@ impl Evaluation<'_> {
         let (len, target_len) = (dims.len() / dims.batch, self.target.len() / dims.batch);
         let items = match self.loss {
             Loss::CrossEntropy | Loss::Flow { .. } => dims.height * dims.width,
-            Loss::Mse | Loss::L1 | Loss::Bce | Loss::MeanSquare => len,
+            _ => len,
         };
         let count = items.div_ceil(PIECE);
         let (sums, shared) = (&mut common[..dims.batch * count], Shared::new(gradient));
@@ -88,6 +88,7 @@ impl Row<'_> {
                 let loss = (t - 1.0) * floor((-y).ln_1p()) - t * floor(y.ln());
                 (loss, (y - t) / ((1.0 - y) * y).max(1e-12))
             }),
+            Loss::Client => unreachable!("a client's gradient is only copied"),
             Loss::MeanSquare => wide_sum(&self.output[self.items.clone()]),
             Loss::CrossEntropy => self.items.clone().map(|pixel| self.cross_entropy(pixel)).sum(),
             Loss::Flow { smoothness } => {

@@ -388,6 +388,7 @@ impl Calls<'_> {
                     smoothness
                 )?;
             }
+            Loss::Client => unreachable!("a client's gradient is only copied"),
             Loss::MeanSquare => {
                 let mean = self.gradient(1);
                 launch!(self, c"mean_loss", blocks, scored)?;
