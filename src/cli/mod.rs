@@ -7,6 +7,7 @@ mod control;
 mod coordinator;
 mod demo;
 mod doctor;
+mod eval;
 mod feeder;
 mod flags;
 mod plan;
@@ -40,6 +41,8 @@ enum Partime {
     Run(run::Args),
     /// Stream to a running coordinator
     Submit(submit::Args),
+    /// Score saved weights on a test set
+    Eval(eval::Args),
     /// Time the layers, and show the best cuts and the speed that they predict
     Plan(plan::Args),
     /// Measure frame rate, latency and memory for several numbers of stages
@@ -57,6 +60,7 @@ pub fn partime() -> ExitCode {
         Partime::Demo(args) => demo::main(args).await,
         Partime::Run(args) => run::main(args).await,
         Partime::Submit(args) => submit::main(args).await,
+        Partime::Eval(args) => eval::main(args).await,
         Partime::Plan(args) => plan::main(args).await,
         Partime::Bench(args) => bench::main(args).await,
         Partime::Status(args) => status::main(args).await,

@@ -6,7 +6,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::flags::StreamFlags;
+use super::flags::ResultFlags;
 use super::print::{self, Mean, Progress};
 use super::result_log::ResultLog;
 use crate::coordinator::Outcome;
@@ -70,13 +70,14 @@ pub struct Record {
     dropped: bool,
     loss: Option<f32>,
     zero_flow_loss: Option<f32>,
-    /// Empty unless outputs are wanted.
+    /// The outputs that are wanted, one after the other.
     output: Floats,
 }
 
 pub struct Recorder {
-    outputs_path: Option<PathBuf>,
-    outputs: Option<OutputSink>,
+    output_paths: Vec<PathBuf>,
+    /// One for each path, once the shapes are known.
+    outputs: Vec<OutputSink>,
     losses: Option<LossSink>,
     pub log: Option<ResultLog>,
     progress: Progress,
@@ -91,20 +92,34 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// Without `output_shape`, which has a batch dimension, the first result gives it.
+    /// `shapes` are those of the model's outputs. Unless they are `fixed`, the first result gives them.
     pub fn new(
-        flags: &StreamFlags,
-        output_shape: Option<&[usize]>,
+        flags: &ResultFlags,
+        shapes: &[Vec<usize>],
+        fixed: bool,
         expected: Option<u64>,
     ) -> Result<Self> {
-        let outputs = flags
-            .outputs
-            .as_ref()
-            .zip(output_shape)
-            .map(|(path, shape)| OutputSink::create(path, &shape[1..]));
+        let paths = &flags.outputs;
+        if paths.len() > shapes.len() {
+            invalid!(
+                "--outputs is given {} times, but the model has {}",
+                paths.len(),
+                match shapes.len() {
+                    1 => "one output".into(),
+                    count => format!("{count} outputs"),
+                }
+            );
+        }
+        if let Some(twice) = (1..paths.len()).find(|&index| paths[..index].contains(&paths[index]))
+        {
+            return Err(Error::file(
+                &paths[twice],
+                "is named twice; give each output its own file",
+            ));
+        }
         Ok(Self {
-            outputs_path: flags.outputs.clone(),
-            outputs: outputs.transpose()?,
+            output_paths: paths.clone(),
+            outputs: if fixed { sinks(paths, shapes.iter())? } else { Vec::new() },
             losses: flags.losses.as_deref().map(LossSink::create).transpose()?,
             log: None,
             progress: Progress::new(expected),
@@ -133,7 +148,7 @@ impl Recorder {
     /// A broken stream goes on at sample `position`.
     pub fn check_continuity(&self, position: u64) -> Result<()> {
         let lost = position.saturating_sub(self.next);
-        if lost > 0 && self.outputs_path.is_some() {
+        if lost > 0 && !self.output_paths.is_empty() {
             return Err(Error::System(format!(
                 "the results of {lost} samples were lost with the connection, so --outputs cannot be whole"
             )));
@@ -151,13 +166,12 @@ impl Recorder {
         }
         let Outcome { sample, loss, outputs, .. } = outcome;
         let dropped = outputs.is_empty();
+        if self.outputs.is_empty() {
+            self.outputs = sinks(&self.output_paths, outputs.iter().map(|tensor| &tensor.shape))?;
+        }
         let mut output = Vec::new();
-        if let Some((path, tensor)) = self.outputs_path.as_ref().zip(outputs.into_iter().next()) {
-            if self.outputs.is_none() {
-                self.outputs = Some(OutputSink::create(path, &tensor.shape[1..])?);
-            }
-            output =
-                if tensor.shape[0] == 1 { tensor.data } else { row_of(&tensor, note.row).to_vec() };
+        for tensor in outputs.iter().take(self.outputs.len()) {
+            output.extend_from_slice(row_of(tensor, note.row));
         }
         let record = Record {
             sample,
@@ -180,13 +194,14 @@ impl Recorder {
             self.dropped += 1;
             return Ok(());
         }
-        if let Some(sink) = &mut self.outputs {
-            if record.output.0.is_empty() {
+        let mut rest = &record.output.0[..];
+        for sink in &mut self.outputs {
+            let Some(values) = rest.split_off(..sink.values()) else {
                 invalid!(
-                    "the run that is being resumed kept no outputs; leave --outputs out, or choose another --checkpoint-dir"
+                    "the run that is being resumed kept no outputs, or fewer; leave --outputs out, or choose another --checkpoint-dir"
                 );
-            }
-            sink.write(&record.output.0)?;
+            };
+            sink.write(values)?;
         }
         self.losses.as_mut().map_or(Ok(()), |sink| sink.write(record.sample, record.loss))?;
         self.answered += 1;
@@ -211,11 +226,13 @@ impl Recorder {
         self.log.iter().for_each(ResultLog::close);
         let answered = self.answered;
         let seconds = self.timed_from.0.elapsed().as_secs_f64();
-        let has_files = self.outputs.is_some() || self.losses.is_some();
+        let has_files = !self.outputs.is_empty() || self.losses.is_some();
         if answered > 0 {
             let written = self
                 .outputs
-                .map_or(Ok(()), OutputSink::finish)
+                .into_iter()
+                .map(OutputSink::finish)
+                .fold(Ok(()), Result::and)
                 .and(self.losses.map_or(Ok(()), LossSink::finish));
             if ended.is_err() && written.is_ok() && has_files {
                 tracing::info!("the files hold the results of the first {answered} samples");
@@ -234,6 +251,13 @@ impl Recorder {
             passes: self.passes,
         })
     }
+}
+
+fn sinks<'a>(
+    paths: &[PathBuf],
+    shapes: impl Iterator<Item = &'a Vec<usize>>,
+) -> Result<Vec<OutputSink>> {
+    paths.iter().zip(shapes).map(|(path, shape)| OutputSink::create(path, &shape[1..])).collect()
 }
 
 pub struct Summary {

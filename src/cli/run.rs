@@ -33,15 +33,15 @@ pub async fn main(mut args: Args) -> Result<()> {
     args.model.placement.others_start_workers = args.serve.wait_for_workers;
     let ports = args.serve.bind().await?;
     let model = args.model.model()?;
-    let options = args.stream.options(model.inputs[0].shape[0]);
+    let options = args.stream.options(&model.inputs);
     let source = Stream::open(&options)?;
     let stop = interruption()?;
-    let mut settings =
-        args.keep.apply(args.model.settings(model, Some(vec![source.input_shape().to_vec()]))?)?;
+    let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.map(|learning| learning.loss);
     args.stream.check_targets(loss, source.has_targets())?;
     let output_shapes = settings.first_compiler()?.network.output_shapes();
-    let mut recorder = Recorder::new(&args.stream, Some(&output_shapes[0]), source.expected_len())?;
+    let mut recorder =
+        Recorder::new(&args.stream.results, &output_shapes, true, source.expected_len())?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     settings.trace = args.trace.is_some();
 
@@ -71,6 +71,6 @@ pub async fn main(mut args: Args) -> Result<()> {
     let stopped = pipeline.stop().await.and(serving.ended().await);
     let summary = summary?;
     saved.and(stopped).and_then(|()| trace.finish())?;
-    summary.print(args.stream.json, &balance.unwrap_or_default());
+    summary.print(args.stream.results.json, &balance.unwrap_or_default());
     Ok(())
 }

@@ -9,8 +9,8 @@ use super::recorder::Recorder;
 use super::signals::interruption;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
-use crate::model::Loss;
-use crate::proto::v1::DescribeRequest;
+use crate::model::{Input, Loss};
+use crate::proto::v1::{DescribeRequest, Shape};
 use crate::proto::widen;
 use crate::stream::Stream;
 
@@ -36,20 +36,26 @@ pub struct Args {
 pub async fn main(args: Args) -> Result<()> {
     let mut client = args.connection.connect().await?;
     let description = client.rpc.describe(DescribeRequest {}).await?.into_inner();
-    let channels = description.inputs.first().and_then(|shape| shape.sizes.get(1));
-    let channels =
-        channels.ok_or_else(|| Error::System("the coordinator describes no input".into()))?;
-    let options = args.stream.options(*channels as usize);
+    let input = |shape: &Shape| Input {
+        shape: widen(shape.sizes.get(1..).unwrap_or_default()),
+        resizable: !description.shapes_fixed,
+    };
+    let inputs: Vec<_> = description.inputs.iter().map(input).collect();
+    let outputs: Vec<_> = description.outputs.iter().map(|shape| widen(&shape.sizes)).collect();
+    if inputs.is_empty() || outputs.is_empty() {
+        return Err(Error::System("the coordinator describes no input or no output".into()));
+    }
+    let options = args.stream.options(&inputs);
     let source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(None);
     args.stream.check_targets(loss, source.has_targets())?;
-    let output_shape = description
-        .outputs
-        .first()
-        .filter(|_| description.shapes_fixed)
-        .map(|shape| widen(&shape.sizes));
-    let mut recorder = Recorder::new(&args.stream, output_shape.as_deref(), source.expected_len())?;
+    let mut recorder = Recorder::new(
+        &args.stream.results,
+        &outputs,
+        description.shapes_fixed,
+        source.expected_len(),
+    )?;
     args.save.as_deref().map(AtomicFile::create).transpose()?;
 
     let resumable = description.keeps_checkpoints;
@@ -82,7 +88,7 @@ pub async fn main(args: Args) -> Result<()> {
     let stages =
         client.rpc.describe(DescribeRequest {}).await.map(|reply| reply.into_inner().stages);
     summary.print(
-        args.stream.json,
+        args.stream.results.json,
         &stages.unwrap_or_default().iter().map(|stage| stage.layer_count).collect::<Vec<_>>(),
     );
     Ok(())

@@ -60,8 +60,13 @@ impl Stream {
     }
 
     /// With the batch dimension: 1, or the window.
-    pub fn input_shape(&self) -> &[usize] {
-        self.window.as_ref().map_or(&self.record_shape, Window::input_shape)
+    pub fn input_shapes(&self) -> Vec<Vec<usize>> {
+        vec![self.window.as_ref().map_or(&self.record_shape[..], Window::input_shape).to_vec()]
+    }
+
+    /// As a batch of one.
+    pub fn target_shape(&self) -> Option<&[usize]> {
+        self.target_shape.as_deref()
     }
 
     pub fn has_targets(&self) -> bool {

@@ -6,6 +6,7 @@ mod bad_input;
 mod checkpoints;
 mod commands;
 mod control;
+mod eval;
 mod fixture;
 mod hosts;
 mod learning_rule;

@@ -10,7 +10,7 @@ use clap::builder::RangedU64ValueParser;
 
 pub use keep::KeepFlags;
 pub use model::{ModelFlags, ShapeFlags};
-pub use stream::StreamFlags;
+pub use stream::{ResultFlags, SourceFlags, StreamFlags};
 
 use super::access::ClientAccessFlags;
 use crate::client::Client;

@@ -6,7 +6,7 @@ use super::count;
 use crate::cli::print::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
-use crate::model::Loss;
+use crate::model::{Input, Loss};
 use crate::stream::{Size, StreamOptions};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -18,8 +18,8 @@ enum WhenFull {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Stream")]
-pub struct StreamFlags {
+#[command(next_help_heading = "Samples")]
+pub struct SourceFlags {
     /// A video, a camera or URL, a folder of images, an .npy of shape [N, ...], a CIFAR-10 .bin
     /// file, or - for standard input
     #[arg(long, value_name = "SOURCE", allow_hyphen_values = true)]
@@ -33,6 +33,26 @@ pub struct StreamFlags {
     /// End each pass after this many samples
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     frames: Option<u64>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Results")]
+pub struct ResultFlags {
+    /// An .npy of shape [N, ...]; or for flow and pictures, a video or a folder. Repeat it for a
+    /// model's further outputs
+    #[arg(long, value_name = "FILE")]
+    pub outputs: Vec<PathBuf>,
+    /// A table with the columns sample,loss
+    #[arg(long, value_name = "FILE.csv")]
+    pub losses: Option<PathBuf>,
+    /// Print the summary as one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Stream")]
+pub struct StreamFlags {
     /// Passes over the source
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
     epochs: u64,
@@ -48,31 +68,32 @@ pub struct StreamFlags {
     /// Leave the network as it is; losses are still found
     #[arg(long)]
     inference_only: bool,
-    /// An .npy of shape [N, ...]; or for flow and pictures, a video or a folder
-    #[arg(long, value_name = "FILE")]
-    pub outputs: Option<PathBuf>,
-    /// A table with the columns sample,loss
-    #[arg(long, value_name = "FILE.csv")]
-    pub losses: Option<PathBuf>,
-    /// Print the summary as one JSON object
-    #[arg(long)]
-    pub json: bool,
+    #[command(flatten)]
+    source: SourceFlags,
+    #[command(flatten)]
+    pub results: ResultFlags,
 }
 
-impl StreamFlags {
-    /// `channels` are those of the model's input.
-    pub fn options(&self, channels: usize) -> StreamOptions {
-        let Self { size, frames, epochs, window, fps, .. } = *self;
+impl SourceFlags {
+    /// For one pass at full speed, to a model that takes `inputs`.
+    pub fn options(&self, inputs: &[Input]) -> StreamOptions {
         StreamOptions {
             input: self.input.clone(),
             targets: self.targets.clone(),
-            size,
-            frames,
-            epochs,
-            window,
-            fps,
-            channels: Some(channels),
+            size: self.size,
+            frames: self.frames,
+            epochs: 1,
+            window: None,
+            fps: None,
+            channels: inputs[0].shape.first().copied(),
         }
+    }
+}
+
+impl StreamFlags {
+    pub fn options(&self, inputs: &[Input]) -> StreamOptions {
+        let Self { epochs, window, fps, .. } = *self;
+        StreamOptions { epochs, window, fps, ..self.source.options(inputs) }
     }
 
     pub fn settings(&self, name: Option<String>) -> StreamSettings {
@@ -91,14 +112,14 @@ impl StreamFlags {
             format!("{} {size}", path.file_name().unwrap_or_default().display())
         };
         let numbers = [
-            self.frames.unwrap_or(0) as usize,
+            self.source.frames.unwrap_or(0) as usize,
             self.window.unwrap_or(0),
             usize::from(self.inference_only),
         ];
         let (targets, size) =
-            (self.targets.as_ref().map(file), self.size.map(|size| size.to_string()));
+            (self.source.targets.as_ref().map(file), self.source.size.map(|size| size.to_string()));
         let parts = [
-            file(&self.input),
+            file(&self.source.input),
             targets.unwrap_or_default(),
             size.unwrap_or_default(),
             commas(&numbers),
@@ -114,7 +135,7 @@ impl StreamFlags {
                     "the loss {loss} needs targets; give --targets, or --inference-only to learn nothing"
                 )
             }
-            _ if self.targets.is_some() && !loss.is_some_and(Loss::needs_target) => {
+            _ if self.source.targets.is_some() && !loss.is_some_and(Loss::needs_target) => {
                 tracing::warn!(
                     "--targets is ignored, as the pipeline has no loss that takes targets"
                 );

@@ -83,8 +83,13 @@ impl OutputSink {
         Ok(Self { shape: output_shape.to_vec(), count: 0, format })
     }
 
+    /// In one output.
+    pub fn values(&self) -> usize {
+        self.shape.iter().product()
+    }
+
     pub fn write(&mut self, values: &[f32]) -> Result<()> {
-        if values.len() != self.shape.iter().product::<usize>() {
+        if values.len() != self.values() {
             invalid!(
                 "an output of {} values does not fit the shape {:?}",
                 values.len(),

@@ -33,7 +33,7 @@ fn pairs_follow_each_other_and_never_span_passes() {
     let path = folder.array("a.npy", &[4, 3, 1, 1], &counting(12));
     let options = StreamOptions { channels: Some(6), epochs: 2, ..plain(path) };
     let stream = Stream::open(&options).unwrap();
-    assert_eq!((stream.input_shape(), stream.expected_len()), (&[1, 6, 1, 1][..], Some(6)));
+    assert_eq!((stream.input_shapes(), stream.expected_len()), (vec![vec![1, 6, 1, 1]], Some(6)));
     let pass = [0, 3, 6].map(|start| counting(12)[start..][..6].to_vec()).concat();
     assert_eq!(values(&options), pass.repeat(2));
     assert_eq!(stream.map(|item| item.unwrap().epoch).collect::<Vec<_>>(), [0, 0, 0, 1, 1, 1]);
@@ -84,7 +84,7 @@ fn the_window_overwrites_rows_in_place_across_passes() {
     let folder = Folder::new();
     let input = folder.array("a.npy", &[2, 1], &[10.0, 20.0]);
     let unlabelled = StreamOptions { window: Some(3), epochs: 2, ..plain(input) };
-    assert_eq!(Stream::open(&unlabelled).unwrap().input_shape(), [3, 1]);
+    assert_eq!(Stream::open(&unlabelled).unwrap().input_shapes(), [[3, 1]]);
     let ignored = items(&unlabelled).unwrap().into_iter().map(|item| item.sample.ignored_rows);
     assert_eq!(ignored.collect::<Vec<_>>(), [vec![1, 2], vec![2], vec![], vec![]]);
 
