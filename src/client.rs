@@ -30,8 +30,8 @@ impl Client {
         samples: impl Stream<Item = Result<Sample>> + Send + 'static,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         let StreamSettings { name, inference_only, drop_oldest } = settings;
-        let open =
-            Some(StreamOptions { name: name.unwrap_or_default(), inference_only, drop_oldest });
+        let name = name.unwrap_or_default();
+        let open = Some(StreamOptions { name, inference_only, drop_oldest, ..Default::default() });
         // A source's error cannot travel with the samples, so it waits here for their results.
         let (failed, failure) = oneshot::channel();
         let requests =
@@ -79,5 +79,6 @@ fn outcome(response: StreamResponse) -> Result<Outcome> {
         warning: Some(response.warning).filter(|warning| !warning.is_empty()),
         queued: duration(response.queue_seconds),
         computed: duration(response.compute_seconds),
+        gradient: None,
     })
 }

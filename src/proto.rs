@@ -66,6 +66,7 @@ impl From<Sample> for v1::StreamRequest {
             target: sample.target.map(Into::into),
             ignored_rows: narrow(&sample.ignored_rows),
             open: None,
+            gradient: None,
         }
     }
 }
@@ -74,6 +75,14 @@ impl TryFrom<v1::StreamRequest> for Sample {
     type Error = Error;
 
     fn try_from(request: v1::StreamRequest) -> Result<Self> {
+        if request.open.is_some() {
+            invalid!("`open` belongs in a first request that holds nothing else");
+        }
+        if request.gradient.is_some() {
+            invalid!(
+                "`gradient` belongs in a request that holds nothing else, on a stream opened with `sends_gradients`"
+            );
+        }
         Ok(Self {
             inputs: request.inputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
             target: request.target.map(TryInto::try_into).transpose()?,

@@ -1,5 +1,6 @@
 //! Checks a sample against the network, so that nothing unfit reaches a worker.
 
+use super::client_loss::Gradient;
 use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
 use crate::program::{Compiler, Dims, Layout};
@@ -10,6 +11,8 @@ use crate::tensor::{Sample, Tensor};
 pub struct Admitted {
     inputs: Vec<Tensor>,
     score: Option<Score>,
+    /// Under `--loss client`, for a sample that is learned from: its gradient, and how long that is.
+    gradient: Option<(Gradient, usize)>,
 }
 
 #[derive(Debug)]
@@ -44,6 +47,10 @@ impl Admitted {
         let row_weights = row_weights(wanted[0][0], &ignored_rows)?;
         let target = match (compiler.learning.map(|learning| learning.loss), target) {
             (None, _) => None,
+            (Some(Loss::Client), None) if ignored_rows.is_empty() => None,
+            (Some(Loss::Client), _) => invalid!(
+                "it has a target or ignored rows, but under --loss client the client computes the loss; leave them out"
+            ),
             (Some(Loss::MeanSquare), _) => Some(Target::None),
             (Some(Loss::Flow { .. }), _) => Some(Target::Input),
             (Some(loss), target) => {
@@ -56,22 +63,30 @@ impl Admitted {
         };
         let score =
             row_weights.zip(target).map(|(row_weights, target)| Score { row_weights, target });
-        Ok(Self { inputs, score })
+        Ok(Self { inputs, score, gradient: None })
+    }
+
+    pub fn await_gradient(&mut self, gradient: Gradient, compiler: &Compiler) {
+        self.gradient = Some((gradient, compiler.target_layout().len));
+    }
+
+    pub fn gradient(&self) -> Option<&Gradient> {
+        self.gradient.as_ref().map(|(gradient, _)| gradient)
     }
 
     pub fn first_input(&self) -> &Tensor {
         &self.inputs[0]
     }
 
-    /// Whether it will have a loss.
+    /// Whether a target or a gradient will follow it to the last stage.
     pub fn is_scored(&self) -> bool {
-        self.score.is_some()
+        self.score.is_some() || self.gradient.is_some()
     }
 
     pub fn bytes(&self) -> usize {
         let target = match &self.score {
             Some(Score { target: Target::Values(values), .. }) => values.len(),
-            _ => 0,
+            _ => self.gradient.as_ref().map_or(0, |(_, len)| *len),
         };
         // The constant stands for the vectors' and the queue's own memory.
         4 * (target + self.inputs.iter().map(|input| input.data.len()).sum::<usize>()) + 512
@@ -95,7 +110,7 @@ impl Admitted {
     }
 }
 
-fn check_finite(what: &str, tensor: &Tensor) -> Result<()> {
+pub fn check_finite(what: &str, tensor: &Tensor) -> Result<()> {
     // A fold, unlike a search, is vectorised.
     if tensor.data.iter().fold(true, |finite, value| finite & value.is_finite()) {
         return Ok(());

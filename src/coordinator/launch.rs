@@ -6,6 +6,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use super::client_loss::Gradient;
 use super::crew::Worker;
 use super::intake::Admitted;
 use super::snapshot::Snapshot;
@@ -13,6 +14,7 @@ use super::{Settings, gpu_links};
 use crate::device::cuda::LinkId;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
+use crate::model::Loss;
 use crate::program::{Compiler, Layout, StageSpec};
 use crate::tensor::Tensor;
 use crate::worker::protocol::{Job, Routes, Task};
@@ -57,6 +59,7 @@ pub struct Answer {
 /// Stages that run. Dropping it closes the first link, and so each stage stops in turn.
 pub struct Running {
     feeds: std::sync::mpsc::Sender<Feed>,
+    gradients: std::sync::mpsc::Sender<Gradient>,
     /// One for each feed, in order; none for a marker.
     answers: mpsc::UnboundedReceiver<Option<Answer>>,
     stages: JoinSet<Error>,
@@ -94,7 +97,7 @@ impl Running {
         let ids = gpu_links::link_ids(&workers.iter().collect::<Vec<_>>()).await?;
         let routes = routes(workers, compiler, &specs, hub.address(), &ids);
         let last = routes[routes.len() - 1].clone();
-        let (input, targets) =
+        let (input, mut targets) =
             (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
         let connect = |(worker, routes): (&Worker, Routes)| {
             let member = worker.member.clone();
@@ -127,15 +130,30 @@ impl Running {
             compiler.network.output_shapes(),
         );
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        let (gradients, awaited) = std::sync::mpsc::channel();
+        // On a thread of their own, so that no sample waits for a gradient that is still to come.
+        if let Some(link) =
+            targets.take_if(|_| compiler.learning.is_some_and(|l| l.loss == Loss::Client))
+        {
+            let layout = layouts.1.clone();
+            thread("gradients")
+                .spawn(move || feed_gradients(awaited, link, layout))
+                .map_err(|e| Error::system("start a thread", e))?;
+        }
         // A feeder that fails closes its links, and the stages then report it.
         thread("feeder")
             .spawn(move || feed(queue, input, targets, layouts))
             .and_then(|_| thread("collector").spawn(move || collect(output, sender, results)))
             .map_err(|e| Error::system("start a thread", e))?;
-        Ok(Self { feeds, answers, stages })
+        Ok(Self { feeds, gradients, answers, stages })
     }
 
     pub fn feed(&self, feed: Feed) {
+        if let Feed::Sample { sample, .. } = &feed
+            && let Some(gradient) = sample.gradient()
+        {
+            let _ = self.gradients.send(gradient.clone());
+        }
         let _ = self.feeds.send(feed);
     }
 
@@ -211,6 +229,21 @@ fn feed(
                 }
             }
         }
+    }
+    Ok(())
+}
+
+fn feed_gradients(
+    queue: std::sync::mpsc::Receiver<Gradient>,
+    mut link: Sender,
+    layout: Layout,
+) -> Result<()> {
+    for gradient in queue {
+        let values = gradient.wait();
+        if let Some(values) = values {
+            link.reserve()?[layout.parts[1].clone()].copy_from_slice(values);
+        }
+        link.send(Header::Gradient { present: values.is_some() })?;
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! One task, the `supervisor`, owns all of this. Everybody else holds a [`Pipeline`].
 
 mod checkpoint;
+mod client_loss;
 mod crew;
 mod describe;
 mod door;
@@ -22,8 +23,10 @@ mod smoothness;
 mod snapshot;
 mod streams;
 mod supervisor;
+mod teaching;
 mod totals;
 
+pub use client_loss::GradientSlot;
 pub use crew::{JOIN_VARIABLE, TICKET_VARIABLE};
 pub use listener::{Access, Listener};
 pub use pipeline::{Pipeline, State};

@@ -1,12 +1,13 @@
 //! The client API over gRPC.
 
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::bytes::Bytes;
 
 use tokio::sync::Semaphore;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Outcome, Pipeline, StreamSettings};
+use super::streams::most_unanswered;
+use super::{Outcome, Pipeline, StreamSettings, teaching};
 use crate::error::{Error, Result};
 use crate::proto::v1::pipeline_server;
 use crate::proto::v1::*;
@@ -32,22 +33,19 @@ impl From<Outcome> for StreamResponse {
             queue_seconds: outcome.queued.as_secs_f64(),
             compute_seconds: outcome.computed.as_secs_f64(),
             opened: None,
+            awaits_gradient: outcome.gradient.is_some(),
             warning: outcome.warning.unwrap_or_default(),
         }
     }
 }
 
-fn sample(request: Result<StreamRequest, Status>) -> Result<crate::tensor::Sample> {
-    match request {
-        Ok(StreamRequest { open: Some(_), .. }) => {
-            Err(Error::Invalid("`open` belongs in a first request that holds nothing else".into()))
-        }
-        Ok(request) => request.try_into(),
-        Err(status) if status.code() == Code::OutOfRange => Err(Error::OutOfMemory(format!(
+fn unreadable(status: Status) -> Error {
+    match status.code() {
+        Code::OutOfRange => Error::OutOfMemory(format!(
             "the request is too large for this pipeline ({}); send samples of its shape",
             status.message()
-        ))),
-        Err(status) => Err(Error::Invalid(status.message().into())),
+        )),
+        _ => Error::Invalid(status.message().into()),
     }
 }
 
@@ -78,10 +76,19 @@ impl pipeline_server::Pipeline for Api {
                 inference_only: options.inference_only,
                 drop_oldest: options.drop_oldest,
             });
-        let (next_sample, outcomes) =
-            self.0.open_stream(settings, stream::iter(first).chain(requests).map(sample)).await?;
+        let requests = stream::iter(first).chain(requests).map_err(unreadable);
+        let (next_sample, outcomes) = match &options {
+            Some(StreamOptions { sends_gradients: true, gradient_timeout_seconds, .. }) => {
+                teaching::open(&self.0, settings, *gradient_timeout_seconds, requests).await?
+            }
+            _ => self.0.open_stream(settings, requests.map(|request| request?.try_into())).await?,
+        };
+        let most_unanswered = most_unanswered(self.0.settings.workers.count()) as u32;
         let opened = options.map(|_| {
-            Ok(StreamResponse { opened: Some(StreamOpened { next_sample }), ..Default::default() })
+            Ok(StreamResponse {
+                opened: Some(StreamOpened { next_sample, most_unanswered }),
+                ..Default::default()
+            })
         });
         Ok(Response::new(
             stream::iter(opened).chain(outcomes.map(|outcome| Ok(outcome?.into()))).boxed(),

@@ -8,17 +8,23 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Pipeline;
+use super::client_loss::{GradientSlot, Promise, Teacher};
 use super::intake::Admitted;
 use super::launch::{Answer, capacity};
 use super::smoothness::Smoothness;
 use super::supervisor::Seat;
-use crate::error::{Error, Result};
-use crate::model::GradientRule;
+use crate::error::{Error, Result, invalid};
+use crate::model::{GradientRule, Loss};
 use crate::program::Compiler;
 use crate::tensor::{Sample, Tensor};
 
 /// Results, drops included, that wait for a client to read them.
 const MOST_UNREAD: usize = 1024;
+
+/// How many of a stream's samples may be in the pipeline or unread.
+pub fn most_unanswered(stages: usize) -> usize {
+    capacity(stages) + 4
+}
 
 #[derive(Debug, Clone, Default)]
 pub struct StreamSettings {
@@ -42,6 +48,9 @@ pub struct Outcome {
     pub queued: Duration,
     /// From then until its result.
     pub computed: Duration,
+    /// On a teaching stream, if the sample is learned from. Every stream waits until it is filled
+    /// or dropped.
+    pub gradient: Option<GradientSlot>,
 }
 
 /// The permit is the sample's share of its stream's window, held until its result is read.
@@ -51,6 +60,7 @@ type Delivery = (Result<Outcome>, Option<OwnedSemaphorePermit>);
 pub struct Ticket {
     pub number: u64,
     pub stream: Option<String>,
+    pub promise: Option<Promise>,
     arrived: Instant,
     taken: Instant,
     warning: Option<String>,
@@ -73,6 +83,7 @@ impl Ticket {
             warning: None,
             queued: self.taken - self.arrived,
             computed: self.taken.elapsed(),
+            gradient: None,
         }
     }
 
@@ -87,6 +98,7 @@ pub struct Job {
     pub sample: Admitted,
     pub seat: Arc<Seat>,
     pub ticket: Ticket,
+    pub teacher: Option<Teacher>,
 }
 
 impl Pipeline {
@@ -96,6 +108,39 @@ impl Pipeline {
         &self,
         settings: StreamSettings,
         samples: impl Stream<Item = Result<Sample>> + Send + 'static,
+    ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
+        if self.has_client_loss() && !settings.inference_only {
+            invalid!(
+                "under --loss client each stream must compute its own gradients, and this one cannot; use the Python or Rust API, a built-in --loss, or an inference-only stream"
+            );
+        }
+        self.open(settings, None, samples.boxed()).await
+    }
+
+    /// Like [`open_stream`](Self::open_stream), under [`Loss::Client`]. Its samples have no targets,
+    /// and each [`Outcome::gradient`] must be filled or dropped within `patience`, so read the
+    /// results while sending.
+    pub async fn open_teaching_stream(
+        &self,
+        settings: StreamSettings,
+        patience: Duration,
+        samples: impl Stream<Item = Result<Sample>> + Send + 'static,
+    ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
+        if !self.has_client_loss() {
+            invalid!("this pipeline takes no gradients from clients; start it with --loss client");
+        }
+        self.open(settings, Some(Teacher::new(patience)), samples.boxed()).await
+    }
+
+    fn has_client_loss(&self) -> bool {
+        self.settings.learning.is_some_and(|learning| learning.loss == Loss::Client)
+    }
+
+    async fn open(
+        &self,
+        settings: StreamSettings,
+        teacher: Option<Teacher>,
+        samples: BoxStream<'static, Result<Sample>>,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         let seat = self.take_seat(&settings).await?;
         // The results keep the seat, so that unread ones count against the limit of streams.
@@ -107,9 +152,16 @@ impl Pipeline {
         let smoothness = (latest && !settings.inference_only && self.settings.workers.count() > 1)
             .then(Smoothness::default);
         let (queue, unread) = mpsc::channel(MOST_UNREAD);
-        let reader =
-            Reader { pipeline: self.clone(), seat, queue, compiler: None, next: first, smoothness };
-        let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples.boxed())));
+        let reader = Reader {
+            pipeline: self.clone(),
+            seat,
+            queue,
+            compiler: None,
+            next: first,
+            smoothness,
+            teacher,
+        };
+        let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples)));
         let results = stream::unfold(Some((unread, task, self.clone(), held)), async |state| {
             let (mut unread, task, pipeline, seat) = state?;
             let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
@@ -132,14 +184,22 @@ struct Reader {
     compiler: Option<Arc<Compiler>>,
     next: u64,
     smoothness: Option<Smoothness>,
+    teacher: Option<Teacher>,
 }
 
 impl Reader {
     async fn run(mut self, samples: BoxStream<'static, Result<Sample>>) {
         let (pipeline, seat) = (self.pipeline.clone(), self.seat.clone());
+        let teacher = self.teacher.clone();
+        let late = async {
+            let teacher = teacher?;
+            teacher.given_up.cancelled().await;
+            Some(teacher.too_late())
+        };
         let result = tokio::select! {
             result = self.read(samples) => result,
             () = seat.taken_over.cancelled() => Err(Seat::lost()),
+            Some(error) = late => Err(error),
             error = pipeline.stopped() => Err(error),
         };
         if let Err(error) = result {
@@ -186,7 +246,7 @@ impl Reader {
             // A result leaves after the forward passes, which are under half of a learning stage's work.
             (true, true) => stages.div_ceil(2),
             (true, false) => stages,
-            (false, _) => capacity(stages) + 4,
+            (false, _) => most_unanswered(stages),
         }
     }
 
@@ -204,6 +264,7 @@ impl Reader {
         Ticket {
             number: self.next - 1,
             stream: self.seat.stream.name.clone(),
+            promise: None,
             arrived,
             taken: arrived,
             warning: None,
@@ -227,6 +288,7 @@ impl Reader {
         Ok(Job {
             sample,
             seat: self.seat.clone(),
+            teacher: self.teacher.clone(),
             ticket: Ticket { warning, ..self.ticket().await },
         })
     }

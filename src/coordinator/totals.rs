@@ -119,11 +119,7 @@ impl Totals {
         self.diverged |= outcome.diverged;
         self.queue_seconds.observe(outcome.queued.as_secs_f64());
         self.compute_seconds.observe(outcome.computed.as_secs_f64());
-        if let Some(loss) = outcome.loss.filter(|loss| loss.is_finite()).map(f64::from) {
-            let mean = self.recent_loss.unwrap_or(loss);
-            self.recent_loss = Some(mean + (loss - mean) / self.samples_out.min(RECENT) as f64);
-            self.curve.add(loss);
-        }
+        self.count_loss(outcome.loss);
         let watched = self.looked.is_some_and(|looked| looked.elapsed() < ATTENTION);
         if self.glimpse.as_ref().is_none_or(|last| watched && last.taken.elapsed() >= GLIMPSE_EVERY)
         {
@@ -135,6 +131,15 @@ impl Totals {
                 output,
                 taken: Instant::now(),
             }));
+        }
+    }
+
+    /// Of a result that has been counted.
+    pub(super) fn count_loss(&mut self, loss: Option<f32>) {
+        if let Some(loss) = loss.filter(|loss| loss.is_finite()).map(f64::from) {
+            let mean = self.recent_loss.unwrap_or(loss);
+            self.recent_loss = Some(mean + (loss - mean) / self.samples_out.min(RECENT) as f64);
+            self.curve.add(loss);
         }
     }
 

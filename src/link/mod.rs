@@ -24,7 +24,7 @@ use crate::error::{Error, Result};
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Header {
     /// A sample's activations. If `learn`, it counts in the learning rule; otherwise it leaves no
-    /// trace. If `scored`, its target is on the way to the last stage.
+    /// trace. If `scored`, its target or the client's gradient will come to the last stage.
     Sample {
         learn: bool,
         scored: bool,

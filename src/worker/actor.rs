@@ -22,6 +22,10 @@ pub trait Engine {
     /// Takes the sample's target and returns its loss. Last stage only.
     fn loss(&mut self, slot: usize) -> Result<f32>;
 
+    /// Waits for the client's gradient of the output just sent, and says whether there was one.
+    /// Last stage only.
+    fn receive_client_gradient(&mut self, slot: usize) -> Result<bool>;
+
     /// Passes on the forward pass's output, or a marker.
     fn send(&mut self, header: Header) -> Result<()>;
 
@@ -42,10 +46,18 @@ pub trait Engine {
     fn executor(&mut self) -> &mut dyn Executor;
 }
 
+/// Where a stage's gradients come from.
+#[derive(Clone, Copy)]
+pub enum Source {
+    NextStage,
+    Loss,
+    Client,
+}
+
 pub struct Actor {
     engine: Box<dyn Engine>,
     program: Program,
-    is_last: bool,
+    source: Source,
     schedule: Schedule,
     steps: u64,
     diverged: bool,
@@ -56,7 +68,7 @@ impl Actor {
     pub fn new(
         mut engine: Box<dyn Engine>,
         program: Program,
-        is_last: bool,
+        source: Source,
         state: &StageState,
     ) -> Result<Self> {
         let (steps, in_flight) = (state.steps(), &state.in_flight);
@@ -71,7 +83,7 @@ impl Actor {
                 engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
             }
         }
-        Ok(Self { engine, program, is_last, schedule, steps, diverged: false })
+        Ok(Self { engine, program, source, schedule, steps, diverged: false })
     }
 
     pub fn run(
@@ -107,15 +119,22 @@ impl Actor {
         let slot = self.schedule.forward_slot();
         self.engine
             .forward(if learn { Phase::Forward } else { self.program.inference_phase() }, slot)?;
-        let has_gradient = if self.is_last {
-            if scored {
-                self.diverged |= !self.engine.loss(slot)?.is_finite() && learn;
+        let has_gradient = match self.source {
+            Source::NextStage => {
+                self.engine.send(Header::Sample { learn, scored })?;
+                learn && self.engine.receive_gradient()?
             }
-            self.engine.send(Header::Output { scored, diverged: self.diverged })?;
-            scored && !self.diverged
-        } else {
-            self.engine.send(Header::Sample { learn, scored })?;
-            learn && self.engine.receive_gradient()?
+            Source::Loss => {
+                if scored {
+                    self.diverged |= !self.engine.loss(slot)?.is_finite() && learn;
+                }
+                self.engine.send(Header::Output { scored, diverged: self.diverged })?;
+                scored && !self.diverged
+            }
+            Source::Client => {
+                self.engine.send(Header::Output { scored: false, diverged: false })?;
+                scored && self.engine.receive_client_gradient(slot)?
+            }
         };
         if learn {
             if has_gradient {

@@ -4,7 +4,7 @@ use std::sync::mpsc;
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::actor::{Actor, Engine};
+use super::actor::{Actor, Engine, Source};
 use super::gpu::GpuEngine;
 use super::host::{HostEngine, Links};
 use super::meter::Meter;
@@ -15,6 +15,7 @@ use crate::device::cuda::{self, LinkId, Resident};
 use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
 use crate::error::{Error, Result};
 use crate::link::{self, Hub, LinkCost, ProbeEnd, Route, Side};
+use crate::model::Loss;
 use crate::program::{Program, StageSpec};
 
 enum Placed {
@@ -25,7 +26,7 @@ enum Placed {
 struct Loaded {
     placed: Placed,
     program: Program,
-    is_last: bool,
+    source: Source,
     state: StageState,
 }
 
@@ -140,12 +141,17 @@ impl Compute {
             Placed::Gpu(resident) => &mut **resident,
         };
         state.write_parameters(executor, &program, &compiler.network.model, seed)?;
-        self.loaded = Some(Loaded { placed, program, is_last: stage.later_stages == 0, state });
+        let source = match (stage.later_stages, compiler.learning.map(|learning| learning.loss)) {
+            (1.., _) => Source::NextStage,
+            (0, Some(Loss::Client)) => Source::Client,
+            (0, _) => Source::Loss,
+        };
+        self.loaded = Some(Loaded { placed, program, source, state });
         Ok(())
     }
 
     fn connect(&mut self, routes: &Routes) -> Result<()> {
-        let Loaded { placed, program, is_last, state } =
+        let Loaded { placed, program, source, state } =
             self.loaded.take().ok_or_else(out_of_order)?;
         let (links, meter) = (Links::connect(routes, &mut self.hub)?, self.meter.clone());
         let engine: Box<dyn Engine> = match placed {
@@ -154,7 +160,7 @@ impl Compute {
                 Box::new(GpuEngine::new(*resident, links, &routes.nccl, meter)?)
             }
         };
-        self.actor = Some(Actor::new(engine, program, is_last, &state)?);
+        self.actor = Some(Actor::new(engine, program, source, &state)?);
         Ok(())
     }
 

@@ -68,6 +68,17 @@ impl Engine for HostEngine {
         Ok(output[output.len() - ALIGNMENT])
     }
 
+    fn receive_client_gradient(&mut self, slot: usize) -> Result<bool> {
+        let link = self.links.target.as_mut().expect("a learning pipeline has a link for targets");
+        let present = self.meter.time(Activity::Waiting, || link.receive())?.has_payload();
+        if present {
+            let ports = Ports { target: link.payload(), ..Ports::default() };
+            self.meter.time(Activity::Forward, || self.executor.run(Phase::Loss, slot, ports))?;
+        }
+        link.release()?;
+        Ok(present)
+    }
+
     fn send(&mut self, header: Header) -> Result<()> {
         self.meter.time(Activity::Transfer, || self.links.output.send(header))
     }

@@ -120,3 +120,14 @@ fn doctor_finds_all_well_and_runs_every_kernel() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_clients_gradients_teach_what_the_built_in_loss_does() {
+    let Some(gpus) = Gpus::new() else { return };
+    let case = golden::case("residual_3-stages_matched_adam_cross-entropy_gaps");
+    for flags in ["--devices cuda", "--devices cuda --no-nccl --no-cuda-graph"] {
+        let work = tempfile::tempdir().unwrap();
+        let server = gpus.serve(&case.with_client_loss(), work.path(), flags);
+        case.check(&case.teach(&server, async |_| {}).await);
+    }
+}

@@ -4,6 +4,7 @@ mod access;
 mod api;
 mod bad_input;
 mod checkpoints;
+mod client_loss;
 mod commands;
 mod control;
 mod eval;

@@ -41,13 +41,13 @@ impl Supervisor {
                 event = self.snapshots.next_event() => self.on_snapshot_event(event?, &stages),
                 () = self.channels.stop.cancelled(), if !stopping => {}
                 Some(request) = self.channels.requests.recv(), if !stopping => self.handle(request),
-                Some(job) = self.channels.jobs.recv(), if room && !winding_down => self.take(job),
+                Some(job) = self.channels.jobs.recv(), if room && !winding_down => self.take(job, compiler),
             }
         }
     }
 
-    fn take(&mut self, job: Job) {
-        let Job { sample, seat, mut ticket } = job;
+    fn take(&mut self, job: Job, compiler: &Compiler) {
+        let Job { mut sample, seat, mut ticket, teacher } = job;
         // Its successor has been told a position that this sample must not move.
         if seat.taken_over.is_cancelled() {
             return ticket.deliver(Err(Seat::lost()));
@@ -59,6 +59,10 @@ impl Supervisor {
         let learning =
             self.settings.learning.is_some() && !self.progress.paused && !self.totals().diverged;
         let learn = learning && !stream.inference_only;
+        if let Some(teacher) = teacher.filter(|_| learn) {
+            let promise = ticket.promise.insert(teacher.promise());
+            sample.await_gradient(promise.gradient.clone(), compiler);
+        }
         self.progress.ticks += u64::from(learn);
         self.totals().samples_in += 1;
         ticket.stamp();
@@ -73,7 +77,7 @@ impl Supervisor {
         if let Feed::Marker(Marker::Snapshot(_)) = entry.feed {
             self.snapshots.marker_landed();
         }
-        let (Some(answer), Some(ticket), Feed::Sample { sample, .. }) =
+        let (Some(answer), Some(mut ticket), Feed::Sample { sample, .. }) =
             (answer, entry.ticket, entry.feed)
         else {
             return Ok(());
@@ -83,7 +87,13 @@ impl Supervisor {
             tracing::warn!("the loss is no longer finite, so learning has stopped");
         }
         totals.count_result(&outcome, sample, &ticket.stream);
-        ticket.deliver(Ok(outcome));
+        let outcome = match ticket.promise.take() {
+            Some(promise) => {
+                promise.ask(outcome, self.channels.totals.clone(), self.channels.stopping.clone())
+            }
+            None => Ok(outcome),
+        };
+        ticket.deliver(outcome);
         Ok(())
     }
 }

@@ -159,13 +159,11 @@ impl GpuEngine {
         Ok(header)
     }
 
-    fn launch(&mut self, phase: Phase, slot: usize, lane: usize) -> Result<()> {
+    fn launch(&mut self, phase: Phase, sample: u64, slot: usize, lane: usize) -> Result<()> {
         self.until(|this| Ok(this.stopwatch.has_room()))?;
-        let marks = match phase {
-            // The sample's output has been sent.
-            Phase::Backward => self.stopwatch.begin(Activity::Backward, self.samples - 1),
-            _ => self.stopwatch.begin(Activity::Forward, self.samples),
-        };
+        let activity =
+            if phase == Phase::Backward { Activity::Backward } else { Activity::Forward };
+        let marks = self.stopwatch.begin(activity, sample);
         self.resident.launch(phase, slot, lane, Some(marks))
     }
 }
@@ -189,17 +187,27 @@ impl Engine for GpuEngine {
     }
 
     fn forward(&mut self, phase: Phase, slot: usize) -> Result<()> {
-        self.launch(phase, slot, self.sample_lane())
+        self.launch(phase, self.samples, slot, self.sample_lane())
     }
 
     fn loss(&mut self, slot: usize) -> Result<f32> {
         let lane = self.sample_lane();
         self.take(Space::Target, lane, false)?;
-        self.launch(Phase::Loss, slot, lane)?;
+        self.launch(Phase::Loss, self.samples, slot, lane)?;
         // The backward pass waits for this, so it does not wait for the rest of the output.
         self.loss.download(self.resident.stream(), self.resident.message(Space::Output, lane))?;
         self.until(|this| this.loss.copied.is_done())?;
         Ok(self.loss.values()?[0])
+    }
+
+    fn receive_client_gradient(&mut self, slot: usize) -> Result<bool> {
+        let sample = self.samples - 1;
+        let lane = sample as usize % LANES;
+        let present = self.take(Space::Target, lane, false)?.has_payload();
+        if present {
+            self.launch(Phase::Loss, sample, slot, lane)?;
+        }
+        Ok(present)
     }
 
     fn send(&mut self, header: Header) -> Result<()> {
@@ -240,7 +248,8 @@ impl Engine for GpuEngine {
     }
 
     fn backward(&mut self, slot: usize) -> Result<()> {
-        self.launch(Phase::Backward, slot, self.gradient_lane())
+        // The sample's output has been sent.
+        self.launch(Phase::Backward, self.samples - 1, slot, self.gradient_lane())
     }
 
     fn send_gradient(&mut self, present: bool) -> Result<()> {
