@@ -15,9 +15,12 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PROGRAMS = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).absolute() / "release"
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+PROGRAMS = Path(os.environ.get("PARTIME_BIN_DIR", TARGET / "release")).absolute()
+PACKAGE = ROOT / "python"
 GOLDEN = ROOT / "tests/golden"
-sys.path.append(str(GOLDEN))
+sys.path[:0] = [str(PACKAGE / "src"), str(GOLDEN)]
+os.environ["PYTHONPATH"] = str(PACKAGE / "src")
 os.environ["PATH"] = os.pathsep.join(
     [str(PROGRAMS), str(Path(sys.executable).parent), os.environ["PATH"]]
 )

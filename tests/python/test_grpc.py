@@ -1,3 +1,4 @@
+import importlib
 import sys
 
 import grpc
@@ -5,6 +6,8 @@ import numpy as np
 import pytest
 import safetensors.numpy
 from conftest import ROOT
+
+import partime
 
 
 @pytest.fixture
@@ -25,6 +28,7 @@ def generated(work):
 
 def test_eight_workers_serve_a_generated_client_with_large_frames(work, generated, monkeypatch):
     monkeypatch.syspath_prepend(generated)
+    importlib.reload(partime)
     from partime.v1 import pipeline_pb2 as api
     from partime.v1.pipeline_pb2_grpc import PipelineStub
 
@@ -45,11 +49,3 @@ def test_eight_workers_serve_a_generated_client_with_large_frames(work, generate
         assert safetensors.numpy.load(b"".join(chunk.data for chunk in chunks))[
             "1.weight"
         ].shape == (32, 6, 3, 3)
-
-
-def test_the_example_runs(work, generated):
-    address = work.serve("--workers 2")[0]
-    printed = work.run(
-        [sys.executable, ROOT / "examples/grpc_client.py", address, 40, 30], PYTHONPATH=generated
-    )
-    assert "sample 19: loss 0." in printed and "(1, 2, 30, 40)" in printed

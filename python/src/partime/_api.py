@@ -1,0 +1,100 @@
+"""The `partime.v1` API, built from its descriptors.
+
+Generated modules would work only with protobuf releases as new as their generator. After a change
+to the proto, run this from the repository's root:
+
+    python -m grpc_tools.protoc -Iproto -opython/src/partime/api.binpb partime/v1/pipeline.proto
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import grpc
+import numpy as np
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float32]
+
+# A pool of its own, so that stubs generated from another release do not clash with it.
+_POOL = descriptor_pool.DescriptorPool()
+for _file in descriptor_pb2.FileDescriptorSet.FromString(
+    files("partime").joinpath("api.binpb").read_bytes()
+).file:
+    _POOL.AddSerializedFile(_file.SerializeToString())
+
+
+class Error(RuntimeError):
+    """The pipeline refused something, or failed.
+
+    `code` names the gRPC status, such as "INVALID_ARGUMENT", or is None if there was no call.
+    """
+
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@cache
+def message(name: str) -> Any:
+    descriptor = _POOL.FindMessageTypeByName(f"partime.v1.{name}")
+    if hasattr(message_factory, "GetMessageClass"):
+        return message_factory.GetMessageClass(descriptor)
+    return message_factory.MessageFactory(_POOL).GetPrototype(descriptor)
+
+
+def encode(values: ArrayLike) -> Any:
+    array = np.asarray(values).astype("<f4", casting="same_kind", copy=False)
+    return message("Tensor")(shape=array.shape, data=array.tobytes())
+
+
+def decode(tensor: Any) -> Array:
+    return np.frombuffer(tensor.data, "<f4").reshape(tuple(tensor.shape)).astype(np.float32)
+
+
+class Connection:
+    def __init__(self, address: str, token: str | None, authority: bytes | None) -> None:
+        options = [
+            ("grpc.max_receive_message_length", -1),
+            ("grpc.enable_http_proxy", 0),
+            # A host that vanishes must not leave a stream waiting for ever.
+            ("grpc.keepalive_time_ms", 10_000),
+            ("grpc.http2.max_pings_without_data", 0),
+            ("grpc.use_local_subchannel_pool", 1),
+        ]
+        if authority is None:
+            self.channel = grpc.insecure_channel(address, options)
+        else:
+            credentials = grpc.ssl_channel_credentials(authority)
+            self.channel = grpc.secure_channel(address, credentials, options)
+        self.address = address
+        self._metadata = [("authorization", f"Bearer {token.strip()}")] if token else []
+
+    def call(self, name: str, request: Any, kind: str = "unary_unary") -> Any:
+        method = getattr(self.channel, kind)(
+            f"/partime.v1.Pipeline/{name}",
+            request_serializer=message(f"{name}Request").SerializeToString,
+            response_deserializer=message(f"{name}Response").FromString,
+        )
+        return method(request, metadata=self._metadata)
+
+    def ask(self, name: str, **fields: object) -> Any:
+        with self.errors():
+            return self.call(name, message(f"{name}Request")(**fields))
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as error:
+            code, problem = error.code().name, error.details()
+            if code == "UNAVAILABLE":
+                problem = f"the coordinator at {self.address} is unavailable: {problem}"
+                if "failed to connect" in problem:
+                    problem += "; check that it listens there, and `tls_ca` if it serves TLS"
+            elif code == "UNAUTHENTICATED":
+                problem = "the token is missing or wrong; pass the coordinator's as `token`"
+            raise Error(problem, code) from None

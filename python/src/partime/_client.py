@@ -1,0 +1,132 @@
+"""A connection to a coordinator."""
+
+import os
+import secrets
+import weakref
+from collections.abc import Generator, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from . import _reports
+from ._api import Connection, Error, message
+from ._programs import Coordinator
+from ._reports import Description, Status
+from ._stream import Loss, Result, Stream
+
+
+class Client:
+    """Talks to the coordinator at HOST:PORT.
+
+    `token` defaults to the variable PARTIME_TOKEN. With `tls_ca`, the path of a PEM certificate to
+    trust, the connection uses TLS.
+    """
+
+    def __init__(
+        self,
+        address: str = "127.0.0.1:50551",
+        *,
+        token: str | None = None,
+        tls_ca: str | os.PathLike[str] | None = None,
+    ) -> None:
+        authority = None if tls_ca is None else Path(tls_ca).read_bytes()
+        self._connection = Connection(address, token or os.environ.get("PARTIME_TOKEN"), authority)
+        self._own: Coordinator | None = None
+
+    @property
+    def address(self) -> str:
+        return self._connection.address
+
+    def describe(self) -> Description:
+        return _reports.description(self._connection.ask("Describe"))
+
+    def status(self) -> Status:
+        return _reports.status(self._connection.ask("GetStatus"))
+
+    def weights(self) -> dict[str, NDArray[Any]]:
+        """After all samples that have been answered, under PyTorch's names and layouts."""
+        file, request = bytearray(), message("GetWeightsRequest")()
+        with self._connection.errors():
+            for chunk in self._connection.call("GetWeights", request, "unary_stream"):
+                file += chunk.data
+        return _reports.weights(file)
+
+    def set_learning(self, *, rate: float | None = None, paused: bool | None = None) -> None:
+        """Holds from the next sample that the pipeline takes."""
+        self._connection.ask("SetLearning", learning_rate=rate, paused=paused)
+
+    def open(
+        self,
+        *,
+        inference_only: bool = False,
+        loss: Loss | None = None,
+        name: str = "",
+        drop_oldest: bool = False,
+        gradient_timeout: float = 30,
+    ) -> Stream:
+        """Opens a stream to send to and receive from.
+
+        Under `--loss client`, `loss(output, target)` returns the loss and its gradient with respect
+        to the first output, or None to learn nothing from that sample. It is called on the stream's
+        own thread, and may take up to `gradient_timeout` seconds.
+        """
+        options = message("StreamOptions")(
+            name=name,
+            inference_only=inference_only,
+            drop_oldest=drop_oldest,
+            sends_gradients=loss is not None and not inference_only,
+            gradient_timeout_seconds=gradient_timeout,
+        )
+        return Stream(self._connection, options, loss)
+
+    def stream(
+        self, samples: Iterable[Any], *, inference_only: bool = False, loss: Loss | None = None
+    ) -> Generator[Result, None, None]:
+        """Yields each sample's result, in order, while later samples keep every stage busy.
+
+        A sample is an array, or a tuple of the arguments of `Stream.send`.
+        """
+        with self.open(inference_only=inference_only, loss=loss) as stream:
+            failure = None
+            try:
+                for sample in samples:
+                    stream.send(*(sample if isinstance(sample, tuple | list) else [sample]))
+                    while stream.ready:
+                        yield stream.receive()
+            except Exception as error:
+                failure = error
+            while stream.pending:
+                yield stream.receive()
+            if failure:
+                raise failure
+
+    def close(self) -> None:
+        """Ends open streams at once. Stops the coordinator if `serve` started it."""
+        self._connection.channel.close()
+        if self._own:
+            self._own.stop()
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(*([Error] if kind else [])):
+            self.close()
+
+
+def serve(*, token: str | None = None, **flags: object) -> Client:
+    """Starts a coordinator on a free loopback port, and returns its client.
+
+    Keywords are its flags: `serve(model="net.onnx", balance=[4, -1], no_nccl=True)`. It stops when
+    the client is closed, or when Python ends in any way. Without `token` it gets a random one, so
+    that others on this machine cannot use it.
+    """
+    token = token or secrets.token_hex(16)
+    coordinator = Coordinator({"listen": "127.0.0.1:0"} | flags, token)
+    client = Client(coordinator.address, token=token)
+    client._own = coordinator
+    # Open streams hold the connection too.
+    weakref.finalize(client._connection, coordinator.stop)
+    return client

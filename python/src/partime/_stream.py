@@ -1,0 +1,201 @@
+"""One stream: samples out, results back, and under `--loss client` gradients in between."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._api import Array, Connection, Error, decode, encode, message
+from ._reports import optional
+
+Loss = Callable[[Array, Any], tuple[float, ArrayLike] | None]
+
+_log = logging.getLogger("partime")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    sample: int
+    """Its number in the stream."""
+    outputs: tuple[Array, ...]
+    """Empty if the sample was dropped."""
+    loss: float | None
+    diverged: bool
+    """A loss was not finite, so the pipeline has stopped learning."""
+    queue_seconds: float
+    compute_seconds: float
+
+    @property
+    def dropped(self) -> bool:
+        return not self.outputs
+
+    @property
+    def output(self) -> Array:
+        """The first output."""
+        if self.dropped:
+            raise Error(f"sample {self.sample} was dropped, and has no output; check `dropped`")
+        return self.outputs[0]
+
+
+class Stream:
+    """Made by `Client.open`. One thread may send while another receives.
+
+    Results are kept until they are received, so sending never waits for `receive`.
+    """
+
+    first_sample: int
+    """The number that the first sample gets. A named stream goes on from here."""
+
+    def __init__(self, connection: Connection, options: Any, loss: Loss | None) -> None:
+        self._connection, self._loss, self._live = connection, loss, options.drop_oldest
+        self._changed = threading.Condition()
+        self._outbox: deque[Any] = deque([message("StreamRequest")(open=options)])
+        # For each sample that has no result yet, the target that the loss will be given.
+        self._unanswered: deque[Any] = deque()
+        self._results: deque[Result] = deque()
+        self._closed = self._reported = False
+        self._failure: BaseException | None = None
+        self._call = connection.call("Stream", self._requests(), "stream_stream")
+        try:
+            with connection.errors():
+                opened = next(self._call).opened
+        except BaseException:
+            self._cancel()
+            raise
+        self.first_sample = opened.next_sample
+        # The first release names no number, and holds a sender back by itself.
+        self._most_unanswered: int = opened.most_unanswered or 16
+        self._reader = threading.Thread(target=self._read, name="partime-stream", daemon=True)
+        self._reader.start()
+
+    @property
+    def pending(self) -> int:
+        """How many samples have been sent, and their results not yet received."""
+        with self._changed:
+            return len(self._unanswered) + len(self._results)
+
+    @property
+    def ready(self) -> bool:
+        """Whether a result waits to be received."""
+        return bool(self._results)
+
+    def send(
+        self,
+        inputs: ArrayLike | Sequence[ArrayLike],
+        target: Any = None,
+        ignored_rows: Sequence[int] = (),
+    ) -> None:
+        """Sends an array, batch first, or a tuple of them. Waits only while the pipeline is full.
+
+        `ignored_rows` of the batch take no part in a built-in loss.
+        """
+        arrays: Any = inputs if isinstance(inputs, tuple | list) else [inputs]
+        request = message("StreamRequest")(
+            inputs=[encode(array) for array in arrays],
+            target=None if self._loss or target is None else encode(target),
+            ignored_rows=ignored_rows,
+        )
+        if self._loss and isinstance(target, np.ndarray):
+            target = target.copy()
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or self._has_room())
+            self._check()
+            if self._closed:
+                raise Error("the stream is closed")
+            self._unanswered.append(target if self._loss else None)
+            self._outbox.append(request)
+            self._changed.notify_all()
+
+    def receive(self) -> Result:
+        """Waits for the oldest result. A stream that has failed raises after its last one."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._results or self._closed)
+            if self._results:
+                return self._results.popleft()
+            self._check()
+            raise Error("the stream is closed, and has no more results")
+
+    def flush(self) -> None:
+        """Waits until every sample is answered. Raises a failure that nothing else has."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or not self._unanswered)
+            if not self._reported:
+                self._check()
+
+    def close(self) -> None:
+        """Lets the samples finish, and ends the stream. Raises a failure that nothing else has."""
+        try:
+            with self._changed:
+                self._changed.wait_for(lambda: self._closed or not self._unanswered)
+                self._closed = True
+                self._changed.notify_all()
+            self._reader.join()
+        except BaseException:
+            self._cancel()
+            raise
+        if not self._reported:
+            self._check()
+
+    def __enter__(self) -> "Stream":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind in (None, GeneratorExit):
+            self.close()
+        else:
+            self._cancel()
+
+    def _has_room(self) -> bool:
+        # A live stream's samples are dropped by the coordinator, so they only have to leave.
+        return not self._outbox if self._live else len(self._unanswered) < self._most_unanswered
+
+    def _check(self) -> None:
+        if self._failure:
+            self._reported = True
+            raise self._failure
+
+    def _cancel(self) -> None:
+        self._call.cancel()
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def _requests(self) -> Iterator[Any]:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._outbox or self._closed)
+                if not self._outbox:
+                    return
+                request = self._outbox.popleft()
+                self._changed.notify_all()
+            yield request
+
+    def _read(self) -> None:
+        try:
+            with self._connection.errors():
+                for response in self._call:
+                    self._take(response)
+        except BaseException as failure:
+            self._failure = failure
+        self._cancel()
+
+    def _take(self, response: Any) -> None:
+        if response.warning:
+            _log.warning("%s", response.warning)
+        outputs = tuple(decode(tensor) for tensor in response.outputs)
+        loss, gradient = optional(response, "loss"), None
+        if self._loss and outputs and (scored := self._loss(outputs[0], self._unanswered[0])):
+            loss, gradient = float(scored[0]), encode(scored[1])
+        times = response.queue_seconds, response.compute_seconds
+        with self._changed:
+            if response.awaits_gradient:
+                answer = message("Gradient")(sample=response.sample, values=gradient, loss=loss)
+                self._outbox.append(message("StreamRequest")(gradient=answer))
+            self._unanswered.popleft()
+            self._results.append(Result(response.sample, outputs, loss, response.diverged, *times))
+            self._changed.notify_all()
