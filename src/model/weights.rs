@@ -1,4 +1,9 @@
-//! State dicts: safetensors files under PyTorch's names and layouts.
+//! State dicts: safetensors and PyTorch files, under PyTorch's names and layouts.
+
+mod pickle;
+mod pytorch;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -37,45 +42,52 @@ impl Weights {
             file.take(length).read_to_end(&mut bytes)
         });
         read.map_err(|e| Error::file(path, e))?;
-        let weights =
-            Self::from_safetensors(&bytes).map_err(|problem| Error::file(path, problem))?;
+        let decode =
+            if pytorch::is_pytorch(&bytes) { pytorch::read } else { Self::from_safetensors };
+        let weights = decode(&bytes).map_err(|problem| Error::file(path, problem))?;
         Ok(Self { source: path.to_owned(), ..weights })
     }
 
     pub fn from_safetensors(bytes: &[u8]) -> Result<Self, String> {
-        if bytes.starts_with(b"PK\x03\x04") {
-            return Err(
-                "is a PyTorch archive; save the state dict with safetensors.torch.save_file".into(),
-            );
-        }
-        let file = SafeTensors::deserialize(bytes)
-            .map_err(|e| format!("is not a whole safetensors file ({e}); save or copy it again"))?;
+        let file = SafeTensors::deserialize(bytes).map_err(|e| {
+            format!("is not a whole safetensors or PyTorch file ({e}); save or copy it again")
+        })?;
         let mut weights = Self::default();
         for (name, view) in file.iter() {
-            if name.ends_with(COUNTER) {
-                let count = view.data().try_into().ok().filter(|_| view.dtype() == Dtype::I64);
-                weights.counters.insert(name.into(), count.map_or(0, i64::from_le_bytes));
-                continue;
-            }
-            let data = match view.dtype() {
-                Dtype::F32 => convert(view.data(), f32::from_le_bytes),
-                Dtype::F64 => convert(view.data(), |b| f64::from_le_bytes(b) as f32),
-                Dtype::F16 => convert(view.data(), |b| f16::from_le_bytes(b).to_f32()),
-                Dtype::BF16 => convert(view.data(), |b| bf16::from_le_bytes(b).to_f32()),
-                other => {
-                    return Err(format!(
-                        "{name:?} holds {other:?} values; save it as floating point"
-                    ));
-                }
-            };
-            if !data.iter().all(|v| v.is_finite()) {
-                return Err(format!(
-                    "{name:?} holds NaN or infinity; use weights from before the run diverged"
-                ));
-            }
-            weights.tensors.insert(name.into(), Tensor::new(view.shape().to_vec(), data));
+            weights.insert(name, view.dtype(), view.shape(), view.data())?;
         }
         Ok(weights)
+    }
+
+    /// `bytes` are its elements, little-endian and row-major.
+    fn insert(
+        &mut self,
+        name: &str,
+        kind: Dtype,
+        shape: &[usize],
+        bytes: &[u8],
+    ) -> Result<(), String> {
+        if name.ends_with(COUNTER) {
+            let count = bytes.try_into().ok().filter(|_| kind == Dtype::I64);
+            self.counters.insert(name.into(), count.map_or(0, i64::from_le_bytes));
+            return Ok(());
+        }
+        let data = match kind {
+            Dtype::F32 => convert(bytes, f32::from_le_bytes),
+            Dtype::F64 => convert(bytes, |b| f64::from_le_bytes(b) as f32),
+            Dtype::F16 => convert(bytes, |b| f16::from_le_bytes(b).to_f32()),
+            Dtype::BF16 => convert(bytes, |b| bf16::from_le_bytes(b).to_f32()),
+            other => {
+                return Err(format!("{name:?} holds {other:?} values; save it as floating point"));
+            }
+        };
+        if !data.iter().all(|v| v.is_finite()) {
+            return Err(format!(
+                "{name:?} holds NaN or infinity; use weights from before the run diverged"
+            ));
+        }
+        self.tensors.insert(name.into(), Tensor::new(shape.to_vec(), data));
+        Ok(())
     }
 
     pub fn to_safetensors(&self) -> Result<Vec<u8>> {
