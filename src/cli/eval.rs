@@ -33,10 +33,15 @@ pub async fn main(args: Args) -> Result<()> {
     let output_shapes = settings.first_compiler()?.network.output_shapes();
     let loss = match (named_loss, source.target_shape()) {
         (Some(loss), _) if !loss.needs_target() => loss,
-        (_, None) => invalid!("there is nothing to score the outputs against; give --targets"),
+        (_, None) => invalid!(
+            "there is nothing to score the outputs against; give --targets or --target-columns"
+        ),
         (None | Some(Loss::Client), Some(target)) => default_loss(target, &output_shapes[0]),
         (Some(loss), _) => loss,
     };
+    if let Some(classes) = source.classes().filter(|_| loss.needs_target()) {
+        classes.check(&output_shapes[0])?;
+    }
     if settings.weights.is_none() {
         tracing::warn!("there is no --weights, so this scores a network that has learned nothing");
     }

@@ -38,8 +38,8 @@ pub async fn main(mut args: Args) -> Result<()> {
     let stop = interruption()?;
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.map(|learning| learning.loss);
-    args.stream.check_targets(loss, source.has_targets())?;
     let output_shapes = settings.first_compiler()?.network.output_shapes();
+    args.stream.check_targets(loss, &source, &output_shapes[0])?;
     let mut recorder =
         Recorder::new(&args.stream.results, &output_shapes, true, source.expected_len())?;
     let mut trace = Trace::create(args.trace.as_deref())?;

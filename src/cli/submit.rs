@@ -49,7 +49,7 @@ pub async fn main(args: Args) -> Result<()> {
     let source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(None);
-    args.stream.check_targets(loss, source.has_targets())?;
+    args.stream.check_targets(loss, &source, &outputs[0])?;
     let mut recorder = Recorder::new(
         &args.stream.results,
         &outputs,

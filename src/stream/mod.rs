@@ -1,9 +1,12 @@
-//! Sources and sinks: video, images and arrays.
+//! Sources and sinks: video, images, arrays and tables.
 //!
-//! A `source` decodes records, a `pass` makes samples of them and finds their targets, and
-//! [`Stream`] repeats passes through the replay window at the chosen pace.
+//! A `source` decodes records, a `feed` forms them for one of the model's inputs, a `pass` joins
+//! the feeds and their targets into samples, and [`Stream`]
+//! repeats passes through the replay window at the chosen pace.
 
+mod classes;
 mod colour_wheel;
+mod feed;
 mod ffmpeg;
 mod npy_header;
 mod options;
@@ -14,10 +17,13 @@ mod samples;
 mod scene;
 mod sink;
 mod source;
+mod table;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod window;
 
+pub use classes::Classes;
 pub use colour_wheel::flow_picture;
 pub use options::{Size, StreamOptions};
 pub use samples::{Item, Stream};

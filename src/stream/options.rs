@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use crate::error::{Result, invalid};
+use crate::model::Input;
 use crate::tensor::element_count;
 
 /// 1 GiB of `f32`: enough for a pair of 8K frames.
@@ -63,10 +64,23 @@ impl fmt::Display for Size {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct StreamOptions {
-    pub input: PathBuf,
+    /// What the model takes, which decides the form of the samples.
+    pub model_inputs: Vec<Input>,
+    /// One source for each of those.
+    pub inputs: Vec<PathBuf>,
     pub targets: Option<PathBuf>,
+    /// Lists with commas: none, one for all tables, or one for each.
+    pub columns: Vec<String>,
+    pub target_columns: Option<String>,
+    /// Of a table, in one sample.
+    pub rows: Option<usize>,
+    /// If empty, the labels' own names in sorted order.
+    pub classes: Vec<String>,
+    /// None, one list for all inputs, or one for each.
+    pub mean: Vec<Vec<f32>>,
+    pub deviation: Vec<Vec<f32>>,
     pub size: Option<Size>,
     /// Each pass stops after this many samples.
     pub frames: Option<u64>,
@@ -74,12 +88,44 @@ pub struct StreamOptions {
     pub epochs: u64,
     pub window: Option<usize>,
     pub fps: Option<f64>,
-    /// What the model takes. Pictures come as 1 (grey), 3 (RGB, the default) or 6 (pairs).
-    pub channels: Option<usize>,
 }
 
 impl StreamOptions {
+    /// One pass at full speed, with nothing chosen.
+    pub fn new(model_inputs: Vec<Input>, inputs: Vec<PathBuf>) -> Self {
+        Self { model_inputs, inputs, epochs: 1, ..Self::default() }
+    }
+
     pub(super) fn check(&self) -> Result<()> {
+        let (given, wanted) = (self.inputs.len(), self.model_inputs.len());
+        if given != wanted {
+            invalid!("give one --input for each of the model's inputs: {wanted}, not {given}");
+        }
+        if self.inputs.iter().chain(&self.targets).filter(|path| path.as_os_str() == "-").count()
+            > 1
+        {
+            invalid!(
+                "only one --input or --targets can be standard input; give the others as files"
+            );
+        }
+        for (flag, lists) in [("--mean", &self.mean), ("--std", &self.deviation)] {
+            if lists.len() > 1 && lists.len() != wanted {
+                invalid!(
+                    "give {flag} once, with commas between its values, or once for each --input"
+                );
+            }
+        }
+        if !self.deviation.iter().flatten().all(|&deviation| deviation > 0.0) {
+            invalid!("--std must be above 0; give 1 for a channel that never changes");
+        }
+        if self.rows == Some(0) {
+            invalid!("--rows must be at least 1");
+        }
+        let mut seen = std::collections::HashSet::new();
+        if let Some(name) = self.classes.iter().find(|&name| name.is_empty() || !seen.insert(name))
+        {
+            invalid!("--classes needs names that differ and are not empty; change {name:?}");
+        }
         if self.epochs == 0 {
             invalid!("--epochs must be at least 1");
         }

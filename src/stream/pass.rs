@@ -1,162 +1,193 @@
-//! One pass over a source: records become samples in the form that the model takes, with targets.
+//! One pass over the sources: each sample has a record of every input, and its target.
 
-use std::path::PathBuf;
+use std::fmt::Display;
 
-use super::options::sample_values;
-use super::source::{Content, Npy, Origin, Record, Source};
-use super::{StreamOptions, picture};
+use super::feed::Feed;
+use super::source::{Content, Origin, Request};
+use super::targets::Targets;
+use super::{Classes, StreamOptions};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::Tensor;
-
-enum Form {
-    AsRead,
-    Grey,
-    Pairs { earlier: Option<Tensor> },
-}
-
-impl Form {
-    fn choose(content: Content, options: &StreamOptions) -> Result<Self> {
-        if let (Content::Arrays { shape }, Some(size)) = (&content, options.size)
-            && !shape.ends_with(&[size.height, size.width])
-        {
-            invalid!("--size resizes pictures, but arrays are taken as they are; leave it out");
-        }
-        Ok(match (content, options.channels) {
-            (Content::Pictures | Content::Arrays { shape: [_, 3, _, _] }, Some(6)) => {
-                Self::Pairs { earlier: None }
-            }
-            (Content::Arrays { .. }, _) | (Content::Pictures, None | Some(3)) => Self::AsRead,
-            (Content::Pictures, Some(1)) => Self::Grey,
-            (Content::Pictures, Some(channels)) => invalid!(
-                "the model takes {channels} channels, but pictures give 1 (grey), 3 (RGB) or 6 \
-                 (pairs of frames); change the model, or give the input as .npy"
-            ),
-        })
-    }
-}
+use crate::tensor::Sample;
 
 pub struct Pass {
-    source: Box<dyn Source>,
-    name: PathBuf,
-    form: Form,
-    targets: Option<(Npy, PathBuf)>,
+    feeds: Vec<Feed>,
+    targets: Option<Targets>,
+    /// The rows before the one that completes the first sample.
+    lead: u64,
     limit: u64,
     done: u64,
 }
 
 impl Pass {
-    pub fn open(origin: &Origin, options: &StreamOptions) -> Result<Self> {
-        let targets = match &options.targets {
-            Some(path) => {
-                let origin = Origin::of(path)?;
-                check_repeatable(&origin, options)?;
-                Some((origin.open_array()?, origin.name))
-            }
-            None => None,
-        };
-        check_repeatable(origin, options)?;
-        let source = origin.open(options.size)?;
-        let form = Form::choose(source.content(), options)?;
+    pub fn open(origins: &[Origin], options: &StreamOptions) -> Result<Self> {
+        let target_origin = options.targets.as_deref().map(Origin::of).transpose()?;
+        let mut all = target_origin.iter().chain(origins);
+        if let Some(once) = all.find(|origin| options.epochs > 1 && !origin.can_repeat()) {
+            let problem = "can be read only once; leave out --epochs, or save it to a file first";
+            return Err(Error::file(&once.name, problem));
+        }
+        let mut feeds = open_feeds(origins, options)?;
+        let lead_of = |feed: &Feed| feed.rows().map_or(0, |rows| rows as u64 - 1);
+        let lead = feeds.iter().map(lead_of).max().unwrap_or(0);
+        feeds.iter_mut().for_each(|feed| feed.skip = lead - lead_of(feed));
+        let targets = target_origin.map(|origin| Targets::open(&origin, &feeds, lead, options));
         let limit = options.frames.unwrap_or(u64::MAX);
-        let pass = Self { source, name: origin.name.clone(), form, targets, limit, done: 0 };
-        if let Some(count) = pass.available() {
+        let pass = Self { feeds, targets: targets.transpose()?, lead, limit, done: 0 };
+        if !options.classes.is_empty() && pass.classes().is_none() {
+            invalid!(
+                "--classes is for labels in a table or in folders' names; leave it out, or give --target-columns"
+            );
+        }
+        let mut counted = pass.feeds.iter().filter_map(|feed| Some((feed, feed.count()?)));
+        if let Some((first, count)) = counted.next() {
+            if let Some((feed, own)) = counted.find(|(_, own)| limit.min(*own) != limit.min(count))
+            {
+                return Err(unequal(first, count, feed, own));
+            }
             pass.check_targets(count)?;
         }
         Ok(pass)
     }
 
-    /// The samples that the source holds, whatever the limit.
-    fn available(&self) -> Option<u64> {
-        let unpaired = u64::from(matches!(self.form, Form::Pairs { .. }));
-        self.source.count().map(|records| records.saturating_sub(unpaired))
+    /// What was made of each table and of the labels, for the log.
+    pub fn remarks(&self) -> Vec<String> {
+        let inputs = self.feeds.iter().map(|feed| (&feed.name, feed.source.remark()));
+        let targets = self.targets.iter().map(|targets| (&targets.name, targets.remark.clone()));
+        let files = inputs
+            .chain(targets)
+            .filter_map(|(name, remark)| Some(format!("{}: {}", name.display(), remark?)));
+        files
+            .chain(self.classes().map(|classes| format!("the classes, from 0, are {classes}")))
+            .collect()
     }
 
-    /// Where the source does not tell, the number of targets does: any other is an error.
+    /// Where no source tells, the number of targets does: any other is an error.
     pub fn expected_len(&self) -> Option<u64> {
-        let count = self.available().or(self.targets.as_ref().map(|(targets, _)| targets.rows()));
-        count.map(|count| count.min(self.limit))
+        let targets = self.targets.as_ref().map(|t| t.count.start().saturating_sub(self.lead));
+        self.feeds.iter().find_map(Feed::count).or(targets).map(|count| count.min(self.limit))
+    }
+
+    /// The first input that carries targets itself.
+    fn labelled(&self) -> Option<usize> {
+        self.feeds.iter().position(|feed| feed.source.target_shape().is_some())
     }
 
     pub fn target_shape(&self) -> Option<Vec<usize>> {
-        let given = self.targets.as_ref().map(|(targets, _)| targets.shape().to_vec());
-        given.or_else(|| self.source.target_shape())
+        match &self.targets {
+            Some(targets) => Some(targets.shape.clone()),
+            None => self.feeds[self.labelled()?].source.target_shape(),
+        }
+    }
+
+    pub fn classes(&self) -> Option<&Classes> {
+        match &self.targets {
+            Some(targets) => targets.classes.as_ref(),
+            None => self.feeds[self.labelled()?].source.classes(),
+        }
     }
 
     /// A pass has at least one sample, or fails.
-    pub fn read(&mut self) -> Result<Option<Record>> {
+    pub fn read(&mut self) -> Result<Option<Sample>> {
         if self.done == self.limit {
             return Ok(None);
         }
-        let Some(mut record) = self.read_formed()? else {
-            return match (self.done, &self.form) {
-                (0, Form::Pairs { earlier: Some(_) }) => {
-                    Err(Error::file(&self.name, "holds one frame, but the model takes pairs"))
+        let records = self.feeds.iter_mut().map(Feed::read).collect::<Result<Vec<_>>>()?;
+        if let Some(ended) = records.iter().position(Option::is_none) {
+            return match records.iter().position(Option::is_some) {
+                Some(other) => {
+                    Err(unequal(&self.feeds[ended], self.done, &self.feeds[other], "more"))
                 }
-                (0, _) => Err(Error::file(&self.name, "holds no samples")),
-                (count, _) => self.check_targets(count).map(|()| None),
+                None => self.check_targets(self.done).map(|()| None),
             };
+        }
+        let (inputs, mut own): (Vec<_>, Vec<_>) =
+            records.into_iter().flatten().map(|record| (record.input, record.target)).unzip();
+        let target = match self.targets.as_mut().map(Targets::read).transpose()? {
+            Some(None) => return Err(self.miscount("more")),
+            Some(row) => row.filter(|row| !row.data.iter().all(|value| value.is_nan())),
+            None => self.labelled().and_then(|feed| own.swap_remove(feed)),
         };
-        if let Some((targets, _)) = &mut self.targets {
-            let Some(target) = targets.read_row()? else { return Err(self.miscount("more")) };
-            record.target = Some(target).filter(|t| !t.data.iter().all(|value| value.is_nan()));
-        }
         self.done += 1;
-        Ok(Some(record))
-    }
-
-    fn read_formed(&mut self) -> Result<Option<Record>> {
-        while let Some(Record { input, target }) = self.source.read()? {
-            let input = match &mut self.form {
-                Form::AsRead => input,
-                Form::Grey => picture::grey(input),
-                Form::Pairs { earlier } => {
-                    let previous = earlier.take();
-                    let later = earlier.insert(input);
-                    let Some(previous) = previous else { continue };
-                    pair(&previous, later).map_err(|e| Error::file(&self.name, e))?
-                }
-            };
-            return Ok(Some(Record { input, target }));
-        }
-        Ok(None)
+        Ok(Some(Sample { inputs, target, ignored_rows: Vec::new() }))
     }
 
     fn check_targets(&self, samples: u64) -> Result<()> {
-        match &self.targets {
-            Some((targets, _)) if targets.rows().min(self.limit) != samples.min(self.limit) => {
-                Err(self.miscount(samples))
-            }
-            _ => Ok(()),
+        let Some(Targets { count, .. }) = &self.targets else { return Ok(()) };
+        let used = |rows: &u64| rows.saturating_sub(self.lead).min(self.limit);
+        if (used(count.start())..=used(count.end())).contains(&samples.min(self.limit)) {
+            return Ok(());
+        }
+        Err(self.miscount(samples + self.lead))
+    }
+
+    fn miscount(&self, found: impl Display) -> Error {
+        let targets = self.targets.as_ref().expect("only targets are miscounted");
+        let (units, unit) = match &self.feeds[0] {
+            _ if self.lead > 0 => ("rows", "row"),
+            feed if feed.is_paired() => ("samples", "pair of frames"),
+            _ => ("samples", "sample"),
+        };
+        let problem = format!(
+            "holds {} targets, but {} gives {found} {units}; give one target for each {unit}, \
+             or stop early with --frames",
+            targets.count.start(),
+            self.feeds[0].name.display()
+        );
+        Error::file(&targets.name, problem)
+    }
+}
+
+fn unequal(feed: &Feed, count: u64, other: &Feed, others: impl Display) -> Error {
+    let problem = format!(
+        "gives {count} samples, but {} gives {others}; make them equal, or stop early with --frames",
+        other.name.display()
+    );
+    Error::file(&feed.name, problem)
+}
+
+/// A flag that is given once holds for all.
+fn nth<T>(values: &[T], index: usize) -> Option<&T> {
+    values.get(if values.len() == 1 { 0 } else { index })
+}
+
+fn open_feeds(origins: &[Origin], options: &StreamOptions) -> Result<Vec<Feed>> {
+    let (mut feeds, mut tables) = (Vec::new(), Vec::<&Origin>::new());
+    let own_targets = options.target_columns.as_deref().filter(|_| options.targets.is_none());
+    for (index, (origin, input)) in origins.iter().zip(&options.model_inputs).enumerate() {
+        let request = Request {
+            options,
+            input,
+            columns: nth(&options.columns, tables.len()).map(String::as_str),
+            target_columns: own_targets
+                .filter(|_| tables.first().is_none_or(|first| first.name == origin.name)),
+            mean: nth(&options.mean, index).map_or(&[][..], Vec::as_slice),
+            deviation: nth(&options.deviation, index).map_or(&[][..], Vec::as_slice),
+        };
+        let feed = Feed::open(origin, &request)?;
+        tables.extend(feed.rows().map(|_| origin));
+        feeds.push(feed);
+    }
+    if tables.is_empty()
+        && (options.rows.is_some() || !options.columns.is_empty() || own_targets.is_some())
+    {
+        invalid!(
+            "--columns, --target-columns and --rows are for tables, but no --input is one; leave them out"
+        );
+    }
+    if options.columns.len() > 1 && options.columns.len() != tables.len() {
+        invalid!("give --columns once, with commas between the columns, or once for each table");
+    }
+    if let Some(size) = options.size {
+        let suits = |feed: &Feed| match feed.source.content() {
+            Content::Pictures => true,
+            Content::Arrays { shape } => shape.ends_with(&[size.height, size.width]),
+            Content::Table { .. } => false,
+        };
+        if !feeds.iter().any(suits) {
+            invalid!(
+                "--size resizes pictures, but arrays and tables are taken as they are; leave it out"
+            );
         }
     }
-
-    fn miscount(&self, samples: impl std::fmt::Display) -> Error {
-        let (targets, name) = self.targets.as_ref().expect("only targets are miscounted");
-        let unit =
-            if matches!(self.form, Form::Pairs { .. }) { "pair of frames" } else { "sample" };
-        let problem = format!(
-            "holds {} targets, but {} gives {samples} samples; give one target for each {unit}, \
-             or stop early with --frames",
-            targets.rows(),
-            self.name.display()
-        );
-        Error::file(name, problem)
-    }
-}
-
-fn check_repeatable(origin: &Origin, options: &StreamOptions) -> Result<()> {
-    if options.epochs > 1 && !origin.can_repeat() {
-        let problem = "can be read only once; leave out --epochs, or save it to a file first";
-        return Err(Error::file(&origin.name, problem));
-    }
-    Ok(())
-}
-
-fn pair(earlier: &Tensor, later: &Tensor) -> Result<Tensor, String> {
-    let size = picture::size_of(earlier);
-    if later.shape != earlier.shape {
-        return Err(format!("its frames change size; give --size {size} to resize all"));
-    }
-    sample_values(&[6, size.height, size.width])?;
-    Ok(picture::from_planes([&earlier.data[..], &later.data[..]].concat(), size))
+    Ok(feeds)
 }

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::StreamOptions;
 use super::pass::Pass;
-use super::source::{Origin, Record};
+use super::source::Origin;
 use super::window::Window;
+use super::{Classes, StreamOptions};
 use crate::error::{Error, Result, invalid};
 use crate::tensor::Sample;
 
@@ -21,12 +21,13 @@ pub struct Item {
 /// Blocks while it reads or waits, so it belongs on a thread of its own. Ends after an error.
 pub struct Stream {
     options: StreamOptions,
-    origin: Origin,
+    origins: Vec<Origin>,
     /// `None` once the stream has ended.
     pass: Option<Pass>,
     epoch: u64,
-    first: Option<Record>,
-    record_shape: Vec<usize>,
+    first: Option<Sample>,
+    record_shapes: Vec<Vec<usize>>,
+    classes: Option<Classes>,
     target_shape: Option<Vec<usize>>,
     expected_len: Option<u64>,
     window: Option<Window>,
@@ -37,22 +38,22 @@ impl Stream {
     /// Reads the first sample, so that a bad or empty source fails here.
     pub fn open(options: &StreamOptions) -> Result<Self> {
         options.check()?;
-        if options.input.as_os_str() == "-" && options.targets.as_ref() == Some(&options.input) {
-            invalid!("--input and --targets cannot both be standard input; give one as a file");
-        }
-        let origin = Origin::of(&options.input)?;
-        let mut pass = Pass::open(&origin, options)?;
+        let origins =
+            options.inputs.iter().map(|path| Origin::of(path)).collect::<Result<Vec<_>>>()?;
+        let mut pass = Pass::open(&origins, options)?;
+        pass.remarks().iter().for_each(|remark| tracing::info!("{remark}"));
         let first = pass.read()?.expect("a pass without samples fails");
         let target_shape = pass.target_shape();
-        let window = |rows| Window::new(rows, &first.input, target_shape.as_deref());
+        let window = |rows| Window::new(rows, &first.inputs, target_shape.as_deref());
         Ok(Self {
             options: options.clone(),
-            origin,
+            origins,
+            classes: pass.classes().cloned(),
             expected_len: pass.expected_len().and_then(|len| len.checked_mul(options.epochs)),
             pass: Some(pass),
             epoch: 0,
             window: options.window.map(window).transpose()?,
-            record_shape: first.input.shape.clone(),
+            record_shapes: first.inputs.iter().map(|input| input.shape.clone()).collect(),
             first: Some(first),
             target_shape,
             pace: options.fps.map(Pace::new),
@@ -61,7 +62,8 @@ impl Stream {
 
     /// With the batch dimension: 1, or the window.
     pub fn input_shapes(&self) -> Vec<Vec<usize>> {
-        vec![self.window.as_ref().map_or(&self.record_shape[..], Window::input_shape).to_vec()]
+        let batch = self.options.window.unwrap_or(1);
+        self.record_shapes.iter().map(|shape| [&[batch], &shape[1..]].concat()).collect()
     }
 
     /// As a batch of one.
@@ -73,6 +75,11 @@ impl Stream {
         self.target_shape.is_some()
     }
 
+    /// If the targets are classes that have names.
+    pub fn classes(&self) -> Option<&Classes> {
+        self.classes.as_ref()
+    }
+
     /// Over all passes, where it is known.
     pub fn expected_len(&self) -> Option<u64> {
         self.expected_len
@@ -80,7 +87,7 @@ impl Stream {
 
     /// Whether opening it again gives the same samples.
     pub fn can_repeat(&self) -> bool {
-        self.origin.can_repeat()
+        self.origins.iter().all(Origin::can_repeat)
     }
 
     /// Leaves out the next `count` samples, at full speed. They still pass through the window.
@@ -92,18 +99,17 @@ impl Stream {
         Ok(())
     }
 
-    fn read(&mut self) -> Result<Option<Record>> {
+    fn read(&mut self) -> Result<Option<Sample>> {
         if let Some(first) = self.first.take() {
             return Ok(Some(first));
         }
         // The pass is put back only after a good sample, so an error ends the stream.
         while let Some(mut pass) = self.pass.take() {
             if let Some(record) = pass.read()? {
-                if record.input.shape != self.record_shape
-                    || pass.target_shape() != self.target_shape
-                {
-                    let problem = "its samples or their targets changed shape while being read";
-                    return Err(Error::file(&self.origin.name, problem));
+                let mut shapes = record.inputs.iter().zip(&self.record_shapes);
+                if let Some(changed) = shapes.position(|(input, shape)| input.shape != *shape) {
+                    let problem = "its samples changed shape while being read";
+                    return Err(Error::file(&self.origins[changed].name, problem));
                 }
                 self.pass = Some(pass);
                 return Ok(Some(record));
@@ -111,19 +117,22 @@ impl Stream {
             drop(pass);
             if self.epoch + 1 < self.options.epochs {
                 self.epoch += 1;
-                self.pass = Some(Pass::open(&self.origin, &self.options)?);
+                let pass = Pass::open(&self.origins, &self.options)?;
+                if pass.target_shape() != self.target_shape
+                    || pass.classes() != self.classes.as_ref()
+                {
+                    invalid!("the targets changed their shape or their classes between passes");
+                }
+                self.pass = Some(pass);
             }
         }
         Ok(None)
     }
 
-    fn deliver(&mut self, record: Record) -> Item {
+    fn deliver(&mut self, record: Sample) -> Item {
         let (sample, row) = match &mut self.window {
             Some(window) => window.push(&record),
-            None => {
-                let Record { input, target } = record;
-                (Sample { inputs: vec![input], target, ignored_rows: Vec::new() }, 0)
-            }
+            None => (record, 0),
         };
         if let Some(pace) = &mut self.pace {
             std::thread::sleep(pace.wait(Instant::now()));

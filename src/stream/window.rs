@@ -4,12 +4,11 @@
 //! rows where they were.
 
 use super::options::MAX_WINDOW_BYTES;
-use super::source::Record;
 use crate::error::{Result, invalid};
 use crate::tensor::{Sample, Tensor};
 
 pub struct Window {
-    inputs: Tensor,
+    inputs: Vec<Tensor>,
     targets: Option<Tensor>,
     /// For each row, whether it takes part in the loss.
     counted: Vec<bool>,
@@ -18,35 +17,37 @@ pub struct Window {
 
 impl Window {
     /// Every row starts as `first`: zeros would skew the statistics of batch normalisation.
-    pub fn new(rows: usize, first: &Tensor, target_shape: Option<&[usize]>) -> Result<Self> {
+    pub fn new(rows: usize, first: &[Tensor], target_shape: Option<&[usize]>) -> Result<Self> {
         let target_values = target_shape.map_or(0, |shape| shape.iter().product());
-        let most = MAX_WINDOW_BYTES / size_of::<f32>() / (first.data.len() + target_values);
+        let input_values: usize = first.iter().map(|input| input.data.len()).sum();
+        let most = MAX_WINDOW_BYTES / size_of::<f32>() / (input_values + target_values);
         if rows > most {
             invalid!(
                 "--window {rows} is past the limit of {} GiB with samples of shape {:?}; \
                  use at most --window {most}, or smaller samples",
                 MAX_WINDOW_BYTES >> 30,
-                &first.shape[1..]
+                &first[0].shape[1..]
             );
         }
         let batch = |shape: &[usize]| [&[rows], &shape[1..]].concat();
         Ok(Self {
-            inputs: Tensor::new(batch(&first.shape), first.data.repeat(rows)),
+            inputs: first
+                .iter()
+                .map(|t| Tensor::new(batch(&t.shape), t.data.repeat(rows)))
+                .collect(),
             targets: target_shape.map(|shape| Tensor::filled(batch(shape), 0.0)),
             counted: vec![false; rows],
             next_row: 0,
         })
     }
 
-    pub fn input_shape(&self) -> &[usize] {
-        &self.inputs.shape
-    }
-
     /// The batch with `record` in it, and the row that it took.
-    pub fn push(&mut self, record: &Record) -> (Sample, usize) {
+    pub fn push(&mut self, record: &Sample) -> (Sample, usize) {
         let (row, rows) = (self.next_row, self.counted.len());
         self.next_row = (row + 1) % rows;
-        row_mut(&mut self.inputs, row).copy_from_slice(&record.input.data);
+        for (batch, input) in self.inputs.iter_mut().zip(&record.inputs) {
+            row_mut(batch, row).copy_from_slice(&input.data);
+        }
         match (&mut self.targets, &record.target) {
             (Some(targets), Some(target)) => row_mut(targets, row).copy_from_slice(&target.data),
             (Some(targets), None) => row_mut(targets, row).fill(0.0),
@@ -54,7 +55,7 @@ impl Window {
         }
         self.counted[row] = self.targets.is_none() || record.target.is_some();
         let sample = Sample {
-            inputs: vec![self.inputs.clone()],
+            inputs: self.inputs.clone(),
             target: record.target.as_ref().and_then(|_| self.targets.clone()),
             ignored_rows: (0..rows).filter(|&row| !self.counted[row]).collect(),
         };

@@ -10,6 +10,7 @@ mod control;
 mod eval;
 mod fixture;
 mod hosts;
+mod inputs;
 mod learning_rule;
 mod processes;
 mod recovery;

@@ -7,7 +7,7 @@ use crate::cli::print::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
 use crate::model::{Input, Loss};
-use crate::stream::{Size, StreamOptions};
+use crate::stream::{Size, Stream, StreamOptions};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum WhenFull {
@@ -17,17 +17,46 @@ enum WhenFull {
     Drop,
 }
 
+/// Under a name of its own, so that clap takes a whole list as one value.
+type Numbers = Vec<f32>;
+
+fn numbers(text: &str) -> Result<Numbers, String> {
+    let number = |word: &str| word.trim().parse().ok().filter(|value: &f32| value.is_finite());
+    let numbers: Option<_> = text.split(',').map(number).collect();
+    numbers.ok_or("give numbers with commas between them, as in 0.485,0.456,0.406".into())
+}
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Samples")]
 pub struct SourceFlags {
-    /// A video, a camera or URL, a folder of images, an .npy of shape [N, ...], a CIFAR-10 .bin
-    /// file, or - for standard input
-    #[arg(long, value_name = "SOURCE", allow_hyphen_values = true)]
-    input: PathBuf,
-    /// An .npy of shape [N, ...]; a target that is all NaN means none
+    /// A video, a camera or URL, a folder of images or of classes, a CSV or TSV table, an .npy of
+    /// shape [N, ...], a CIFAR-10 .bin file, or - for standard input. Repeat it for a model's
+    /// further inputs
+    #[arg(long, value_name = "SOURCE", allow_hyphen_values = true, required = true)]
+    input: Vec<PathBuf>,
+    /// An .npy of shape [N, ...], or a table; NaN or an empty cell means no target
     #[arg(long, value_name = "FILE")]
     targets: Option<PathBuf>,
-    /// Resize pictures
+    /// A table's input columns, by name or by number from 1, as in x,y,5-7 [default: all that hold
+    /// numbers and are not targets]
+    #[arg(long, value_name = "LIST")]
+    columns: Vec<String>,
+    /// The target columns: those of --targets if it is given, else those of the input table
+    #[arg(long, value_name = "LIST")]
+    target_columns: Option<String>,
+    /// Make each sample of a table's last N rows [default: as many as the model takes]
+    #[arg(long, value_name = "N", value_parser = count(1 << 28))]
+    rows: Option<usize>,
+    /// The classes' names, in the order of the model's outputs [default: the labels, sorted]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    classes: Vec<String>,
+    /// Subtract this from the inputs: one number, or one for each channel or column
+    #[arg(long, value_name = "LIST", value_parser = numbers, allow_hyphen_values = true)]
+    mean: Vec<Numbers>,
+    /// Then divide them by this
+    #[arg(long, value_name = "LIST", value_parser = numbers, allow_hyphen_values = true)]
+    std: Vec<Numbers>,
+    /// Resize pictures [default: the model's size, if that is fixed]
     #[arg(long, value_name = "WxH")]
     size: Option<Size>,
     /// End each pass after this many samples
@@ -78,14 +107,16 @@ impl SourceFlags {
     /// For one pass at full speed, to a model that takes `inputs`.
     pub fn options(&self, inputs: &[Input]) -> StreamOptions {
         StreamOptions {
-            input: self.input.clone(),
             targets: self.targets.clone(),
+            columns: self.columns.clone(),
+            target_columns: self.target_columns.clone(),
+            rows: self.rows,
+            classes: self.classes.iter().map(|name| name.trim().into()).collect(),
+            mean: self.mean.clone(),
+            deviation: self.std.clone(),
             size: self.size,
             frames: self.frames,
-            epochs: 1,
-            window: None,
-            fps: None,
-            channels: inputs[0].shape.first().copied(),
+            ..StreamOptions::new(inputs.to_vec(), self.input.clone())
         }
     }
 }
@@ -118,29 +149,50 @@ impl StreamFlags {
         ];
         let (targets, size) =
             (self.source.targets.as_ref().map(file), self.source.size.map(|size| size.to_string()));
-        let parts = [
-            file(&self.source.input),
+        let mut parts = vec![
+            self.source.input.iter().map(file).collect::<Vec<_>>().join("/"),
             targets.unwrap_or_default(),
             size.unwrap_or_default(),
             commas(&numbers),
         ];
+        // Flags that are not given add nothing, so that stored checkpoints keep their names.
+        let SourceFlags { columns, target_columns, rows, classes, mean, std, .. } = &self.source;
+        let lists = |lists: &[Numbers]| lists.iter().map(|list| commas(list)).collect::<Vec<_>>();
+        let others = [
+            columns.join(";"),
+            target_columns.clone().unwrap_or_default(),
+            commas(rows.as_slice()),
+            commas(classes),
+            lists(mean).join(";"),
+            lists(std).join(";"),
+        ];
+        if others.iter().any(|part| !part.is_empty()) {
+            parts.extend(others);
+        }
         crc32fast::hash(parts.join("/").as_bytes())
     }
 
-    /// Refuses a stream from which `loss` could learn nothing.
-    pub fn check_targets(&self, loss: Option<Loss>, has_targets: bool) -> Result<()> {
-        match loss {
-            Some(loss) if loss.needs_target() && !has_targets && !self.inference_only => {
+    /// Refuses a stream from which `loss` could learn nothing, or the wrong classes. `output` is
+    /// the shape of the model's first.
+    pub fn check_targets(
+        &self,
+        loss: Option<Loss>,
+        source: &Stream,
+        output: &[usize],
+    ) -> Result<()> {
+        match loss.filter(|loss| loss.needs_target()) {
+            Some(loss) if !source.has_targets() && !self.inference_only => {
                 invalid!(
-                    "the loss {loss} needs targets; give --targets, or --inference-only to learn nothing"
+                    "the loss {loss} needs targets; give --targets or --target-columns, or --inference-only to learn nothing"
                 )
             }
-            _ if self.source.targets.is_some() && !loss.is_some_and(Loss::needs_target) => {
+            Some(_) => source.classes().map_or(Ok(()), |classes| classes.check(output))?,
+            None if self.source.targets.is_some() || self.source.target_columns.is_some() => {
                 tracing::warn!(
-                    "--targets is ignored, as the pipeline has no loss that takes targets"
+                    "the targets are ignored, as the pipeline has no loss that takes targets"
                 );
             }
-            _ => {}
+            None => {}
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ pub struct Bytes {
     pub reader: BufReader<Chain<Cursor<Vec<u8>>, File>>,
     /// Known for a file, but not for a pipe.
     pub length: Option<u64>,
-    name: PathBuf,
+    pub name: PathBuf,
 }
 
 pub fn cannot_read(path: &Path, error: io::Error) -> Error {
@@ -36,7 +36,10 @@ impl Bytes {
         };
         let file = file.map_err(failed)?;
         if file.is_terminal() {
-            return Err(Error::file(name, "is a terminal; pipe a video or an .npy file into it"));
+            return Err(Error::file(
+                name,
+                "is a terminal; pipe a video, a table or an .npy file into it",
+            ));
         }
         let mut magic = Vec::new();
         (&file).take(MAGIC_BYTES).read_to_end(&mut magic).map_err(failed)?;

@@ -1,4 +1,4 @@
-//! Image files: one, or a folder of them in natural order.
+//! Image files: one, or a folder of them.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
@@ -8,12 +8,12 @@ use image::metadata::Orientation;
 use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader};
 
 use super::bytes::cannot_read;
-use super::{Record, Source};
+use super::{Record, Source, folder};
 use crate::error::{Error, Result};
-use crate::stream::{Size, extension, picture};
+use crate::stream::{Classes, Size, StreamOptions, extension, picture};
 use crate::tensor::Tensor;
 
-const EXTENSIONS: [&str; 11] =
+pub const EXTENSIONS: [&str; 11] =
     ["png", "jpg", "jpeg", "bmp", "tif", "tiff", "webp", "pbm", "pgm", "ppm", "pnm"];
 
 pub fn is_image(path: &Path) -> bool {
@@ -22,6 +22,9 @@ pub fn is_image(path: &Path) -> bool {
 
 pub struct Images {
     files: Vec<PathBuf>,
+    /// For each file, if they are in a subfolder for each class.
+    labels: Vec<f32>,
+    classes: Option<Classes>,
     next: usize,
     size: Option<Size>,
     first_size: Option<Size>,
@@ -29,36 +32,36 @@ pub struct Images {
 
 impl Images {
     pub fn single(path: &Path, size: Option<Size>) -> Self {
-        Self { files: vec![path.into()], next: 0, size, first_size: None }
+        Self {
+            files: vec![path.into()],
+            labels: Vec::new(),
+            classes: None,
+            next: 0,
+            size,
+            first_size: None,
+        }
     }
 
-    pub fn folder(folder: &Path, size: Option<Size>) -> Result<Self> {
-        let mut files = Vec::new();
-        for entry in folder.read_dir().map_err(|e| cannot_read(folder, e))? {
-            let entry = entry.map_err(|e| cannot_read(folder, e))?;
-            let path = entry.path();
-            let hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
-            // A broken link stays in the list, to be reported rather than skipped.
-            if !hidden && is_image(&path) && path.metadata().map_or(true, |m| m.is_file()) {
-                files.push(path);
-            }
+    pub fn folder(path: &Path, size: Option<Size>, options: &StreamOptions) -> Result<Self> {
+        let (files, names) = folder::list(path)?;
+        let mut images = Self { files, ..Self::single(path, size) };
+        if !names.is_empty() {
+            // With --targets, the classes that are given are those of its labels.
+            let given = Classes::given(&options.classes).filter(|_| options.targets.is_none());
+            let classes = given.unwrap_or_else(|| Classes::found(names.iter().cloned().collect()));
+            let label =
+                |name: &String| classes.number(name).map_err(|e| Error::file(path.join(name), e));
+            images.labels = names.iter().map(label).collect::<Result<_>>()?;
+            images.classes = Some(classes);
         }
-        if files.is_empty() {
-            let kinds = EXTENSIONS.join(", ");
-            let problem = format!("holds no images ({kinds}); subfolders are not searched");
-            return Err(Error::file(folder, problem));
-        }
-        files.sort_by(|a, b| {
-            natord::compare_ignore_case(&a.to_string_lossy(), &b.to_string_lossy())
-                .then_with(|| a.cmp(b))
-        });
-        Ok(Self { files, next: 0, size, first_size: None })
+        Ok(images)
     }
 }
 
 impl Source for Images {
     fn read(&mut self) -> Result<Option<Record>> {
         let Some(path) = self.files.get(self.next) else { return Ok(None) };
+        let target = self.labels.get(self.next).map(|&class| Tensor::filled(vec![1], class));
         self.next += 1;
         let file = File::open(path).map_err(|e| cannot_read(path, e))?;
         let decoded = decode(BufReader::new(file))
@@ -72,11 +75,23 @@ impl Source for Images {
             );
             return Err(Error::file(path, problem));
         }
-        Ok(Some(input.into()))
+        Ok(Some(Record { input, target }))
     }
 
     fn count(&self) -> Option<u64> {
         Some(self.files.len() as u64)
+    }
+
+    fn target_shape(&self) -> Option<Vec<usize>> {
+        self.classes.as_ref().map(|_| vec![1])
+    }
+
+    fn classes(&self) -> Option<&Classes> {
+        self.classes.as_ref()
+    }
+
+    fn files(&self) -> Option<&[PathBuf]> {
+        Some(&self.files)
     }
 }
 

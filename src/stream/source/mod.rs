@@ -2,21 +2,26 @@
 
 mod bytes;
 mod cifar;
+mod folder;
 mod images;
 mod npy;
+mod sensors;
 mod video;
 mod y4m;
 
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use super::{Size, extension, npy_header};
+use super::{Classes, Size, StreamOptions, extension, npy_header};
 use crate::error::{Error, Result};
+use crate::model::Input;
 use crate::tensor::Tensor;
-use bytes::Bytes;
+pub use bytes::Bytes;
 use cifar::Cifar;
 use images::Images;
+pub use images::is_image;
 pub use npy::Npy;
+use sensors::Sensors;
 use video::Video;
 use y4m::Y4m;
 
@@ -47,6 +52,56 @@ pub trait Source: Send {
     fn target_shape(&self) -> Option<Vec<usize>> {
         None
     }
+
+    /// If those targets are classes that have names.
+    fn classes(&self) -> Option<&Classes> {
+        None
+    }
+
+    /// If each record is a file.
+    fn files(&self) -> Option<&[PathBuf]> {
+        None
+    }
+
+    /// What it made of its input, where a user may want to check.
+    fn remark(&self) -> Option<String> {
+        None
+    }
+}
+
+/// The options that hold for one of the model's inputs.
+pub struct Request<'a> {
+    pub options: &'a StreamOptions,
+    pub input: &'a Input,
+    pub columns: Option<&'a str>,
+    pub target_columns: Option<&'a str>,
+    pub mean: &'a [f32],
+    pub deviation: &'a [f32],
+}
+
+impl Request<'_> {
+    /// That of the model's input if it is fixed, unless `--size` can be meant for no other input.
+    fn picture_size(&self) -> Result<Option<Size>> {
+        let StreamOptions { size, model_inputs, .. } = self.options;
+        let is_overruled = size.is_some() && !model_inputs.iter().any(|input| input.resizable);
+        match self.input.shape[..] {
+            [_, height, width] if !self.input.resizable && !is_overruled => {
+                Size { width, height }.checked().map(Some).map_err(Error::Invalid)
+            }
+            _ => Ok(*size),
+        }
+    }
+
+    /// For a file or a pipe whose name does not tell a table from a video.
+    fn suggests_table(&self) -> bool {
+        let has_flags =
+            self.columns.or(self.target_columns).is_some() || self.options.rows.is_some();
+        self.input.shape.len() != 3 || has_flags && self.options.inputs.len() == 1
+    }
+}
+
+pub fn is_table(path: &Path) -> bool {
+    ["csv", "tsv", "tab", "txt"].contains(&extension(path).as_str())
 }
 
 pub enum Content<'a> {
@@ -54,6 +109,11 @@ pub enum Content<'a> {
     Pictures,
     Arrays {
         shape: &'a [usize],
+    },
+    Table {
+        columns: usize,
+        rows: usize,
+        columns_first: bool,
     },
 }
 
@@ -109,34 +169,41 @@ impl Origin {
         matches!(self.kind, Kind::File | Kind::Folder)
     }
 
-    pub fn open(&self, size: Option<Size>) -> Result<Box<dyn Source>> {
+    pub fn open(&self, request: &Request) -> Result<Box<dyn Source>> {
+        let size = || request.picture_size();
         let bytes = match self.kind {
             Kind::File | Kind::Pipe => Bytes::open(self)?,
-            Kind::Folder => return Ok(Box::new(Images::folder(&self.path, size)?)),
-            _ => return Ok(Box::new(Video::open(self, None, size)?)),
+            Kind::Folder => {
+                return Ok(Box::new(Images::folder(&self.path, size()?, request.options)?));
+            }
+            _ => return Ok(Box::new(Video::open(self, None, size()?)?)),
         };
         Ok(match extension(&self.path).as_str() {
             _ if bytes.starts_with(npy_header::MAGIC) => Box::new(Npy::open(bytes)?),
-            _ if bytes.starts_with(y4m::MAGIC) => Box::new(Y4m::open(bytes, size)?),
+            _ if bytes.starts_with(y4m::MAGIC) => Box::new(Y4m::open(bytes, size()?)?),
             "npy" => return Err(bytes.error("is not an .npy file; write it with numpy.save")),
             "y4m" => return Err(bytes.error("is not Y4M video, which starts with YUV4MPEG2")),
-            _ if self.kind == Kind::Pipe => Box::new(Video::open(self, Some(bytes), size)?),
-            "bin" => Box::new(Cifar::open(bytes, size)?),
-            // ffmpeg would render a text file as a video of its characters.
-            "csv" | "tsv" | "txt" | "npz" => {
-                return Err(
-                    bytes.error("is not a kind of input; save it as .npy of shape [N, ...]")
-                );
+            "npz" => {
+                return Err(bytes.error("is an archive; save one array as .npy of shape [N, ...]"));
             }
-            _ if images::is_image(&self.path) => Box::new(Images::single(&self.path, size)),
-            _ => Box::new(Video::open(self, None, size)?),
+            "xlsx" | "xls" | "ods" => {
+                return Err(bytes.error("is a workbook; save its sheet as CSV"));
+            }
+            "bin" if self.kind == Kind::File => Box::new(Cifar::open(bytes, size()?)?),
+            _ if self.kind == Kind::File && is_image(&self.path) => {
+                Box::new(Images::single(&self.path, size()?))
+            }
+            _ if is_table(&self.path) || request.suggests_table() => {
+                Box::new(Sensors::open(self, bytes, request)?)
+            }
+            _ => Box::new(Video::open(self, (self.kind == Kind::Pipe).then_some(bytes), size()?)?),
         })
     }
 
-    pub fn open_array(&self) -> Result<Npy> {
+    pub fn open_bytes(&self) -> Result<Bytes> {
         match self.kind {
-            Kind::File | Kind::Pipe => Npy::open(Bytes::open(self)?),
-            _ => Err(Error::file(&self.name, "is not an .npy file")),
+            Kind::File | Kind::Pipe => Bytes::open(self),
+            _ => Err(Error::file(&self.name, "is not an .npy file or a table")),
         }
     }
 }

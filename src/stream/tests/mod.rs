@@ -1,10 +1,13 @@
 //! Streams and sinks as their callers see them, on files that the tests write.
 
 mod arrays;
+mod labels;
 mod passes;
 mod pictures;
 mod scene;
+mod several;
 mod sinks;
+mod tables;
 mod video;
 
 use std::path::{Path, PathBuf};
@@ -14,6 +17,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::error::Result;
+use crate::model::Input;
 use crate::tensor::Tensor;
 
 struct Folder(tempfile::TempDir);
@@ -35,6 +39,12 @@ impl Folder {
     fn array(&self, name: &str, shape: &[usize], values: &[f32]) -> PathBuf {
         let data: Vec<u8> = values.iter().flat_map(|value| value.to_le_bytes()).collect();
         self.write(name, &npy("<f4", false, shape, &data))
+    }
+
+    /// An image of one grey pixel, with any folders that its name has.
+    fn pixel(&self, name: &str, grey: u8) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        image::GrayImage::from_pixel(1, 1, [grey].into()).save(self.path(name)).unwrap();
     }
 
     fn is_empty(&self) -> bool {
@@ -64,16 +74,17 @@ fn y4m(fields: &str, frames: &[&[u8]]) -> Vec<u8> {
 }
 
 fn plain(input: impl AsRef<Path>) -> StreamOptions {
-    StreamOptions {
-        input: input.as_ref().into(),
-        targets: None,
-        size: None,
-        frames: None,
-        epochs: 1,
-        window: None,
-        fps: None,
-        channels: None,
-    }
+    StreamOptions::new(channels(3), vec![input.as_ref().into()])
+}
+
+/// Of a model that takes pictures of any size.
+fn channels(count: usize) -> Vec<Input> {
+    vec![Input { shape: vec![count, 128, 128], resizable: true }]
+}
+
+/// Of a model that takes one shape only.
+fn fixed(shape: &[usize]) -> Vec<Input> {
+    vec![Input { shape: shape.to_vec(), resizable: false }]
 }
 
 fn size(width: usize, height: usize) -> Size {
@@ -94,6 +105,15 @@ fn inputs(options: &StreamOptions) -> Vec<Tensor> {
 
 fn values(options: &StreamOptions) -> Vec<f32> {
     inputs(options).into_iter().flat_map(|input| input.data).collect()
+}
+
+/// The first value of each sample's target.
+fn targets(options: &StreamOptions) -> Vec<Option<f32>> {
+    items(options).unwrap().into_iter().map(|item| Some(item.sample.target?.data[0])).collect()
+}
+
+fn words(list: &str) -> Vec<String> {
+    list.split_whitespace().map(String::from).collect()
 }
 
 #[track_caller]

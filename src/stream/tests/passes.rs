@@ -31,7 +31,7 @@ fn bad_options_name_their_flag() {
 fn pairs_follow_each_other_and_never_span_passes() {
     let folder = Folder::new();
     let path = folder.array("a.npy", &[4, 3, 1, 1], &counting(12));
-    let options = StreamOptions { channels: Some(6), epochs: 2, ..plain(path) };
+    let options = StreamOptions { model_inputs: channels(6), epochs: 2, ..plain(path) };
     let stream = Stream::open(&options).unwrap();
     assert_eq!((stream.input_shapes(), stream.expected_len()), (vec![vec![1, 6, 1, 1]], Some(6)));
     let pass = [0, 3, 6].map(|start| counting(12)[start..][..6].to_vec()).concat();
@@ -62,7 +62,8 @@ fn a_wrong_number_of_targets_fails_unless_frames_stops_first() {
         assert_eq!(inputs(&StreamOptions { frames: Some(2), ..options.clone() }).len(), 2);
 
         let input = folder.pipe(&format!("pipe{count}"), video.clone());
-        let results: Vec<_> = Stream::open(&StreamOptions { input, ..options }).unwrap().collect();
+        let results: Vec<_> =
+            Stream::open(&StreamOptions { inputs: vec![input], ..options }).unwrap().collect();
         assert_eq!(results.len(), count.min(3) + 1);
         assert_fails(results.into_iter().next_back().unwrap(), &format!("holds {count} targets"));
     }

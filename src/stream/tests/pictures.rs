@@ -38,10 +38,13 @@ fn y4m_colours_are_right_in_every_layout_depth_and_range() {
 fn y4m_frames_may_carry_parameters() {
     let folder = Folder::new();
     let path = folder.write("a.y4m", b"YUV4MPEG2 W1 H1 Cmono\nFRAME Ip\n\x00FRAME\n\xFF");
-    let options = StreamOptions { channels: Some(1), ..plain(&path) };
+    let options = StreamOptions { model_inputs: channels(1), ..plain(&path) };
     assert_eq!(Stream::open(&options).unwrap().expected_len(), Some(2));
     assert_eq!(values(&options), [0.0, 1.0]);
-    assert_fails(Stream::open(&StreamOptions { channels: Some(4), ..options }), "4 channels");
+    assert_fails(
+        Stream::open(&StreamOptions { model_inputs: channels(4), ..options }),
+        "4 channels",
+    );
 }
 
 proptest! {
@@ -70,9 +73,10 @@ fn a_folder_is_read_in_natural_order_whatever_the_pixel_type() {
     let expected = [0.2, 0.2, 0.2, 1.0, 0.0, 0.2, 1.0 / 65535.0, 0.0, 1.0];
     assert_eq!(values(&plain(folder.path(""))), expected);
 
-    let single = |channels| StreamOptions { channels, ..plain(folder.path("F2.PNG")) };
-    assert_close(&values(&single(Some(1))), &[0.299 + 0.114 * 0.2], 1e-6);
-    assert_fails(Stream::open(&single(Some(6))), "one frame");
+    let single =
+        |count| StreamOptions { model_inputs: channels(count), ..plain(folder.path("F2.PNG")) };
+    assert_close(&values(&single(1)), &[0.299 + 0.114 * 0.2], 1e-6);
+    assert_fails(Stream::open(&single(6)), "one frame");
     assert_fails(Stream::open(&plain(folder.path("f3.png"))), "no images");
 }
 

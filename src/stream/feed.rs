@@ -1,0 +1,153 @@
+//! One of a model's inputs: a source's records, in the form that the model takes.
+
+use std::path::PathBuf;
+
+use super::options::sample_values;
+use super::picture;
+use super::source::{Content, Origin, Record, Request, Source};
+use crate::error::{Error, Result, invalid};
+use crate::tensor::Tensor;
+
+enum Form {
+    AsRead,
+    Grey,
+    Pairs { earlier: Option<Tensor> },
+}
+
+impl Form {
+    fn choose(content: Content, channels: usize) -> Result<Self> {
+        Ok(match (content, channels) {
+            (Content::Pictures | Content::Arrays { shape: [_, 3, _, _] }, 6) => {
+                Self::Pairs { earlier: None }
+            }
+            (Content::Arrays { .. } | Content::Table { .. }, _) | (Content::Pictures, 3) => {
+                Self::AsRead
+            }
+            (Content::Pictures, 1) => Self::Grey,
+            (Content::Pictures, channels) => invalid!(
+                "the model takes {channels} channels, but pictures give 1 (grey), 3 (RGB) or 6 \
+                 (pairs of frames); change the model, or give the input as .npy"
+            ),
+        })
+    }
+}
+
+pub struct Feed {
+    pub source: Box<dyn Source>,
+    pub name: PathBuf,
+    form: Form,
+    /// Each has one value, or one for each channel; or none.
+    mean: Vec<f32>,
+    deviation: Vec<f32>,
+    /// The records that are passed over, while the windows of other inputs fill.
+    pub skip: u64,
+    done: u64,
+}
+
+impl Feed {
+    pub fn open(origin: &Origin, request: &Request) -> Result<Self> {
+        let source = origin.open(request)?;
+        let form = Form::choose(source.content(), request.input.shape.first().map_or(1, |&c| c))?;
+        let (mean, deviation) = (request.mean.to_vec(), request.deviation.to_vec());
+        let feed =
+            Self { source, name: origin.name.clone(), form, mean, deviation, skip: 0, done: 0 };
+        if feed.is_paired() && feed.source.classes().is_some() {
+            let problem = "holds its images in subfolders, but the model takes pairs of frames; give one of the subfolders";
+            return Err(Error::file(&feed.name, problem));
+        }
+        Ok(feed)
+    }
+
+    pub fn is_paired(&self) -> bool {
+        matches!(self.form, Form::Pairs { .. })
+    }
+
+    /// The rows in a sample, if it is a table.
+    pub fn rows(&self) -> Option<usize> {
+        let Content::Table { rows, .. } = self.source.content() else { return None };
+        Some(rows)
+    }
+
+    /// The samples that it holds, where that is known.
+    pub fn count(&self) -> Option<u64> {
+        let unused = u64::from(self.is_paired()) + self.skip;
+        self.source.count().map(|records| records.saturating_sub(unused))
+    }
+
+    /// It has at least one sample, or fails.
+    pub fn read(&mut self) -> Result<Option<Record>> {
+        while let Some(mut record) = self.read_formed()? {
+            self.done += 1;
+            if self.done > self.skip {
+                self.normalise(&mut record.input)?;
+                return Ok(Some(record));
+            }
+        }
+        let problem = match (&self.form, self.rows().unwrap_or(1) as u64 + self.skip) {
+            _ if self.done > self.skip => return Ok(None),
+            (Form::Pairs { earlier: Some(_) }, 1) => {
+                "holds one frame, but the model takes pairs".into()
+            }
+            (_, 1) => "holds no samples".into(),
+            (_, rows) => format!("has fewer than the {rows} rows of one sample"),
+        };
+        Err(Error::file(&self.name, problem))
+    }
+
+    fn read_formed(&mut self) -> Result<Option<Record>> {
+        while let Some(Record { input, target }) = self.source.read()? {
+            let input = match &mut self.form {
+                Form::AsRead => input,
+                Form::Grey => picture::grey(input),
+                Form::Pairs { earlier } => {
+                    let previous = earlier.take();
+                    let later = earlier.insert(input);
+                    let Some(previous) = previous else { continue };
+                    pair(&previous, later).map_err(|e| Error::file(&self.name, e))?
+                }
+            };
+            return Ok(Some(Record { input, target }));
+        }
+        Ok(None)
+    }
+
+    fn normalise(&self, input: &mut Tensor) -> Result<()> {
+        if self.mean.is_empty() && self.deviation.is_empty() {
+            return Ok(());
+        }
+        // A channel's values come in runs of this length.
+        let (channels, run, unit) = match self.source.content() {
+            Content::Table { columns, rows, columns_first } => {
+                (columns, if columns_first { rows } else { 1 }, "columns")
+            }
+            _ => (input.shape[1], input.data.len() / input.shape[1], "channels"),
+        };
+        let channels = if self.is_paired() { channels / 2 } else { channels };
+        for (flag, count) in [("--mean", self.mean.len()), ("--std", self.deviation.len())] {
+            if count > 1 && count != channels {
+                return Err(Error::file(
+                    &self.name,
+                    format!(
+                        "gives {channels} {unit}, but {flag} has {count} values; give one, or one for each"
+                    ),
+                ));
+            }
+        }
+        let (mut means, mut deviations) = (self.mean.iter().cycle(), self.deviation.iter().cycle());
+        for values in input.data.chunks_mut(run) {
+            let (mean, deviation) =
+                (means.next().unwrap_or(&0.0), deviations.next().unwrap_or(&1.0));
+            values.iter_mut().for_each(|value| *value = (*value - mean) / deviation);
+        }
+        Ok(())
+    }
+}
+
+fn pair(earlier: &Tensor, later: &Tensor) -> Result<Tensor, String> {
+    let size = picture::size_of(earlier);
+    if later.shape != earlier.shape {
+        return Err(format!("its frames change size; give --size {size} to resize all"));
+    }
+    sample_values(&[6, size.height, size.width])?;
+    Ok(picture::from_planes([&earlier.data[..], &later.data[..]].concat(), size))
+}

@@ -1,0 +1,96 @@
+//! Lines of text, each given out as soon as its end has arrived.
+
+use std::io::{self, BufRead, Read};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, WINDOWS_1252};
+
+/// Of a line, and of a row whose quoted cells span lines.
+pub const MAX_ROW_BYTES: usize = 4 << 20;
+
+#[derive(Clone)]
+pub struct Line {
+    /// From 1.
+    pub number: u64,
+    pub text: String,
+}
+
+impl Line {
+    /// A `#` needs a space after it, since `#N/A` and `#id` are cells.
+    pub fn comment(&self) -> Option<&str> {
+        let text = self.text.trim_start();
+        let is_markup = text == "#" || text.starts_with("```");
+        let is_hint = self.number == 1 && text.trim_start_matches('"').starts_with("sep=");
+        text.strip_prefix("# ").or((is_markup || is_hint).then_some(""))
+    }
+}
+
+pub struct Lines<R> {
+    reader: R,
+    encoding: &'static Encoding,
+    number: u64,
+    after_carriage_return: bool,
+}
+
+impl<R: BufRead> Lines<R> {
+    pub fn new(mut reader: R) -> io::Result<Self> {
+        let (encoding, mark) = Encoding::for_bom(reader.fill_buf()?).unwrap_or((UTF_8, 0));
+        reader.consume(mark);
+        Ok(Self { reader, encoding, number: 0, after_carriage_return: false })
+    }
+
+    /// The next code unit, which is also appended to `bytes`.
+    fn unit(&mut self, bytes: &mut Vec<u8>, width: usize) -> io::Result<Option<u16>> {
+        let mut unit = [0; 2];
+        for (index, byte) in unit[..width].iter_mut().enumerate() {
+            *byte = match self.reader.by_ref().bytes().next().transpose()? {
+                Some(byte) => byte,
+                None if index == 0 => return Ok(None),
+                None => return Err(io::Error::other("is truncated inside a character")),
+            };
+        }
+        bytes.extend_from_slice(&unit[..width]);
+        let big_endian = self.encoding == UTF_16BE;
+        Ok(Some(if big_endian { u16::from_be_bytes(unit) } else { u16::from_le_bytes(unit) }))
+    }
+
+    fn read(&mut self) -> io::Result<Option<Line>> {
+        let (mut bytes, width) = (Vec::new(), if self.encoding == UTF_8 { 1 } else { 2 });
+        self.number += 1;
+        loop {
+            let Some(unit) = self.unit(&mut bytes, width)? else {
+                if bytes.is_empty() {
+                    return Ok(None);
+                }
+                break;
+            };
+            let follows_return = std::mem::replace(&mut self.after_carriage_return, unit == 0x0D);
+            match unit {
+                0x0A if follows_return => bytes.clear(),
+                0x0A | 0x0D => {
+                    bytes.truncate(bytes.len() - width);
+                    break;
+                }
+                0 => return Err(io::Error::other("is not a text table; save it as CSV in UTF-8")),
+                _ if bytes.len() > MAX_ROW_BYTES => {
+                    let problem = format!("line {} is past the limit of 4 MiB", self.number);
+                    return Err(io::Error::other(problem));
+                }
+                _ => {}
+            }
+        }
+        // Numbers are the same in every code page, and this one keeps different names different.
+        let text = self.encoding.decode_without_bom_handling_and_without_replacement(&bytes);
+        let fallback = if self.encoding == UTF_8 { WINDOWS_1252 } else { self.encoding };
+        let text = text.unwrap_or_else(|| fallback.decode_without_bom_handling(&bytes).0);
+        // Files that were joined keep each one's byte-order mark.
+        Ok(Some(Line { number: self.number, text: text.trim_start_matches('\u{feff}').into() }))
+    }
+}
+
+impl<R: BufRead> Iterator for Lines<R> {
+    type Item = io::Result<Line>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read().transpose()
+    }
+}

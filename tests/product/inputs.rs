@@ -1,0 +1,56 @@
+//! Tables and their flags, through the programs.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use crate::fixture::Fixture;
+use crate::support::data::read_npy;
+use crate::support::process::{Background, fails, json, succeeds};
+
+/// Two readings, of which the larger is the class. Every third row has no label.
+fn readings(rows: usize) -> String {
+    let row = |n: usize| {
+        let (a, b) = (n * 7 % 10, (n * 7 + 3 + n / 10 % 5) % 10);
+        let label = [if a > b { "left" } else { "right" }, ""][n % 3 / 2];
+        format!("2026-01-31 10:{n:02};{a},5;{b},5;{label}\r\n")
+    };
+    "\u{feff}time;a;b;side\r\n".to_owned() + &(0..rows).map(row).collect::<String>()
+}
+
+#[test]
+fn a_table_on_standard_input_teaches_what_a_file_then_tests() {
+    let work = Fixture::new();
+    let write = |name: &str, text: &str| std::fs::write(work.file(name), text).unwrap();
+    write("net.toml", "input = [2]\nlayers = [{ type = 'linear', features = 2 }]");
+    let common = "--model net.toml --target-columns side --mean 5 --std 3,3 --workers 1";
+    let learn = "--loss cross-entropy --lr 0.05 --classes left,right --save w.safetensors";
+    let mut run = work.partime(&format!("run {common} {learn} --input -"));
+    let mut run = Background::start(run.stdin(Stdio::piped()));
+    run.child().stdin.take().unwrap().write_all(readings(300).as_bytes()).unwrap();
+    run.succeeds();
+
+    let eval = format!("eval {common} --weights w.safetensors --input -test:1.csv --json");
+    write("-test:1.csv", &readings(30));
+    let score = json(&mut work.partime(&eval));
+    assert_eq!((&score["scored"], &score["accuracy"]), (&20.into(), &1.0.into()));
+
+    // Alone, "right" would be class 0.
+    write("-test:1.csv", &readings(30).replace("left", ""));
+    fails(&mut work.partime(&eval), &["(right)", "the model has 2", "--classes"]);
+    assert_eq!(json(&mut work.partime(&format!("{eval} --classes left,right")))["accuracy"], 1.0);
+    fails(&mut work.partime(&format!("{eval} --input b.csv")), &["one --input for each"]);
+    let twice = format!("{eval} --classes left,right --outputs a.npy --outputs b.npy");
+    fails(&mut work.partime(&twice), &["one output"]);
+}
+
+#[test]
+fn submit_resizes_pictures_to_the_pipeline_as_run_does() {
+    let work = Fixture::new();
+    let frame = [&b"FRAME\n"[..], &[0, 80, 160, 240]].concat();
+    std::fs::write(work.file("a.y4m"), [&b"YUV4MPEG2 W2 H2 Cmono\n"[..], &frame].concat()).unwrap();
+    let flags = "--input a.y4m --inference-only --outputs";
+    succeeds(&mut work.partime(&format!("run {} --workers 1 {flags} run.npy", work.model)));
+    let server = work.serve("");
+    succeeds(&mut work.partime(&format!("submit --to {} {flags} submit.npy", server.address)));
+    assert_eq!(read_npy(&work.file("run.npy")), read_npy(&work.file("submit.npy")));
+}
