@@ -33,3 +33,8 @@ pub struct Sample {
     /// Rows of the batch that take no part in the loss.
     pub ignored_rows: Vec<usize>,
 }
+
+pub fn all_finite(values: &[f32]) -> bool {
+    // Without an early exit, this vectorises.
+    values.iter().fold(true, |finite, value| finite & value.is_finite())
+}

@@ -171,7 +171,7 @@ mod tests {
 
     /// Four linear layers whose second output is a thousand times larger than the others.
     fn bulging() -> Compiler {
-        let mut net = Builder::new("bulging", Input { shape: vec![16], resizable: false });
+        let mut net = Builder::new("bulging", vec![Input { shape: vec![16], resizable: false }]);
         for features in [16, 16_000, 16, 16] {
             net.then(Op::Linear { features, bias: false });
         }

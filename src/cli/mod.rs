@@ -10,6 +10,7 @@ mod doctor;
 mod eval;
 mod feeder;
 mod flags;
+mod layers;
 mod plan;
 mod print;
 mod pump;
@@ -43,6 +44,8 @@ enum Partime {
     Submit(submit::Args),
     /// Score saved weights on a test set
     Eval(eval::Args),
+    /// List a model's layers, with their names and shapes
+    Layers(layers::Args),
     /// Time the layers, and show the best cuts and the speed that they predict
     Plan(plan::Args),
     /// Measure frame rate, latency and memory for several numbers of stages
@@ -61,6 +64,7 @@ pub fn partime() -> ExitCode {
         Partime::Run(args) => run::main(args).await,
         Partime::Submit(args) => submit::main(args).await,
         Partime::Eval(args) => eval::main(args).await,
+        Partime::Layers(args) => layers::main(&args),
         Partime::Plan(args) => plan::main(args).await,
         Partime::Bench(args) => bench::main(args).await,
         Partime::Status(args) => status::main(args).await,

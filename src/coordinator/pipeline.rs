@@ -215,8 +215,9 @@ impl Pipeline {
     pub async fn weights(&self) -> Result<Weights> {
         let snapshot = self.request(Request::Weights).await?;
         let (compiler, seed) = (self.overview().compiler, self.settings.seed);
-        let weights =
-            tokio::task::spawn_blocking(move || snapshot.weights(&compiler.network, seed));
+        let weights = tokio::task::spawn_blocking(move || {
+            snapshot.weights(&compiler.network, seed).into_state_dict(&compiler.network)
+        });
         weights.await.map_err(|e| Error::system("gather the weights", e))
     }
 

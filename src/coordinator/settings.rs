@@ -57,12 +57,12 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Inference from seeded weights, with nothing kept.
+    /// Inference from the model file's weights or seeded ones, with nothing kept.
     pub fn new(model: Model, workers: Workers) -> Self {
         Self {
+            weights: model.stored_weights(),
             model,
             input_shapes: None,
-            weights: None,
             seed: 0,
             learning: None,
             workers,

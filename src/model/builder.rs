@@ -1,22 +1,23 @@
 //! Builds a model layer by layer.
 
-use super::{Activation, Init, Input, Layer, Model, Op, ValueId, Window};
+use super::{Activation, Conv, Init, Input, Layer, Model, Op, ValueId};
 
 pub struct Builder {
     pub model: Model,
 }
 
 impl Builder {
-    pub fn new(name: &str, input: Input) -> Self {
+    pub fn new(name: &str, inputs: Vec<Input>) -> Self {
         let (layers, outputs) = (Vec::new(), Vec::new());
         Self {
             model: Model {
                 name: name.into(),
-                inputs: vec![input],
+                inputs,
                 layers,
                 outputs,
                 default_loss: None,
                 default_learning_rate: None,
+                source: None,
             },
         }
     }
@@ -34,6 +35,8 @@ impl Builder {
             inputs,
             frozen: false,
             init: Init::He,
+            parameter_names: Vec::new(),
+            node: None,
         });
         &mut self.model.layers[index]
     }
@@ -50,7 +53,7 @@ impl Builder {
 
     /// A convolution that keeps the picture's size.
     pub fn conv(&mut self, channels: usize, kernel: usize) -> &mut Layer {
-        self.then(Op::Conv { channels, window: Window::square(kernel, 1, kernel / 2), bias: true })
+        self.then(Op::Conv(Conv::square(channels, kernel, 1, true)))
     }
 
     pub fn relu(&mut self) -> &mut Layer {

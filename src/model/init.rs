@@ -25,12 +25,14 @@ impl Init {
     /// Each layer draws from a stream of its own, so the values do not depend on the cuts.
     pub fn values(self, parameter: &Parameter, seed: u64, layer: usize) -> Vec<f32> {
         let len = parameter.len();
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        random.set_stream(layer as u64);
         match (parameter.role, self) {
-            (Role::Kernel, _) => {
-                let mut random = ChaCha8Rng::seed_from_u64(seed);
-                random.set_stream(layer as u64);
-                self.kernel(&parameter.shape, &mut random)
+            _ if !parameter.start.is_empty() => {
+                parameter.start.iter().copied().cycle().take(len).collect()
             }
+            (Role::Kernel, _) => self.kernel(&parameter.shape, &mut random),
+            (Role::RandomState, _) => vec![random.random_range(0..1 << 24) as f32, 0.0],
             (Role::Bias, Self::FramePair) => {
                 (0..len).map(|c| if c < len / 2 { -0.5 } else { 0.0 }).collect()
             }

@@ -167,6 +167,21 @@ impl Optimizer {
         }
     }
 
+    pub fn check(&self) -> Result<()> {
+        let numbers =
+            [self.learning_rate, self.momentum, self.beta2, self.epsilon, self.weight_decay];
+        if !numbers.iter().all(|number| number.is_finite() && *number >= 0.0) {
+            invalid!("an optimizer's settings must be numbers, 0 or more");
+        }
+        if self.kind != OptimizerKind::Sgd && self.momentum >= 1.0 {
+            invalid!("--momentum is Adam's first beta, and must be below 1");
+        }
+        if self.beta2 >= 1.0 || (self.epsilon as f32) < f32::MIN_POSITIVE {
+            invalid!("Adam needs --beta2 below 1, and --epsilon above 0");
+        }
+        Ok(())
+    }
+
     /// How many values it keeps for each weight. They start at zero.
     pub fn moments(&self) -> usize {
         match self.kind {

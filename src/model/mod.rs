@@ -1,14 +1,21 @@
 //! Networks as users describe them: layers, shapes, model files, presets and weights.
 
 mod builder;
+pub mod custom;
 mod file;
+mod freeze;
 mod init;
 mod learning;
 mod network;
+mod onnx;
 mod op;
 mod options;
+mod parameter;
 mod presets;
+mod resample;
+mod shape;
 mod weights;
+mod window;
 
 use serde::{Deserialize, Serialize};
 
@@ -17,9 +24,13 @@ pub use builder::Builder;
 pub use init::Init;
 pub use learning::{GradientRule, Learning, Loss, Optimizer, OptimizerKind};
 pub use network::Network;
-pub use op::{Activation, Op, Parameter, Reduction, Role, Window};
+pub use op::{Activation, Arithmetic, Conv, Extent, Function, Op, Pool, Reduction, Table};
 pub use options::suggest;
+pub use parameter::{Parameter, Role};
+pub use resample::AxisMap;
+pub use shape::MAX_RANK;
 pub use weights::Weights;
+pub use window::Window;
 
 use crate::error::{Result, invalid};
 
@@ -40,6 +51,9 @@ pub struct Model {
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
     pub default_learning_rate: Option<f64>,
+    /// An ONNX graph is read again for the stream's shapes, since it may compute with them.
+    #[serde(skip)]
+    source: Option<onnx::Source>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -58,6 +72,10 @@ pub struct Layer {
     pub inputs: Vec<ValueId>,
     pub frozen: bool,
     pub init: Init,
+    /// If they do not follow from `name`.
+    pub parameter_names: Vec<String>,
+    /// The ONNX node that it came from.
+    pub node: Option<String>,
 }
 
 impl Model {
@@ -66,8 +84,9 @@ impl Model {
         let path = std::path::Path::new(name);
         match path.extension().and_then(|e| e.to_str()).map(str::to_lowercase).as_deref() {
             Some("toml") => file::read(path),
+            Some("onnx") => onnx::read(path),
             _ if path.is_file() && !presets::NAMES.contains(&name) => {
-                invalid!("{name} is not a model file; give a .toml file or a preset")
+                invalid!("{name} is not a model file; give a .onnx file, a .toml file or a preset")
             }
             _ => presets::build(name),
         }
@@ -76,6 +95,11 @@ impl Model {
     /// From the text of a model file.
     pub fn parse(name: &str, text: &str) -> Result<Self> {
         file::parse(name, text).map_err(crate::error::Error::Invalid)
+    }
+
+    /// The weights that its file holds, if that is ONNX.
+    pub fn stored_weights(&self) -> Option<Weights> {
+        self.source.as_ref().map(onnx::Source::weights)
     }
 
     pub fn output_of(&self, layer: usize) -> ValueId {

@@ -1,11 +1,8 @@
 //! A model whose every shape is known.
 
+use super::shape::check_size;
 use super::{Model, Parameter, ValueId};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::element_count;
-
-/// Kernels on every device may index a tensor with 32 bits.
-const MAX_ELEMENTS: usize = i32::MAX as usize;
 
 #[derive(Debug, Clone)]
 pub struct Network {
@@ -19,7 +16,12 @@ impl Network {
     /// Infers every shape from those of the inputs, which have a batch dimension.
     pub fn new(model: Model, inputs: &[Vec<usize>]) -> Result<Self> {
         check_inputs(&model, inputs)?;
+        let model = match &model.source {
+            Some(source) => source.for_shapes(&model, inputs)?,
+            None => model,
+        };
         let mut shapes = inputs.to_vec();
+        let mut names = std::collections::HashSet::new();
         let mut last_use = vec![0; inputs.len() + model.layers.len()];
         for (index, layer) in model.layers.iter().enumerate() {
             let blame = |problem: String| {
@@ -31,9 +33,12 @@ impl Network {
             };
             let operands: Vec<&[usize]> = layer.inputs.iter().map(|v| &shapes[v.0][..]).collect();
             let shape = layer.op.output_shape(&operands).map_err(blame)?;
-            check_size("its output", &shape).map_err(blame)?;
-            for parameter in layer.op.parameters(&layer.name, operands[0][1]) {
+
+            for parameter in layer.parameters(operands.first().copied().unwrap_or_default()) {
                 check_size("its weight", &parameter.shape).map_err(blame)?;
+                if let Some(name) = names.replace(parameter.name) {
+                    return Err(blame(format!("the name {name:?} is taken; choose another")));
+                }
             }
             shapes.push(shape);
             layer.inputs.iter().for_each(|v| last_use[v.0] = index);
@@ -64,7 +69,7 @@ impl Network {
 
     pub fn parameters(&self, layer: usize) -> Vec<Parameter> {
         let layer = &self.model.layers[layer];
-        layer.op.parameters(&layer.name, self.shape(layer.inputs[0])[1])
+        layer.parameters(layer.inputs.first().map_or(&[], |&input| self.shape(input)))
     }
 
     /// The values that cross a cut just before `layer`: the inputs at 0, the outputs at the end.
@@ -85,7 +90,7 @@ fn check_inputs(model: &Model, shapes: &[Vec<usize>]) -> Result<()> {
     }
     for (input, shape) in model.inputs.iter().zip(shapes) {
         let fixed = if input.resizable { 1 } else { input.shape.len() };
-        if shape.len() != input.shape.len() + 1 || shape[1..=fixed] != input.shape[..fixed] {
+        if shape.len() != input.shape.len() + 1 || shape[1..][..fixed] != input.shape[..fixed] {
             let sizes = input.shape.iter().enumerate();
             let wanted: Vec<String> =
                 sizes.map(|(i, n)| if i < fixed { n.to_string() } else { "any".into() }).collect();
@@ -101,14 +106,4 @@ fn check_inputs(model: &Model, shapes: &[Vec<usize>]) -> Result<()> {
         check_size("the input", shape).map_err(Error::Invalid)?;
     }
     Ok(())
-}
-
-fn check_size(what: &str, shape: &[usize]) -> Result<(), String> {
-    match element_count(shape) {
-        Some(0) => Err(format!("{what} of shape {shape:?} is empty")),
-        Some(1..=MAX_ELEMENTS) => Ok(()),
-        _ => Err(format!(
-            "{what} of shape {shape:?} is past the limit of {MAX_ELEMENTS} values in a tensor; make it smaller"
-        )),
-    }
 }

@@ -1,14 +1,18 @@
-//! What each kind of layer does to shapes, and the parameters it owns.
+//! The kinds of layer. Each means what it does in PyTorch, and so does a `dim`: 0 is the batch,
+//! and -1 the last.
 
 use serde::{Deserialize, Serialize};
 
+use super::{AxisMap, Window};
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Op {
-    Conv {
-        channels: usize,
-        window: Window,
-        bias: bool,
+    Conv(Conv),
+    ConvTranspose {
+        conv: Conv,
+        output_padding: [usize; 2],
     },
+    /// Along the last dimension.
     Linear {
         features: usize,
         bias: bool,
@@ -19,18 +23,120 @@ pub enum Op {
         momentum: f32,
         batch_statistics: bool,
     },
-    Activation(Activation),
-    Pool {
-        reduction: Reduction,
-        window: Window,
+    /// By the statistics of each sample alone. There is no bias without a weight.
+    Norm {
+        over: Extent,
+        epsilon: f32,
+        weight: bool,
+        bias: bool,
     },
+    Activation(Activation),
+    Function(Function),
+    Softmax {
+        dim: isize,
+        log: bool,
+    },
+    /// Drops only while the pipeline learns.
+    Dropout(f32),
+    Identity,
+    Pool(Pool),
     GlobalPool(Reduction),
+    /// A sum or a mean.
+    Sum {
+        dims: Vec<isize>,
+        keep: bool,
+        mean: bool,
+    },
     Flatten,
-    Add,
-    /// Along the channels.
-    Concat,
+    /// 0 keeps the input's size, and -1 takes the rest.
+    Reshape(Vec<i64>),
+    Permute(Vec<usize>),
+    /// Broadcasts against this shape.
+    Expand(Vec<usize>),
+    /// Along each of these dimensions in turn. `spatial` leaves out the batch and the channels.
+    Resample {
+        maps: Vec<(isize, AxisMap)>,
+        spatial: bool,
+    },
+    /// With broadcasting.
+    Arithmetic(Arithmetic),
+    MatMul,
+    Concat(isize),
+    /// Reads nothing, and gives a tensor that learns.
+    Parameter(Table),
+    Constant(Table),
+    /// A function that the program has registered. It takes the inputs, then the parameters.
+    Custom {
+        function: String,
+        parameters: Vec<(String, Table)>,
+    },
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Conv {
+    pub channels: usize,
+    pub window: Window,
+    pub groups: usize,
+    pub bias: bool,
+}
+
+impl Conv {
+    /// Keeps the picture's size, but for the stride.
+    pub fn square(channels: usize, kernel: usize, stride: usize, bias: bool) -> Self {
+        Self { channels, window: Window::square(kernel, stride, kernel / 2), groups: 1, bias }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Pool {
+    pub reduction: Reduction,
+    pub window: Window,
+    pub ceil: bool,
+    /// Whether an average counts the padding, as zeros.
+    pub count_padding: bool,
+}
+
+impl Pool {
+    pub fn max(window: Window) -> Self {
+        Self { reduction: Reduction::Max, window, ceil: false, count_padding: true }
+    }
+
+    /// Whether it is an average that may divide some windows by less than the kernel's size.
+    pub fn is_uneven(&self) -> bool {
+        let uncounted = !self.count_padding && self.window.padding != [0, 0];
+        self.reduction == Reduction::Average && (self.ceil || uncounted)
+    }
+
+    /// An average, one axis at a time.
+    pub fn as_resampling(&self) -> Op {
+        let Self { window: Window { kernel, stride, padding, .. }, ceil, count_padding, .. } =
+            *self;
+        let map = |axis: usize| {
+            let window = Window::square(kernel[axis], stride[axis], padding[axis]);
+            (axis as isize - 2, AxisMap::Average { window, ceil, count_padding })
+        };
+        Op::Resample { maps: vec![map(0), map(1)], spatial: true }
+    }
+}
+
+/// The values that share a mean and a variance.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Extent {
+    /// Each of this many groups of channels, over all pixels.
+    Groups(usize),
+    Channel,
+    /// This many of the last dimensions.
+    Last(usize),
+}
+
+/// Row-major values. A single one stands for all.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    pub shape: Vec<usize>,
+    pub values: Vec<f32>,
+}
+
+/// A function whose derivative follows from its output, so that other kernels can take it in.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Activation {
     Relu,
@@ -38,167 +144,110 @@ pub enum Activation {
     LeakyRelu(f32),
     Sigmoid,
     Tanh,
+    /// Between the least and the most.
+    Clip(f32, f32),
+}
+
+/// A function whose derivative needs its input.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Function {
+    Silu,
+    Gelu,
+    GeluTanh,
+    HardSwish,
+    /// `slope * x + offset`, between 0 and 1.
+    HardSigmoid(f32, f32),
+    Elu(f32),
+    Softplus,
+    Erf,
+    Exp,
+    Log,
+    Abs,
+    Power(f32),
+    /// `scale * x + shift`.
+    Affine(f32, f32),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reduction {
     Max,
-    /// Padding counts as zeros, as in PyTorch.
     Average,
 }
 
-/// A sliding window. Each pair is `[vertical, horizontal]`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Window {
-    pub kernel: [usize; 2],
-    pub stride: [usize; 2],
-    pub padding: [usize; 2],
-    pub dilation: [usize; 2],
-}
-
-impl Window {
-    pub const POINT: Self = Self::square(1, 1, 0);
-
-    pub const fn square(kernel: usize, stride: usize, padding: usize) -> Self {
-        Self { kernel: [kernel; 2], stride: [stride; 2], padding: [padding; 2], dilation: [1; 2] }
-    }
-
-    pub fn taps(&self) -> usize {
-        self.kernel[0] * self.kernel[1]
-    }
-
-    /// The output's size along `axis`, if the window fits at all.
-    pub fn output_size(&self, axis: usize, input: usize) -> Option<usize> {
-        let span = (self.kernel[axis] - 1) * self.dilation[axis] + 1;
-        Some((input + 2 * self.padding[axis]).checked_sub(span)? / self.stride[axis] + 1)
-    }
-
-    fn slide(&self, input: &[usize], channels: Option<usize>) -> Result<Vec<usize>, String> {
-        let [batch, own_channels, height, width] = picture(input)?;
-        match (self.output_size(0, height), self.output_size(1, width)) {
-            (Some(h), Some(w)) => Ok(vec![batch, channels.unwrap_or(own_channels), h, w]),
-            _ => Err(format!(
-                "its {}x{} kernel does not fit its {width}x{height} input; use larger samples or add padding",
-                self.kernel[1], self.kernel[0]
-            )),
-        }
-    }
-}
-
-fn picture(shape: &[usize]) -> Result<[usize; 4], String> {
-    shape
-        .try_into()
-        .map_err(|_| format!("it needs [batch, channels, height, width], but gets {shape:?}"))
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Role {
-    /// A convolution's `[out, in, height, width]` or a linear layer's `[out, in]`.
-    Kernel,
-    Bias,
-    NormScale,
-    NormShift,
-    RunningMean,
-    RunningVariance,
-}
-
-/// An entry of the state dict, in PyTorch's name and shape.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Parameter {
-    pub name: String,
-    pub shape: Vec<usize>,
-    pub role: Role,
-}
-
-impl Parameter {
-    pub fn len(&self) -> usize {
-        self.shape.iter().product()
-    }
-
-    pub fn is_statistic(&self) -> bool {
-        matches!(self.role, Role::RunningMean | Role::RunningVariance)
-    }
-}
-
 impl Op {
+    pub const ADD: Self = Self::Arithmetic(Arithmetic::Add);
+
     /// Its name in model files.
     pub fn kind(&self) -> &'static str {
         match self {
-            Self::Conv { .. } => "conv",
+            Self::Conv(_) => "conv",
+            Self::ConvTranspose { .. } => "conv_transpose",
             Self::Linear { .. } => "linear",
             Self::BatchNorm { .. } => "batch_norm",
+            Self::Norm { over: Extent::Groups(_), .. } => "group_norm",
+            Self::Norm { over: Extent::Channel, .. } => "instance_norm",
+            Self::Norm { over: Extent::Last(_), .. } => "layer_norm",
             Self::Activation(Activation::Relu) => "relu",
             Self::Activation(Activation::LeakyRelu(_)) => "leaky_relu",
             Self::Activation(Activation::Sigmoid) => "sigmoid",
             Self::Activation(Activation::Tanh) => "tanh",
-            Self::Pool { reduction: Reduction::Max, .. } => "max_pool",
-            Self::Pool { reduction: Reduction::Average, .. } => "avg_pool",
+            Self::Activation(Activation::Clip(..)) => "clip",
+            Self::Function(Function::Silu) => "silu",
+            Self::Function(Function::Gelu | Function::GeluTanh) => "gelu",
+            Self::Function(Function::HardSwish) => "hard_swish",
+            Self::Function(Function::HardSigmoid(..)) => "hard_sigmoid",
+            Self::Function(Function::Elu(_)) => "elu",
+            Self::Function(Function::Softplus) => "softplus",
+            Self::Function(Function::Erf) => "erf",
+            Self::Function(Function::Exp) => "exp",
+            Self::Function(Function::Log) => "log",
+            Self::Function(Function::Abs) => "abs",
+            Self::Function(Function::Power(_)) => "pow",
+            Self::Function(Function::Affine(..)) => "scale",
+            Self::Softmax { log: false, .. } => "softmax",
+            Self::Softmax { log: true, .. } => "log_softmax",
+            Self::Dropout(_) => "dropout",
+            Self::Identity => "identity",
+            Self::Pool(Pool { reduction: Reduction::Max, .. }) => "max_pool",
+            Self::Pool(Pool { reduction: Reduction::Average, .. }) => "avg_pool",
             Self::GlobalPool(Reduction::Max) => "global_max_pool",
             Self::GlobalPool(Reduction::Average) => "global_avg_pool",
+            Self::Sum { mean: true, .. } => "mean",
+            Self::Sum { mean: false, .. } => "sum",
             Self::Flatten => "flatten",
-            Self::Add => "add",
-            Self::Concat => "concat",
+            Self::Reshape(_) => "reshape",
+            Self::Permute(_) => "permute",
+            Self::Expand(_) => "expand",
+            Self::Resample { maps, .. } => maps.first().map_or("identity", |map| map.1.kind()),
+            Self::Arithmetic(Arithmetic::Add) => "add",
+            Self::Arithmetic(Arithmetic::Subtract) => "sub",
+            Self::Arithmetic(Arithmetic::Multiply) => "mul",
+            Self::Arithmetic(Arithmetic::Divide) => "div",
+            Self::MatMul => "matmul",
+            Self::Concat(_) => "concat",
+            Self::Parameter(_) => "parameter",
+            Self::Constant(_) => "constant",
+            Self::Custom { .. } => "custom",
         }
     }
 
     /// Whether it is worth a stage of its own.
     pub fn is_heavy(&self) -> bool {
-        matches!(self, Self::Conv { .. } | Self::Linear { .. })
-    }
-
-    pub(super) fn output_shape(&self, inputs: &[&[usize]]) -> Result<Vec<usize>, String> {
-        let x = inputs[0];
-        match self {
-            Self::Conv { channels, window, .. } => window.slide(x, Some(*channels)),
-            Self::Pool { window, .. } => window.slide(x, None),
-            Self::GlobalPool(_) => {
-                picture(x).map(|[batch, channels, ..]| vec![batch, channels, 1, 1])
-            }
-            Self::Linear { features, .. } => match x {
-                [batch, _] => Ok(vec![*batch, *features]),
-                _ => Err(format!(
-                    "it needs [batch, features], but gets {x:?}; put a flatten layer before it"
-                )),
-            },
-            Self::BatchNorm { .. } | Self::Activation(_) => Ok(x.to_vec()),
-            Self::Flatten => Ok(vec![x[0], x[1..].iter().product()]),
-            Self::Add if inputs[1] == x => Ok(x.to_vec()),
-            Self::Add => {
-                Err(format!("it cannot add {x:?} and {:?}; the shapes must be equal", inputs[1]))
-            }
-            Self::Concat => match inputs.iter().find(|other| other[2..] != x[2..]) {
-                Some(other) => {
-                    Err(format!("it cannot join {x:?} and {other:?}; only the channels may differ"))
-                }
-                None => Ok([&[x[0], inputs.iter().map(|i| i[1]).sum()], &x[2..]].concat()),
-            },
-        }
-    }
-
-    pub(super) fn parameters(&self, layer: &str, input_channels: usize) -> Vec<Parameter> {
-        let named = |suffix: &str, shape: Vec<usize>, role: Role| Parameter {
-            name: format!("{layer}.{suffix}"),
-            shape,
-            role,
-        };
-        let dense = |shape: Vec<usize>, bias: bool| {
-            let bias = bias.then(|| named("bias", vec![shape[0]], Role::Bias));
-            [named("weight", shape, Role::Kernel)].into_iter().chain(bias).collect()
-        };
-        match *self {
-            Self::Conv { channels, window: Window { kernel: [h, w], .. }, bias } => {
-                dense(vec![channels, input_channels, h, w], bias)
-            }
-            Self::Linear { features, bias } => dense(vec![features, input_channels], bias),
-            Self::BatchNorm { .. } => [
-                ("weight", Role::NormScale),
-                ("bias", Role::NormShift),
-                ("running_mean", Role::RunningMean),
-                ("running_var", Role::RunningVariance),
-            ]
-            .map(|(suffix, role)| named(suffix, vec![input_channels], role))
-            .into(),
-            _ => Vec::new(),
-        }
+        matches!(
+            self,
+            Self::Conv(_)
+                | Self::ConvTranspose { .. }
+                | Self::Linear { .. }
+                | Self::MatMul
+                | Self::Custom { .. }
+        )
     }
 }

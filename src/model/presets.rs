@@ -2,7 +2,7 @@
 
 use super::builder::Builder;
 use super::options::{Options, suggest};
-use super::{Activation, Init, Input, Loss, MAX_LAYERS, Model, Op, Reduction, Window};
+use super::{Activation, Conv, Init, Input, Loss, MAX_LAYERS, Model, Op, Pool, Reduction, Window};
 use crate::error::{Result, invalid};
 
 pub const NAMES: [&str; 7] =
@@ -14,7 +14,7 @@ const MAX_OUTPUTS: usize = 1 << 20;
 pub fn build(text: &str) -> Result<Model> {
     let mut options = Options::parse(text)?;
     let pictures = |channels: usize, size: usize| {
-        Builder::new(text, Input { shape: vec![channels, size, size], resizable: true })
+        Builder::new(text, vec![Input { shape: vec![channels, size, size], resizable: true }])
     };
     let builder = match options.name {
         "pixelwise" => pixelwise(pictures(3, 256), &mut options)?,
@@ -25,7 +25,10 @@ pub fn build(text: &str) -> Result<Model> {
         "flow" => flow(pictures(6, 128)),
         "ndconv" => ndconv(pictures(6, 128)),
         other => {
-            invalid!("{other:?} is neither a preset nor a .toml file; {}", suggest(other, &NAMES))
+            invalid!(
+                "{other:?} is neither a preset nor a .toml or .onnx file; {}",
+                suggest(other, &NAMES)
+            )
         }
     };
     options.finish()?;
@@ -58,7 +61,7 @@ fn classifier(mut net: Builder, options: &mut Options) -> Result<Builder> {
     for done in 1..layers {
         plain_layer(&mut net);
         if done * groups / layers > (done - 1) * groups / layers {
-            net.then(Op::Pool { reduction: Reduction::Max, window: Window::square(2, 2, 0) });
+            net.then(Op::Pool(Pool::max(Window::square(2, 2, 0))));
         }
     }
     net.conv(options.number("classes", 10, 1..=MAX_OUTPUTS)?, 5);
@@ -109,18 +112,14 @@ fn resnet(
         Some("frozen") => true,
         Some(other) => invalid!("the option norm must be batch or frozen, not {other:?}"),
     };
-    let conv = |channels: usize, kernel: usize, stride: usize| Op::Conv {
-        channels,
-        window: Window::square(kernel, stride, kernel / 2),
-        bias: false,
-    };
+    let conv = |channels, kernel, stride| Op::Conv(Conv::square(channels, kernel, stride, false));
     let norm = Op::BatchNorm { epsilon: 1e-5, momentum: 0.1, batch_statistics: !frozen };
     let relu = Op::Activation(Activation::Relu);
 
     net.named("conv1", conv(64, 7, 2));
     net.named("bn1", norm.clone()).frozen = frozen;
     net.named("relu", relu.clone());
-    net.named("maxpool", Op::Pool { reduction: Reduction::Max, window: Window::square(3, 2, 1) });
+    net.named("maxpool", Op::Pool(Pool::max(Window::square(3, 2, 1))));
     let mut channels = 64;
     for (group, depth) in depths.into_iter().enumerate() {
         for index in 0..depth {
@@ -150,7 +149,7 @@ fn resnet(
                 net.named(name("downsample.1"), norm.clone()).frozen = frozen;
                 skip = net.last();
             }
-            net.layer(name("add"), Op::Add, vec![branch, skip]);
+            net.layer(name("add"), Op::ADD, vec![branch, skip]);
             net.named(name("relu"), relu.clone());
             channels = out;
         }

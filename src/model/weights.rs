@@ -13,7 +13,7 @@ use half::{bf16, f16};
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
 
-use super::{Network, Op};
+use super::{Network, Op, Role};
 use crate::error::{Error, Result};
 use crate::tensor::Tensor;
 
@@ -114,8 +114,8 @@ impl Weights {
         let wanted: Vec<_> =
             (0..network.layer_count()).flat_map(|layer| network.parameters(layer)).collect();
         let names: std::collections::BTreeSet<&String> = wanted.iter().map(|p| &p.name).collect();
-        let missing: Vec<_> =
-            wanted.iter().map(|p| &p.name).filter(|n| !self.tensors.contains_key(*n)).collect();
+        let needed = wanted.iter().filter(|p| p.role != Role::RandomState).map(|p| &p.name);
+        let missing: Vec<_> = needed.filter(|name| !self.tensors.contains_key(*name)).collect();
         let extra: Vec<_> = self.tensors.keys().filter(|name| !names.contains(name)).collect();
         let remedy = "the file must hold this model's state dict, under the same names";
         match (&missing[..], &extra[..]) {
@@ -135,13 +135,23 @@ impl Weights {
                 ));
             }
         }
-        match wanted.iter().find(|p| self.tensors[&p.name].shape != p.shape) {
+        match wanted.iter().find(|p| self.tensors.get(&p.name).is_some_and(|t| t.shape != p.shape))
+        {
             Some(p) => refuse(format!(
                 "{:?} has the shape {:?}, but the model needs {:?}; check the model's sizes and options",
                 p.name, self.tensors[&p.name].shape, p.shape
             )),
             None => Ok(()),
         }
+    }
+
+    /// Without what only a checkpoint keeps.
+    pub fn into_state_dict(mut self, network: &Network) -> Self {
+        let all = (0..network.layer_count()).flat_map(|layer| network.parameters(layer));
+        for parameter in all.filter(|parameter| parameter.role == Role::RandomState) {
+            self.tensors.remove(&parameter.name);
+        }
+        self
     }
 
     /// Gives every batch norm a counter, and adds `batches` to those that take batch statistics.

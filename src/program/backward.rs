@@ -3,9 +3,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::draft::{Draft, Order};
+use super::algebra::View;
+use super::draft::Draft;
+use super::form::{Form, axis};
 use super::{BufferId, Call, Epilogue, Gate, Output, Phase};
-use crate::model::{Op, Reduction, ValueId};
+use crate::model::{Op, Pool, Reduction, ValueId};
 
 struct Backward<'a, 'b> {
     draft: &'a mut Draft<'b>,
@@ -36,87 +38,134 @@ impl Draft<'_> {
 impl Backward<'_, '_> {
     fn layer(&mut self, index: usize) {
         let compiler = self.draft.compiler;
-        let layer = &compiler.network.model.layers[index];
-        let (input, output) = (layer.inputs[0], compiler.network.model.output_of(index));
+        let (layer, output) =
+            (&compiler.network.model.layers[index], compiler.network.model.output_of(index));
         let dy = self.draft.buffers.touch(self.draft.gradients[&output]);
-        let (dims, learn) = (compiler.dims(input), compiler.learns(index));
+        let learn = compiler.learns(index);
         match layer.op {
-            Op::Conv { .. } | Op::Linear { .. } => {
+            Op::Conv(_) | Op::Linear { .. } => {
                 let (shape, (weight, bias)) =
                     (compiler.conv_shape(index), self.draft.weight_and_bias(index));
-                let (x, dx) = (learn.then(|| self.saved(input)), self.contribution(input));
-                self.emit(index, Call::ConvBackward { shape, x, weight, bias, dy, dx });
+                let x = learn.then(|| self.saved_input(index));
+                self.with_epilogue(index, dy, |dx| Call::ConvBackward {
+                    shape,
+                    x,
+                    weight,
+                    bias,
+                    dy,
+                    dx,
+                });
             }
             Op::BatchNorm { .. } => {
-                let batch_statistics = compiler.uses_batch_statistics(index);
-                let x = (learn || batch_statistics).then(|| self.saved(input));
-                let statistics = self.draft.save(self.draft.notes[&index]);
-                let (parameters, dx) =
-                    (self.draft.norm_parameters(index), self.contribution(input));
-                self.emit(
-                    index,
-                    Call::NormBackward {
-                        dims,
-                        x,
-                        parameters,
-                        statistics,
-                        batch_statistics,
-                        learn,
-                        dy,
-                        dx,
-                    },
-                );
+                let (dims, batch_statistics) =
+                    (compiler.dims(output), compiler.uses_batch_statistics(index));
+                let x = (learn || batch_statistics).then(|| self.saved_input(index));
+                let statistics = self.draft.save(self.draft.notes[&index][0].buffer);
+                let parameters = self.draft.norm_parameters(index);
+                self.with_epilogue(index, dy, |dx| Call::NormBackward {
+                    dims,
+                    x,
+                    parameters,
+                    statistics,
+                    batch_statistics,
+                    learn,
+                    dy,
+                    dx,
+                });
             }
-            Op::Activation(_) if self.gated.contains(&output) => self.pass(index, input, dy),
+            Op::Activation(_) if self.gated.contains(&output) => {
+                self.pass(index, layer.inputs[0], dy)
+            }
             Op::Activation(activation) => {
-                let gate = Some(Gate { activation, y: self.saved(output) });
+                let (gate, dims) = (
+                    Some(Gate { activation, y: self.saved(output) }),
+                    compiler.form(output).rows(),
+                );
                 let buffer = self.draft.buffers.fresh(dims.len());
                 let y = Output { epilogue: Epilogue { gate, ..Epilogue::default() }, buffer };
                 self.emit(index, Call::Map { dims, x: dy, y });
-                self.pass(index, input, buffer);
+                self.pass(index, layer.inputs[0], buffer);
             }
-            Op::Pool { reduction, .. } | Op::GlobalPool(reduction) => {
-                let (shape, dx) =
-                    (compiler.conv_shape(index), self.draft.buffers.fresh(dims.len()));
-                let call = match reduction {
-                    Reduction::Max => {
-                        Call::MaxPoolBackward { shape, winners: self.draft.notes[&index], dy, dx }
-                    }
-                    Reduction::Average => Call::AveragePoolBackward { shape, dy, dx },
-                };
-                self.emit(index, call);
-                self.pass(index, input, dx);
+            Op::Pool(pool @ Pool { reduction, .. }) if !pool.is_uneven() => {
+                self.pool(index, reduction, dy)
             }
-            Op::Flatten => {
-                let dx = self.draft.reorder(Phase::Backward, index, dy, dims, Order::ChannelsLast);
-                self.pass(index, input, dx);
+            Op::GlobalPool(reduction) => self.pool(index, reduction, dy),
+            Op::Concat(dim) => self.split(index, axis(dim, compiler.network.shape(output)), dy),
+            _ if compiler.is_plain_sum(index) => {
+                layer.inputs.iter().for_each(|&input| self.pass(index, input, dy))
             }
-            Op::Add => layer.inputs.iter().for_each(|&input| self.pass(index, input, dy)),
-            Op::Concat => self.split(index, dy),
+            _ => {
+                let forms: Vec<Form> =
+                    (0..layer.inputs.len()).map(|i| compiler.operand_form(index, i)).collect();
+                let dy = View { buffer: dy, form: compiler.form(output).clone() };
+                let gradients =
+                    self.draft.steps(Phase::Backward, index).backward(&layer.op, &forms, &dy);
+                for (input, dx) in gradients.into_iter().enumerate() {
+                    dx.into_iter().for_each(|dx| self.pass_operand(index, input, dx.buffer));
+                }
+            }
         }
     }
 
-    fn split(&mut self, layer: usize, dy: BufferId) {
+    /// Emits a call that can finish its input's gradient, if the layer read that input in place.
+    fn with_epilogue(
+        &mut self,
+        layer: usize,
+        dy: BufferId,
+        call: impl FnOnce(Option<Output>) -> Call,
+    ) {
         let compiler = self.draft.compiler;
-        let mut x_first = 0;
-        for &input in &compiler.network.model.layers[layer].inputs {
-            let dims = compiler.dims(input);
-            if compiler.has_gradient[input.0] {
-                let (x, y) = (self.draft.buffers.touch(dy), self.draft.buffers.fresh(dims.len()));
-                self.emit(
-                    layer,
-                    Call::CopyChannels {
-                        pixels: dims.pixels(),
-                        count: dims.channels,
-                        x,
-                        x_first,
-                        y,
-                        y_first: 0,
-                    },
-                );
-                self.pass(layer, input, y);
+        let input = compiler.network.model.layers[layer].inputs[0];
+        self.draft.buffers.touch(dy);
+        if compiler.reads_in_place(layer) || !compiler.has_gradient(input) {
+            let dx = self.contribution(input);
+            return self.emit(layer, call(dx));
+        }
+        let dx = self.draft.buffers.fresh(compiler.network.len_of(input));
+        self.emit(layer, call(Some(Output::plain(dx))));
+        self.pass_operand(layer, 0, dx);
+    }
+
+    fn pool(&mut self, layer: usize, reduction: Reduction, dy: BufferId) {
+        let shape = self.draft.compiler.conv_shape(layer);
+        let dx = self.draft.buffers.fresh(shape.input.len());
+        let call = match reduction {
+            Reduction::Max => {
+                Call::MaxPoolBackward { shape, winners: self.draft.notes[&layer][0].buffer, dy, dx }
             }
-            x_first += dims.channels;
+            Reduction::Average => Call::AveragePoolBackward { shape, dy, dx },
+        };
+        self.emit(layer, call);
+        self.pass_operand(layer, 0, dx);
+    }
+
+    fn split(&mut self, layer: usize, axis: usize, dy: BufferId) {
+        let (compiler, mut x_first) = (self.draft.compiler, 0);
+        for (index, &input) in compiler.network.model.layers[layer].inputs.iter().enumerate() {
+            let form = compiler.operand_form(layer, index);
+            let [pixels, size, inner] = form.around(axis);
+            let count = size * inner;
+            if compiler.has_gradient(input) {
+                let call = |y| Call::CopyChannels { pixels, count, x: dy, x_first, y, y_first: 0 };
+                let part = self.draft.steps(Phase::Backward, layer).call(&[dy], form, call);
+                self.pass_operand(layer, index, part.buffer);
+            }
+            x_first += count;
+        }
+    }
+
+    fn saved_input(&mut self, layer: usize) -> BufferId {
+        self.draft.save(self.draft.operands[&(layer, 0)])
+    }
+
+    /// Like [`pass`](Self::pass), for a gradient in the form in which the layer read the input.
+    fn pass_operand(&mut self, layer: usize, index: usize, buffer: BufferId) {
+        let compiler = self.draft.compiler;
+        let value = compiler.network.model.layers[layer].inputs[index];
+        if compiler.has_gradient(value) {
+            let read = View { buffer, form: compiler.operand_form(layer, index) };
+            let own = self.draft.steps(Phase::Backward, layer).shaped(&read, compiler.form(value));
+            self.pass(layer, value, own.buffer);
         }
     }
 
@@ -161,7 +210,7 @@ impl Backward<'_, '_> {
         if self.draft.gradients.contains_key(&value) {
             if let Some(y) = self.contribution(value) {
                 let (dims, x) =
-                    (self.draft.compiler.dims(value), self.draft.buffers.touch(gradient));
+                    (self.draft.compiler.form(value).rows(), self.draft.buffers.touch(gradient));
                 self.emit(layer, Call::Map { dims, x, y });
             }
         } else if self.draft.compiler.has_gradient[value.0] {

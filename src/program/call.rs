@@ -1,7 +1,9 @@
 //! The kernels that a device supplies, and exactly what each computes.
 
+use std::sync::Arc;
+
 use super::{BufferId, ParameterId};
-use crate::model::{Activation, Loss, Window};
+use crate::model::{Activation, Arithmetic, Function, Loss, Window};
 
 /// A dense `[batch, height, width, channels]` tensor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -15,8 +17,14 @@ pub struct Dims {
 impl Dims {
     /// From a shape in PyTorch's order: `[batch, channels, ...]`.
     pub fn of(shape: &[usize]) -> Self {
-        let (width, rest) = shape[2..].split_last().unwrap_or((&1, &[]));
-        Self { batch: shape[0], height: rest.iter().product(), width: *width, channels: shape[1] }
+        let size = |axis: usize| shape.get(axis).copied().unwrap_or(1);
+        let (width, rest) = shape.get(2..).and_then(<[usize]>::split_last).unwrap_or((&1, &[]));
+        Self { batch: size(0), height: rest.iter().product(), width: *width, channels: size(1) }
+    }
+
+    /// `len` values in rows of `channels`.
+    pub fn matrix(len: usize, channels: usize) -> Self {
+        Self { batch: len / channels, height: 1, width: 1, channels }
     }
 
     /// Over the whole batch.
@@ -35,6 +43,8 @@ pub struct ConvShape {
     pub input: Dims,
     pub output: Dims,
     pub window: Window,
+    /// Each group of output channels sees only its own group of input channels.
+    pub groups: usize,
 }
 
 /// What happens to each value on its way to memory, in the order of the fields.
@@ -53,7 +63,7 @@ pub struct Epilogue {
 }
 
 /// Multiplies a gradient by an activation's derivative, found from the activation's output `y`:
-/// `y > 0 ? 1 : slope`, `y (1 - y)` or `1 - y²`.
+/// `y > 0 ? 1 : slope`, `y (1 - y)`, `1 - y²`, or whether `y` lies strictly within a clip.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Gate {
     pub activation: Activation,
@@ -64,6 +74,61 @@ pub struct Gate {
 pub struct Output {
     pub epilogue: Epilogue,
     pub buffer: BufferId,
+}
+
+impl Output {
+    pub fn plain(buffer: BufferId) -> Self {
+        Self { epilogue: Epilogue::default(), buffer }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Operator {
+    /// `a`, and there is no `b`.
+    First,
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    /// Like `First`, with the maximum in place of the sum.
+    Largest,
+}
+
+impl From<Arithmetic> for Operator {
+    fn from(arithmetic: Arithmetic) -> Self {
+        match arithmetic {
+            Arithmetic::Add => Self::Add,
+            Arithmetic::Subtract => Self::Subtract,
+            Arithmetic::Multiply => Self::Multiply,
+            Arithmetic::Divide => Self::Divide,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Axis {
+    pub size: usize,
+    /// In `a` and in `b`. 0 broadcasts.
+    pub strides: [usize; 2],
+}
+
+impl Axis {
+    /// A matrix product has one more than its result.
+    pub const MOST: usize = crate::model::MAX_RANK + 1;
+
+    pub fn count(axes: &[Self]) -> usize {
+        axes.iter().map(|axis| axis.size).product()
+    }
+}
+
+/// `y[kept] = scale * the sum over summed of operator(a, b)`, with `y` dense. It serves for
+/// permuting, broadcasting, reducing and multiplying matrices. The last axis moves fastest.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Combination {
+    pub operator: Operator,
+    pub kept: Vec<Axis>,
+    pub summed: Vec<Axis>,
+    pub scale: f32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -97,6 +162,59 @@ pub enum Call {
         x_first: usize,
         y: BufferId,
         y_first: usize,
+    },
+    /// Only in [`Phase::Prepare`](super::Phase::Prepare).
+    Constant {
+        values: Arc<[f32]>,
+        y: BufferId,
+    },
+    /// Copies a parameter that is no kernel.
+    Load {
+        parameter: ParameterId,
+        y: BufferId,
+    },
+    /// The optimizer updates such a parameter.
+    Learn {
+        parameter: ParameterId,
+        gradient: BufferId,
+    },
+    Combine {
+        combination: Combination,
+        a: BufferId,
+        b: Option<BufferId>,
+        y: BufferId,
+    },
+    /// `function(x)`, or `dy` times the derivative at `x`.
+    Function {
+        function: Function,
+        x: BufferId,
+        dy: Option<BufferId>,
+        y: BufferId,
+    },
+    /// `[outer, inputs, inner]` to `[outer, outputs, inner]`. Output `i` sums the pairs of an input
+    /// and a weight that lie in `table[table[i]..table[i + 1]]`. Places there are `u32` bits.
+    Resample {
+        inputs: usize,
+        outputs: usize,
+        inner: usize,
+        table: BufferId,
+        x: BufferId,
+        y: BufferId,
+    },
+    /// 0 with the chance `rate`, or else `1 / (1 - rate)`, by a hash of the place and the state,
+    /// which then moves on. All ones without a state.
+    Mask {
+        rate: f32,
+        state: Option<ParameterId>,
+        y: BufferId,
+    },
+    /// A user's function of row-major operands with these shapes. With `dy`, the results are the
+    /// operands' gradients. This call alone may allocate and wait.
+    Custom {
+        function: String,
+        operands: Vec<(BufferId, Vec<usize>)>,
+        dy: Option<BufferId>,
+        results: Vec<BufferId>,
     },
     /// The epilogue alone.
     Map {

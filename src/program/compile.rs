@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
+use super::form::Form;
 use super::{ConvShape, Dims, Layout, Program};
 use crate::error::{Result, invalid};
 use crate::model::{Learning, Network, Op, ValueId, Window};
@@ -37,6 +38,9 @@ pub struct Compiler {
     pub(super) has_gradient: Vec<bool>,
     /// For each value: how often layers and the model's outputs read it.
     pub(super) readers: Vec<usize>,
+    /// For each value: the last layer that adds to its gradient; past the end for the loss.
+    last_gradient: Vec<usize>,
+    forms: Vec<Form>,
     target: Layout,
 }
 
@@ -57,8 +61,17 @@ impl Compiler {
             target = Layout::target(&network, learning.loss)?;
             has_gradient = values_with_gradients(&network);
             check_batch_statistics(&network)?;
+            check_rows(&network)?;
         }
-        Ok(Self { network, learning, has_gradient, readers, target })
+        let mut last_gradient = vec![0; values];
+        for (index, layer) in model.layers.iter().enumerate() {
+            if has_gradient[model.output_of(index).0] {
+                layer.inputs.iter().for_each(|v| last_gradient[v.0] = index);
+            }
+        }
+        last_gradient[model.outputs[0].0] = usize::MAX;
+        let forms = Form::of_values(&network);
+        Ok(Self { network, learning, has_gradient, readers, last_gradient, forms, target })
     }
 
     /// The message that carries a target to the last stage; empty in inference.
@@ -72,7 +85,8 @@ impl Compiler {
     }
 
     pub(super) fn crossing_gradients(&self, layer: usize) -> Vec<ValueId> {
-        self.network.crossing(layer).into_iter().filter(|v| self.has_gradient[v.0]).collect()
+        let returns = |v: &ValueId| self.has_gradient[v.0] && self.last_gradient[v.0] >= layer;
+        self.network.crossing(layer).into_iter().filter(returns).collect()
     }
 
     pub fn has_gradient(&self, value: ValueId) -> bool {
@@ -98,15 +112,49 @@ impl Compiler {
         Dims::of(self.network.shape(value))
     }
 
-    /// Of a convolution, a linear layer or a pool.
+    pub(super) fn form(&self, value: ValueId) -> &Form {
+        &self.forms[value.0]
+    }
+
+    /// In which a layer reads one of its inputs.
+    pub(super) fn operand_form(&self, layer: usize, index: usize) -> Form {
+        let layer = &self.network.model.layers[layer];
+        self.form(layer.inputs[index]).read_by(&layer.op, self.form(layer.inputs[0]))
+    }
+
+    /// Whether a layer reads its first input as that lies.
+    pub(super) fn reads_in_place(&self, layer: usize) -> bool {
+        self.operand_form(layer, 0).lies_like(self.form(self.network.model.layers[layer].inputs[0]))
+    }
+
+    /// Whether a layer is a sum of two tensors that lie like its result.
+    pub(super) fn is_plain_sum(&self, index: usize) -> bool {
+        let (layer, sum) =
+            (&self.network.model.layers[index], self.form(self.network.model.output_of(index)));
+        layer.op == Op::ADD && layer.inputs.iter().all(|&input| self.form(input).lies_like(sum))
+    }
+
+    /// Of a convolution, a linear layer or a pool; for a transposed convolution, of the one that it is
+    /// the gradient of.
     pub(super) fn conv_shape(&self, layer: usize) -> ConvShape {
         let model = &self.network.model;
-        let input = self.dims(model.layers[layer].inputs[0]);
-        let window = match model.layers[layer].op {
-            Op::Conv { window, .. } | Op::Pool { window, .. } => window,
-            _ => Window { kernel: [input.height, input.width], ..Window::POINT },
+        let values = [model.layers[layer].inputs[0], model.output_of(layer)];
+        let ([input, output], rank) =
+            (values.map(|v| self.dims(v)), self.network.shape(values[0]).len());
+        let rows =
+            |value| Dims::matrix(self.network.len_of(value), self.network.shape(value)[rank - 1]);
+        let ([input, output], window, groups) = match model.layers[layer].op {
+            Op::Conv(conv) => ([input, output], conv.window, conv.groups),
+            Op::ConvTranspose { conv, .. } => ([output, input], conv.window, conv.groups),
+            Op::Linear { .. } => (values.map(rows), Window::POINT, 1),
+            Op::Pool(pool) => ([input, output], pool.window, 1),
+            _ => (
+                [input, output],
+                Window { kernel: [input.height, input.width], ..Window::POINT },
+                1,
+            ),
         };
-        ConvShape { input, output: self.dims(model.output_of(layer)), window }
+        ConvShape { input, output, window: window.for_rank(rank), groups }
     }
 }
 
@@ -114,7 +162,7 @@ fn values_with_gradients(network: &Network) -> Vec<bool> {
     let model = &network.model;
     let mut varies = vec![false; model.inputs.len()];
     for (index, layer) in model.layers.iter().enumerate() {
-        let learns = !layer.frozen && !network.parameters(index).is_empty();
+        let learns = !layer.frozen && network.parameters(index).iter().any(|p| !p.is_statistic());
         varies.push(learns || layer.inputs.iter().any(|v| varies[v.0]));
     }
     let mut matters = vec![false; varies.len()];
@@ -129,15 +177,24 @@ fn values_with_gradients(network: &Network) -> Vec<bool> {
 
 fn check_batch_statistics(network: &Network) -> Result<()> {
     for layer in &network.model.layers {
+        let Op::BatchNorm { batch_statistics: true, .. } = layer.op else { continue };
         let shape = network.shape(layer.inputs[0]);
-        if matches!(layer.op, Op::BatchNorm { batch_statistics: true, .. })
-            && Dims::of(shape).pixels() == 1
-        {
+        if Dims::of(shape).pixels() == 1 {
             invalid!(
-                "the batch norm {:?} gets one value per channel ({shape:?}), too few for statistics; use --window or larger samples, or freeze it (frozen = true in a model file, norm=frozen for a resnet)",
+                "the batch norm {:?} gets one value per channel ({shape:?}), too few for statistics; use --window or larger samples, or freeze it (frozen = true in a model file, norm=frozen for a resnet, eval mode in PyTorch)",
                 layer.name
             );
         }
+    }
+    Ok(())
+}
+
+fn check_rows(network: &Network) -> Result<()> {
+    let (batch, output) = (network.input_shapes()[0][0], network.shape(network.model.outputs[0]));
+    if output.first() != Some(&batch) {
+        invalid!(
+            "a loss needs an output whose first dimension is the batch of {batch}, but the model gives {output:?}; keep that dimension, or use --loss none"
+        );
     }
     Ok(())
 }

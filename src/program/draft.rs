@@ -3,19 +3,14 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use super::algebra::{Steps, View};
 use super::buffers::Buffers;
+use super::form::Form;
 use super::{
-    BufferId, Call, Compiler, Dims, Layout, NormParameters, ParameterId, Phase, Program, Space,
+    BufferId, Call, Compiler, Layout, NormParameters, ParameterId, Phase, Program, Space,
     StageParameter, StageSpec, Step,
 };
 use crate::model::{Loss, ValueId};
-
-/// Which way a transposition goes.
-#[derive(Clone, Copy)]
-pub enum Order {
-    ChannelsFirst,
-    ChannelsLast,
-}
 
 pub struct Draft<'a> {
     pub compiler: &'a Compiler,
@@ -24,8 +19,10 @@ pub struct Draft<'a> {
     pub values: HashMap<ValueId, BufferId>,
     /// The sum of the contributions so far.
     pub gradients: HashMap<ValueId, BufferId>,
-    /// By layer: a batch norm's statistics, a max pool's winners.
-    pub notes: HashMap<usize, BufferId>,
+    /// By layer and input: what the layer read, which may be a rearranged copy.
+    pub operands: HashMap<(usize, usize), BufferId>,
+    /// By layer: what else its backward pass needs, such as a norm's statistics.
+    pub notes: HashMap<usize, Vec<View>>,
     phases: [Vec<Step>; Phase::ALL.len()],
     parameters: Vec<StageParameter>,
     /// By layer: its parameters' indexes.
@@ -80,6 +77,7 @@ impl<'a> Draft<'a> {
             buffers: Buffers::default(),
             values: HashMap::new(),
             gradients: HashMap::new(),
+            operands: HashMap::new(),
             notes: HashMap::new(),
             phases: Default::default(),
             parameters,
@@ -93,6 +91,18 @@ impl<'a> Draft<'a> {
         self.buffers.next_step(layer);
     }
 
+    pub fn steps(&mut self, phase: Phase, layer: usize) -> Steps<'_, 'a> {
+        Steps { draft: self, phase, layer }
+    }
+
+    pub fn view(&self, value: ValueId) -> View {
+        View { buffer: self.values[&value], form: self.compiler.form(value).clone() }
+    }
+
+    pub fn parameter(&self, layer: usize, index: usize) -> ParameterId {
+        ParameterId(self.owned[&layer].start + index)
+    }
+
     pub fn weight_and_bias(&self, layer: usize) -> (ParameterId, Option<ParameterId>) {
         let owned = &self.owned[&layer];
         (ParameterId(owned.start), owned.clone().nth(1).map(ParameterId))
@@ -100,7 +110,7 @@ impl<'a> Draft<'a> {
 
     pub fn norm_parameters(&self, layer: usize) -> NormParameters {
         let [weight, bias, running_mean, running_variance] =
-            [0, 1, 2, 3].map(|i| ParameterId(self.owned[&layer].start + i));
+            [0, 1, 2, 3].map(|i| self.parameter(layer, i));
         NormParameters { weight, bias, running_mean, running_variance }
     }
 
@@ -124,26 +134,18 @@ impl<'a> Draft<'a> {
         buffer
     }
 
-    /// Brings a tensor that is in the other order into `order`.
-    pub fn reorder(
+    /// Brings a value, or its gradient, from PyTorch's order into its own.
+    fn take_in(
         &mut self,
         phase: Phase,
         layer: usize,
-        x: BufferId,
-        dims: Dims,
-        order: Order,
+        buffer: BufferId,
+        value: ValueId,
     ) -> BufferId {
-        let (area, channels) = (dims.height * dims.width, dims.channels);
-        if area == 1 || channels == 1 {
-            return x;
-        }
-        let (rows, columns) = match order {
-            Order::ChannelsFirst => (area, channels),
-            Order::ChannelsLast => (channels, area),
-        };
-        let (x, y) = (self.buffers.touch(x), self.buffers.fresh(dims.len()));
-        self.emit(phase, Some(layer), Call::Transpose { batch: dims.batch, rows, columns, x, y });
-        y
+        let form = self.compiler.form(value);
+        self.steps(phase, layer)
+            .shaped(&View { buffer, form: Form::row_major(&form.shape) }, form)
+            .buffer
     }
 
     fn is_last(&self) -> bool {
@@ -157,13 +159,7 @@ impl<'a> Draft<'a> {
         {
             let mut buffer = self.buffers.at(Space::Input, part);
             if start == 0 {
-                buffer = self.reorder(
-                    Phase::Forward,
-                    0,
-                    buffer,
-                    self.compiler.dims(value),
-                    Order::ChannelsLast,
-                );
+                buffer = self.take_in(Phase::Forward, 0, buffer, value);
             }
             self.values.insert(value, buffer);
         }
@@ -173,18 +169,10 @@ impl<'a> Draft<'a> {
     fn outputs(&mut self) -> Vec<BufferId> {
         let values = self.compiler.network.crossing(self.layers.end);
         let output = |value: ValueId| {
-            let (buffer, dims) = (self.values[&value], self.compiler.dims(value));
-            if self.is_last() {
-                self.reorder(
-                    Phase::Forward,
-                    self.layers.end - 1,
-                    buffer,
-                    dims,
-                    Order::ChannelsFirst,
-                )
-            } else {
-                buffer
-            }
+            let (view, last) = (self.view(value), self.layers.end - 1);
+            let form =
+                if self.is_last() { Form::row_major(&view.form.shape) } else { view.form.clone() };
+            self.steps(Phase::Forward, last).shaped(&view, &form).buffer
         };
         values.into_iter().map(output).collect()
     }
@@ -221,8 +209,7 @@ impl<'a> Draft<'a> {
         };
         self.emit(Phase::Loss, Some(end - 1), call);
         if compiler.has_gradient[scored.0] {
-            let gradient =
-                self.reorder(Phase::Backward, end - 1, gradient, dims, Order::ChannelsLast);
+            let gradient = self.take_in(Phase::Backward, end - 1, gradient, scored);
             self.gradients.insert(scored, gradient);
         }
     }
@@ -258,12 +245,14 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// The forward pass with running statistics in place of the batch's, if that changes it.
+/// The forward pass with running statistics and without dropout, if that changes it.
 fn inference_steps(forward: &[Step]) -> Vec<Step> {
     let mut steps = forward.to_vec();
     for step in &mut steps {
-        if let Call::NormStatistics { x, .. } = &mut step.call {
-            *x = None;
+        match &mut step.call {
+            Call::NormStatistics { x, .. } => *x = None,
+            Call::Mask { state, .. } => *state = None,
+            _ => {}
         }
     }
     if steps == forward { Vec::new() } else { steps }

@@ -1,8 +1,10 @@
 //! The forward pass, with each kernel taking in the element-wise layers that follow it.
 
-use super::draft::{Draft, Order};
+use super::algebra::View;
+use super::draft::Draft;
+use super::form::{Form, axis};
 use super::{BufferId, Call, Epilogue, Output, Phase, Space};
-use crate::model::{Op, Reduction, ValueId};
+use crate::model::{Op, Pool, Reduction, ValueId};
 
 impl Draft<'_> {
     pub fn forward(&mut self) {
@@ -19,44 +21,62 @@ impl Draft<'_> {
         let compiler = self.compiler;
         let layer = &compiler.network.model.layers[index];
         let output = compiler.network.model.output_of(index);
-        let (dims, x) = (compiler.dims(output), self.values[&layer.inputs[0]]);
-        let own = match layer.op {
-            Op::Conv { .. } | Op::Linear { .. } => {
-                let (last, y) = self.fuse(index, Epilogue::default());
+        let inputs: Vec<View> = (0..layer.inputs.len()).map(|i| self.operand(index, i)).collect();
+        let (form, mut own) = (compiler.form(output), Epilogue::default());
+        let mut dims = form.rows();
+        match layer.op {
+            Op::Conv(_) | Op::Linear { .. } => {
                 let (shape, (weight, bias)) =
                     (compiler.conv_shape(index), self.weight_and_bias(index));
-                let call = Call::Conv { shape, x: self.buffers.touch(x), weight, bias, y };
+                let (last, y) = self.fuse(index, own, shape.output.channels);
+                let call =
+                    Call::Conv { shape, x: self.buffers.touch(inputs[0].buffer), weight, bias, y };
                 self.emit(Phase::Forward, Some(index), call);
                 return (last, y.buffer);
             }
-            Op::Pool { reduction, .. } | Op::GlobalPool(reduction) => {
-                return (index, self.pool(index, reduction, x));
+            Op::Pool(pool @ Pool { reduction, .. }) if !pool.is_uneven() => {
+                return (index, self.pool(index, reduction, inputs[0].buffer));
             }
-            Op::Concat => return (index, self.concat(index)),
-            Op::Flatten => {
-                let dims = compiler.dims(layer.inputs[0]);
-                return (index, self.reorder(Phase::Forward, index, x, dims, Order::ChannelsFirst));
+            Op::GlobalPool(reduction) => {
+                return (index, self.pool(index, reduction, inputs[0].buffer));
             }
-            Op::BatchNorm { epsilon, momentum, .. } => Epilogue {
-                norm: Some(self.statistics(index, epsilon, momentum)),
-                ..Epilogue::default()
-            },
-            Op::Add => {
-                Epilogue { addend: Some(self.values[&layer.inputs[1]]), ..Epilogue::default() }
+            Op::Concat(dim) => {
+                return (index, self.concat(index, &inputs, axis(dim, &form.shape), form));
             }
-            Op::Activation(activation) => {
-                Epilogue { activation: Some(activation), ..Epilogue::default() }
+            Op::BatchNorm { epsilon, momentum, .. } => {
+                own.norm = Some(self.statistics(index, epsilon, momentum));
+                dims = compiler.dims(output);
             }
-        };
-        let (last, y) = self.fuse(index, own);
-        let call = Call::Map { dims, x: self.buffers.touch(x), y };
+            Op::Activation(activation) => own.activation = Some(activation),
+            _ if compiler.is_plain_sum(index) => own.addend = Some(inputs[1].buffer),
+            _ => {
+                let y = self.steps(Phase::Forward, index).forward(&layer.op, &inputs, form);
+                return (index, y.buffer);
+            }
+        }
+        let (last, y) = self.fuse(index, own, dims.channels);
+        let call = Call::Map { dims, x: self.buffers.touch(inputs[0].buffer), y };
         self.emit(Phase::Forward, Some(index), call);
         (last, y.buffer)
     }
 
+    fn operand(&mut self, layer: usize, index: usize) -> View {
+        let compiler = self.compiler;
+        let value = self.view(compiler.network.model.layers[layer].inputs[index]);
+        let operand =
+            self.steps(Phase::Forward, layer).shaped(&value, &compiler.operand_form(layer, index));
+        self.operands.insert((layer, index), operand.buffer);
+        operand
+    }
+
     /// Extends `epilogue` by the layers after `last` for as long as nobody else needs the values
     /// in between. No backward call does: an activation's gradient comes from its output.
-    fn fuse(&mut self, mut last: usize, mut epilogue: Epilogue) -> (usize, Output) {
+    fn fuse(
+        &mut self,
+        mut last: usize,
+        mut epilogue: Epilogue,
+        channels: usize,
+    ) -> (usize, Output) {
         let compiler = self.compiler;
         let model = &compiler.network.model;
         while last + 1 < self.layers.end && epilogue.activation.is_none() {
@@ -66,11 +86,14 @@ impl Draft<'_> {
             }
             match next.op {
                 Op::BatchNorm { epsilon, momentum, .. }
-                    if epilogue == Epilogue::default() && self.is_constant(last + 1) =>
+                    if epilogue == Epilogue::default()
+                        && self.is_constant(last + 1)
+                        && compiler.reads_in_place(last + 1)
+                        && compiler.dims(value).channels == channels =>
                 {
                     epilogue.norm = Some(self.statistics(last + 1, epsilon, momentum));
                 }
-                Op::Add if epilogue.addend.is_none() => {
+                _ if epilogue.addend.is_none() && compiler.is_plain_sum(last + 1) => {
                     let other: ValueId = next.inputs[usize::from(next.inputs[0] == value)];
                     epilogue.addend = Some(self.values[&other]);
                 }
@@ -95,8 +118,9 @@ impl Draft<'_> {
         let compiler = self.compiler;
         let input = compiler.network.model.layers[layer].inputs[0];
         let dims = compiler.dims(input);
-        let x =
-            compiler.uses_batch_statistics(layer).then(|| self.buffers.touch(self.values[&input]));
+        let x = compiler
+            .uses_batch_statistics(layer)
+            .then(|| self.buffers.touch(self.operands[&(layer, 0)]));
         let (phase, space) = if self.is_constant(layer) {
             (Phase::Prepare, Space::Constant)
         } else {
@@ -109,7 +133,7 @@ impl Draft<'_> {
             Some(layer),
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics },
         );
-        self.notes.insert(layer, statistics);
+        self.note(layer, statistics);
         statistics
     }
 
@@ -122,7 +146,7 @@ impl Draft<'_> {
             Reduction::Max => {
                 let wanted = compiler.has_gradient[compiler.network.model.output_of(layer).0];
                 let winners = wanted.then(|| self.buffers.at(Space::Saved, 0..shape.output.len()));
-                self.notes.extend(winners.map(|winners| (layer, winners)));
+                winners.into_iter().for_each(|winners| self.note(layer, winners));
                 Call::MaxPool { shape, x, y, winners }
             }
         };
@@ -130,17 +154,22 @@ impl Draft<'_> {
         y
     }
 
-    fn concat(&mut self, layer: usize) -> BufferId {
-        let compiler = self.compiler;
-        let dims = compiler.dims(compiler.network.model.output_of(layer));
-        let y = self.buffers.fresh(dims.len());
-        let mut y_first = 0;
-        for &input in &compiler.network.model.layers[layer].inputs {
-            let count = compiler.dims(input).channels;
-            let (x, y) = (self.buffers.touch(self.values[&input]), self.buffers.touch(y));
-            let call =
-                Call::CopyChannels { pixels: dims.pixels(), count, x, x_first: 0, y, y_first };
-            self.emit(Phase::Forward, Some(layer), call);
+    fn note(&mut self, layer: usize, buffer: BufferId) {
+        let form = Form::row_major(&[self.buffers.place(buffer).len]);
+        self.notes.insert(layer, vec![View { buffer, form }]);
+    }
+
+    fn concat(&mut self, layer: usize, inputs: &[View], axis: usize, form: &Form) -> BufferId {
+        let (y, mut y_first) = (self.buffers.fresh(form.len()), 0);
+        for input in inputs {
+            let [pixels, size, inner] = input.form.around(axis);
+            let (count, x, y) =
+                (size * inner, self.buffers.touch(input.buffer), self.buffers.touch(y));
+            self.emit(
+                Phase::Forward,
+                Some(layer),
+                Call::CopyChannels { pixels, count, x, x_first: 0, y, y_first },
+            );
             y_first += count;
         }
         y

@@ -1,21 +1,26 @@
 //! A stage compiled once into flat lists of kernel calls over buffers at fixed places.
 //!
 //! Differentiation, fusion and buffer reuse happen here, above the devices. Inside a program, and
-//! between stages, tensors are dense and channels-last. Only the first stage's input, the last
-//! stage's output and the target are in PyTorch's order.
+//! between stages, tensors are dense, and pictures channels-last. The first stage's input, the
+//! last stage's output and the target are in PyTorch's order.
 
+mod algebra;
 mod backward;
 mod buffers;
 mod call;
 mod compile;
+mod composite;
 mod draft;
+mod form;
 mod forward;
 mod message;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-pub use call::{Call, ConvShape, Dims, Epilogue, Gate, NormParameters, Output};
+pub use call::{
+    Axis, Call, Combination, ConvShape, Dims, Epilogue, Gate, NormParameters, Operator, Output,
+};
 pub use compile::{Compiler, StageSpec};
 pub use message::Layout;
 
@@ -81,7 +86,8 @@ pub enum Phase {
     /// Gradients and the update. Each run is one step of the optimizer.
     Backward,
     /// Takes the place of the forward pass for a sample that must leave no trace: batch norms use
-    /// their running statistics. Empty unless it differs; see [`Program::inference_phase`].
+    /// their running statistics, and nothing drops out. Empty unless it differs;
+    /// see [`Program::inference_phase`].
     Infer,
 }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use super::StageState;
 use crate::device::{Device, Ports};
 use crate::error::Result;
+use crate::model::Layer;
 use crate::program::{Compiler, Phase, Program, Space, StageSpec};
 
 /// Parameters and outputs in a piece.
@@ -124,9 +125,11 @@ fn pool_twins(compiler: &Compiler, seconds: &[f64]) -> Vec<f64> {
     let layers = &compiler.network.model.layers;
     let work = |index: usize| {
         let around = &layers[index.saturating_sub(1)..layers.len().min(index + 3)];
-        let around: Vec<_> =
-            around.iter().map(|l| (&l.op, l.frozen, compiler.network.shape(l.inputs[0]))).collect();
-        format!("{around:?} {}", compiler.has_gradient(layers[index].inputs[0]))
+        let shapes =
+            |layer: &Layer| layer.inputs.iter().map(|&v| compiler.network.shape(v)).collect();
+        let around: Vec<(_, _, Vec<_>)> =
+            around.iter().map(|l| (&l.op, l.frozen, shapes(l))).collect();
+        format!("{around:?} {}", layers[index].inputs.iter().any(|&v| compiler.has_gradient(v)))
     };
     let mut twins: HashMap<String, Vec<usize>> = HashMap::new();
     (0..layers.len()).for_each(|index| twins.entry(work(index)).or_default().push(index));

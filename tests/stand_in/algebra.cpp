@@ -66,7 +66,7 @@ struct Tensor {
 };
 
 struct Convolution {
-    int pad[2], stride[2], dilation[2], mode, math = 0;
+    int pad[2], stride[2], dilation[2], mode, math = 0, groups = 1;
     // Of the passes that have run outside a capture.
     int warm = 0;
 };
@@ -88,7 +88,7 @@ struct Problem {
     Problem(Pass pass, Tensor* x, Tensor* w, Convolution* conv, Tensor* y) : pass(pass), x(*x), w(*w), y(*y), conv(*conv) {
         require(!x->filter && w->filter && !y->filter, "descriptors are in the wrong order");
         auto size = [&](int axis, int input, int taps) { return 1 + (input + 2 * conv->pad[axis] - ((taps - 1) * conv->dilation[axis] + 1)) / conv->stride[axis]; };
-        require(x->n == y->n && x->c == w->c && y->c == w->n && y->h == size(0, x->h, w->h) && y->w == size(1, x->w, w->w), "a convolution's shapes disagree");
+        require(x->n == y->n && x->c == w->c * conv->groups && y->c == w->n && w->n % conv->groups == 0 && y->h == size(0, x->h, w->h) && y->w == size(1, x->w, w->w), "a convolution's shapes disagree");
     }
 
     // The two algorithms that take channels-last filters; the backward passes' first uses atomics.
@@ -122,10 +122,10 @@ struct Problem {
                 int column = q * conv.stride[1] - conv.pad[1] + (conv.mode ? s : w.w - 1 - s) * conv.dilation[1];
                 if (row < 0 || row >= x.h || column < 0 || column >= x.w) continue;
                 for (int k = 0; k < y.c; k++) {
-                    double *in = &t[0][x.at(n, row, column)], *weight = &t[1][w.at(k, r, s)], result = t[2][y.at(n, p, q) + k * ys];
-                    if (pass == FORWARD) for (int c = 0; c < x.c; c++) result += in[c * xs] * weight[c * ws];
-                    if (pass == DATA) for (int c = 0; c < x.c; c++) in[c * xs] += weight[c * ws] * result;
-                    if (pass == FILTER) for (int c = 0; c < x.c; c++) weight[c * ws] += in[c * xs] * result;
+                    double *in = &t[0][x.at(n, row, column) + k / (y.c / conv.groups) * w.c * xs], *weight = &t[1][w.at(k, r, s)], result = t[2][y.at(n, p, q) + k * ys];
+                    if (pass == FORWARD) for (int c = 0; c < w.c; c++) result += in[c * xs] * weight[c * ws];
+                    if (pass == DATA) for (int c = 0; c < w.c; c++) in[c * xs] += weight[c * ws] * result;
+                    if (pass == FILTER) for (int c = 0; c < w.c; c++) weight[c * ws] += in[c * xs] * result;
                     t[2][y.at(n, p, q) + k * ys] = result;
                 }
             }
@@ -169,6 +169,7 @@ API int cudnnDestroyFilterDescriptor(Tensor* filter) CALL(CUDNN_FAILED, delete f
 API int cudnnDestroyConvolutionDescriptor(Convolution* conv) CALL(CUDNN_FAILED, delete conv)
 API int cudnnSetTensor4dDescriptor(Tensor* tensor, int format, int type, int n, int c, int h, int w) CALL(CUDNN_FAILED, describe(tensor, false, format, type, n, c, h, w))
 API int cudnnSetFilter4dDescriptor(Tensor* filter, int type, int format, int k, int c, int h, int w) CALL(CUDNN_FAILED, describe(filter, true, format, type, k, c, h, w))
+API int cudnnSetConvolutionGroupCount(Convolution* conv, int groups) CALL(CUDNN_FAILED, require(groups > 0, "a group count is wrong"); conv->groups = groups)
 API int cudnnSetConvolutionMathType(Convolution* conv, int math) CALL(CUDNN_FAILED, conv->math = math)
 API int cudnnSetConvolution2dDescriptor(Convolution* conv, int pad_h, int pad_w, int u, int v, int dilation_h, int dilation_w, int mode, int type) CALL(CUDNN_FAILED, {
     require(std::min(pad_h, pad_w) >= 0 && std::min({u, v, dilation_h, dilation_w}) > 0 && type == 0, "a convolution is wrong");

@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::builder::RangedU64ValueParser;
 
 pub use keep::KeepFlags;
-pub use model::{ModelFlags, ShapeFlags};
+pub use model::{ModelFlags, NetworkFlags, ShapeFlags};
 pub use stream::{ResultFlags, SourceFlags, StreamFlags};
 
 use super::access::ClientAccessFlags;

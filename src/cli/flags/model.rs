@@ -12,12 +12,30 @@ use crate::stream::Size;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Model")]
-pub struct ModelFlags {
-    /// A .toml file, or a preset with options such as pixelwise:layers=30. The presets are
-    /// pixelwise, classifier, resnet18, resnet50, resnet152, flow and ndconv
+pub struct NetworkFlags {
+    /// A .onnx file, a .toml file, or a preset with options such as pixelwise:layers=30. The
+    /// presets are pixelwise, classifier, resnet18, resnet50, resnet152, flow and ndconv
     #[arg(long, default_value = "flow")]
     model: String,
-    /// Start from this safetensors file, under PyTorch's names and layouts
+    /// Layers that do not learn: names, or their first parts, with * for any text
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    freeze: Vec<String>,
+}
+
+impl NetworkFlags {
+    pub fn model(&self) -> Result<Model> {
+        let mut model = Model::open(&self.model)?;
+        self.freeze.iter().try_for_each(|pattern| model.freeze(pattern.trim()))?;
+        Ok(model)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Model")]
+pub struct ModelFlags {
+    #[command(flatten)]
+    network: NetworkFlags,
+    /// Start from this safetensors or .pt file, under PyTorch's names and layouts
     #[arg(long, value_name = "FILE")]
     weights: Option<PathBuf>,
     /// Seeds the weights when there is no --weights
@@ -35,6 +53,12 @@ pub struct ModelFlags {
     /// SGD's momentum [default: 0], or Adam's first beta [default: 0.9]
     #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
     momentum: Option<f64>,
+    /// Adam's second beta [default: 0.999]
+    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
+    beta2: Option<f64>,
+    /// Adam's epsilon [default: 1e-8]
+    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
+    epsilon: Option<f64>,
     /// [default: 0.01 for adamw, else 0]
     #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
     weight_decay: Option<f64>,
@@ -78,7 +102,7 @@ pub struct PlacementFlags {
 
 impl ModelFlags {
     pub fn model(&self) -> Result<Model> {
-        Model::open(&self.model)
+        self.network.model()
     }
 
     fn learning(&self, model: &Model) -> Result<Option<Learning>> {
@@ -92,12 +116,12 @@ impl ModelFlags {
                 .or(model.default_learning_rate)
                 .unwrap_or(defaults.learning_rate),
             momentum: self.momentum.unwrap_or(defaults.momentum),
+            beta2: self.beta2.unwrap_or(defaults.beta2),
+            epsilon: self.epsilon.unwrap_or(defaults.epsilon),
             weight_decay: self.weight_decay.unwrap_or(defaults.weight_decay),
             ..defaults
         };
-        if optimizer.kind != OptimizerKind::Sgd && optimizer.momentum >= 1.0 {
-            invalid!("--momentum is Adam's first beta, and must be below 1");
-        }
+        optimizer.check()?;
         Ok(Some(Learning { loss, optimizer, gradients: self.gradients }))
     }
 
@@ -108,11 +132,8 @@ impl ModelFlags {
     ) -> Result<Settings> {
         let learning = self.learning(&model)?;
         let weights = self.weights.as_deref().map(Weights::read).transpose()?;
-        Ok(Settings {
-            weights,
-            seed: self.seed,
-            ..self.placement.settings(model, input_shapes, learning)?
-        })
+        let settings = self.placement.settings(model, input_shapes, learning)?;
+        Ok(Settings { weights: weights.or(settings.weights), seed: self.seed, ..settings })
     }
 }
 

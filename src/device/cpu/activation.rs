@@ -8,11 +8,11 @@ pub fn slope(activation: Activation) -> Option<f32> {
     match activation {
         Activation::Relu => Some(0.0),
         Activation::LeakyRelu(slope) => Some(slope),
-        Activation::Sigmoid | Activation::Tanh => None,
+        _ => None,
     }
 }
 
-/// Applies an activation that has no [`slope`].
+/// Applies a sigmoid or a tanh.
 pub fn apply(team: &Team, activation: Activation, values: &mut [f32]) {
     let isa = team.isa;
     team.chunks(values, GRAIN, |_, chunk, _| {
@@ -21,7 +21,7 @@ pub fn apply(team: &Team, activation: Activation, values: &mut [f32]) {
             || match activation {
                 Activation::Sigmoid => {
                     for v in chunk {
-                        *v = 1.0 / (1.0 + exp(-*v));
+                        *v = sigmoid(*v);
                     }
                 }
                 Activation::Tanh => {
@@ -29,7 +29,7 @@ pub fn apply(team: &Team, activation: Activation, values: &mut [f32]) {
                         *v = tanh(*v);
                     }
                 }
-                Activation::Relu | Activation::LeakyRelu(_) => {}
+                _ => {}
             },
         )
     });
@@ -45,6 +45,11 @@ pub fn gate(team: &Team, activation: Activation, y: &[f32], gradient: &mut [f32]
             || match activation {
                 Activation::Sigmoid => pairs.for_each(|(g, y)| *g *= y * (1.0 - y)),
                 Activation::Tanh => pairs.for_each(|(g, y)| *g *= 1.0 - y * y),
+                Activation::Clip(least, most) => {
+                    for (g, &y) in pairs {
+                        *g = if y > least && y < most { *g } else { 0.0 };
+                    }
+                }
                 Activation::Relu | Activation::LeakyRelu(_) => {}
             },
         )
@@ -69,15 +74,25 @@ fn exp_parts(x: f32) -> (f32, f32) {
 }
 
 #[inline(always)]
-fn exp(x: f32) -> f32 {
+pub fn exp(x: f32) -> f32 {
     let (power, rest) = exp_parts(x);
     power * (1.0 + rest)
 }
 
-/// Through `exp(x) - 1`, which keeps small values exact.
+/// Keeps small values exact.
 #[inline(always)]
-fn tanh(x: f32) -> f32 {
-    let (power, rest) = exp_parts(-2.0 * x.abs());
-    let less_one = power * rest + (power - 1.0);
+pub fn exp_less_one(x: f32) -> f32 {
+    let (power, rest) = exp_parts(x);
+    power * rest + (power - 1.0)
+}
+
+#[inline(always)]
+pub fn sigmoid(x: f32) -> f32 {
+    1.0 / (1.0 + exp(-x))
+}
+
+#[inline(always)]
+pub fn tanh(x: f32) -> f32 {
+    let less_one = exp_less_one(-2.0 * x.abs());
     (less_one / (less_one + 2.0)).copysign(x)
 }

@@ -113,7 +113,13 @@ impl CpuExecutor {
     }
 
     /// Calls `done(index)` after each step.
-    fn execute(&mut self, phase: Phase, slot: usize, ports: Ports, mut done: impl FnMut(usize)) {
+    fn execute(
+        &mut self,
+        phase: Phase,
+        slot: usize,
+        ports: Ports,
+        mut done: impl FnMut(usize),
+    ) -> Result<()> {
         let Self { program, blueprint, .. } = self;
         let mut rest = &mut self.block[..];
         let [parameters, constant, saved, scratch, common, locals] =
@@ -129,10 +135,11 @@ impl CpuExecutor {
         let update = program.optimizer.filter(|_| learns).map(|o| Update::new(&o, self.steps));
         let plans = &blueprint.plans[phase as usize];
         for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
-            Context { team: &team, memory: &memory, update }.run(&step.call, plan, common);
+            Context { team: &team, memory: &memory, update }.run(&step.call, plan, common)?;
             memory.end_loans();
             done(index);
         }
+        Ok(())
     }
 }
 
@@ -175,8 +182,7 @@ impl Executor for CpuExecutor {
     }
 
     fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {
-        self.execute(phase, slot, ports, |_| {});
-        Ok(())
+        self.execute(phase, slot, ports, |_| {})
     }
 
     fn run_timed(
@@ -190,7 +196,6 @@ impl Executor for CpuExecutor {
         self.execute(phase, slot, ports, |index| {
             let now = Instant::now();
             seconds[index] = (now - std::mem::replace(&mut start, now)).as_secs_f64();
-        });
-        Ok(())
+        })
     }
 }

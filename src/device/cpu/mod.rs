@@ -6,9 +6,11 @@
 #![expect(clippy::needless_range_loop, reason = "register tiles are indexed by constants")]
 
 mod activation;
+mod combine;
 mod conv;
 mod elements;
 mod executor;
+mod function;
 mod gemm;
 mod loss;
 mod memory;

@@ -85,6 +85,13 @@ impl<'a> Learner<'a> {
         Self { isa, update, copies: Shared::new(copies), stored }
     }
 
+    /// One that learns nothing, and leaves the gradient in `values`.
+    pub fn collecting(isa: Isa, values: &'a mut [f32], stored: &'a Stored) -> Self {
+        let ascent = Optimizer { learning_rate: -1.0, ..Optimizer::new(OptimizerKind::Sgd) };
+        values.fill(0.0);
+        Self::new(isa, Update::new(&ascent, 1), (values, stored))
+    }
+
     pub fn values(&mut self) -> &[f32] {
         // SAFETY: `self` is borrowed mutably for as long as the result lives.
         unsafe { self.copies.part(0..self.stored.copy(0).len()) }

@@ -65,6 +65,23 @@ impl Panels {
         Panel { offset: columns.start * self.rows(), columns, width }
     }
 
+    /// Where a column starts, and how far apart its rows are.
+    #[inline(always)]
+    pub fn column(&self, column: usize) -> (usize, usize) {
+        let (panel, lanes) = (self.isa.panel(), self.isa.lanes());
+        // Both are powers of two.
+        let first = column & !(panel - 1);
+        (
+            first * self.rows() + column - first,
+            panel.min((self.outputs - first + lanes - 1) & !(lanes - 1)),
+        )
+    }
+
+    /// How many columns, from this one on, a whole panel still has.
+    pub fn rest_of_panel(&self, column: usize) -> usize {
+        self.isa.panel() - column % self.isa.panel()
+    }
+
     /// Calls `pair(index in PyTorch's layout, index here)` for every weight.
     fn for_each_index(&self, mut pair: impl FnMut(usize, usize)) {
         for panel in (0..self.count()).map(|index| self.panel(index)) {
@@ -96,6 +113,11 @@ impl Stored {
         let panels = (parameter.role == Role::Kernel)
             .then(|| Panels::new(isa, shape[2..].iter().product(), shape[1], shape[0]));
         Self { offset, copies: 1 + moments, len: parameter.len(), panels }
+    }
+
+    /// A kernel without moments, at the start of its own memory.
+    pub fn alone(panels: Panels) -> Self {
+        Self { offset: 0, copies: 1, len: panels.rows() * panels.outputs, panels: Some(panels) }
     }
 
     fn padded_len(&self) -> usize {

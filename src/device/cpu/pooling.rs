@@ -58,7 +58,7 @@ pub fn max(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32], winners: Op
 }
 
 pub fn average(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32]) {
-    let (isa, ConvShape { input, output, window }) = (team.isa, *shape);
+    let (isa, ConvShape { input, output, window, .. }) = (team.isa, *shape);
     let channels = input.channels;
     team.chunks(y, output.width * channels, |line, y, local| {
         let picture = &x[line / output.height * input.height * input.width * channels..];
@@ -91,7 +91,7 @@ pub fn backward(
     dy: &[f32],
     dx: &mut [f32],
 ) {
-    let (isa, ConvShape { input, output, window }) = (team.isa, *shape);
+    let (isa, ConvShape { input, output, window, .. }) = (team.isa, *shape);
     let (channels, share) = (input.channels, 1.0 / window.taps() as f32);
     let winners: Option<&[u32]> = winners.map(bytemuck::cast_slice);
     team.chunks(dx, input.width * channels, |line, dx, _| {

@@ -1,4 +1,4 @@
-//! Kernels that only move values.
+//! Kernels that move values, or blend neighbours.
 
 use super::simd::{Isa, Kernel, MAX_LANES, Simd};
 use super::team::{GRAIN, Shared, Team, piece};
@@ -123,4 +123,38 @@ impl<const TRANSPOSE: bool> Kernel for Move<TRANSPOSE> {
             }
         }
     }
+}
+
+/// Each row of `inner` values is a weighted sum of the rows of `x` that `table` names.
+pub fn resample(
+    team: &Team,
+    [inputs, outputs, inner]: [usize; 3],
+    table: &[f32],
+    x: &[f32],
+    y: &mut [f32],
+) {
+    let (isa, rows) = (team.isa, GRAIN.div_ceil(inner));
+    let place = |number: &f32| number.to_bits() as usize;
+    team.chunks(y, rows * inner, |index, y, _| {
+        let (mut outer, mut row) = (index * rows / outputs, index * rows % outputs);
+        isa.vectorise(
+            #[inline(always)]
+            || {
+                y.fill(0.0);
+                for y in y.chunks_mut(inner) {
+                    for [input, weight] in
+                        table[place(&table[row])..place(&table[row + 1])].as_chunks().0
+                    {
+                        for (y, x) in
+                            y.iter_mut().zip(&x[(outer * inputs + place(input)) * inner..])
+                        {
+                            *y += weight * x;
+                        }
+                    }
+                    (outer, row) =
+                        if row + 1 == outputs { (outer + 1, 0) } else { (outer, row + 1) };
+                }
+            },
+        )
+    });
 }

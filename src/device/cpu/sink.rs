@@ -1,6 +1,6 @@
 //! The epilogue. Every kernel writes through this code, so fusing changes no bit.
 //!
-//! Bias, norm, addend and the rectifiers are applied in registers. The other activations come last
+//! Bias, norm, addend, rectifiers and clips are applied in registers. The other activations come last
 //! in an epilogue anyway, so they take a second pass over the output.
 
 use std::ops::Range;
@@ -41,7 +41,7 @@ impl Destination<'_> {
         let gate = finish.gate.and_then(|(gate, y)| Some((activation::slope(gate)?, y)));
         let slope = finish.activation.and_then(activation::slope);
         kernel(&Sink { values: Shared::new(values), channels, finish, slope, gate });
-        if let (Some(curve), None) = (finish.activation, slope) {
+        if let Some(curve @ (Activation::Sigmoid | Activation::Tanh)) = finish.activation {
             activation::apply(team, curve, values);
         }
         if let (Some((curve, y)), None) = (finish.gate, gate) {
@@ -51,15 +51,7 @@ impl Destination<'_> {
 
     /// Puts each value of a formula.
     pub fn map(self, team: &Team, formula: impl Formula<1>) {
-        let (isa, len, size) =
-            (team.isa, self.values.len(), GRAIN.next_multiple_of(4 * self.channels));
-        assert!(formula.covers(len, self.channels));
-        self.fill(team, |&sink| {
-            // SAFETY: the formula was just checked, and each task has its own piece.
-            team.each(len.div_ceil(size), |index, _| unsafe {
-                isa.run(Put { sink, formula, range: piece(index, size, len) })
-            });
-        });
+        self.fill(team, |sink| sink.put_all(team, formula));
     }
 }
 
@@ -76,6 +68,15 @@ pub struct Sink<'a> {
 impl Sink<'_> {
     pub fn len(&self) -> usize {
         self.values.len()
+    }
+
+    pub fn put_all(self, team: &Team, formula: impl Formula<1>) {
+        let (isa, len, size) = (team.isa, self.len(), GRAIN.next_multiple_of(4 * self.channels));
+        assert!(formula.covers(len, self.channels));
+        // SAFETY: the formula was just checked, and each task has its own piece.
+        team.each(len.div_ceil(size), |index, _| unsafe {
+            isa.run(Put { sink: self, formula, range: piece(index, size, len) })
+        });
     }
 
     /// Where the values and the addend start, for prefetching.
@@ -118,7 +119,14 @@ impl Sink<'_> {
                 }
             }
             match self.slope {
-                None => {}
+                None => {
+                    if let Some(Activation::Clip(least, most)) = self.finish.activation {
+                        let (least, most) = (S::splat(least), S::splat(most));
+                        for v in &mut v {
+                            *v = (*v - most).if_positive(most, least.max(*v));
+                        }
+                    }
+                }
                 Some(0.0) => {
                     for v in &mut v {
                         *v = S::splat(0.0).max(*v);

@@ -5,7 +5,9 @@ use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
 use super::team::{Needs, Team};
-use super::{Machine, loss, norm, pooling, reorder};
+use super::{Machine, combine, function, loss, norm, pooling, reorder};
+use crate::error::Result;
+use crate::model::custom;
 use crate::program::{BufferId, Call, ConvShape, Dims, NormParameters, Output, ParameterId};
 
 /// What is worked out for a call when the program is loaded.
@@ -74,7 +76,8 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    pub fn run(&self, call: &Call, plan: &Plan, common: &mut [f32]) {
+    /// Only a user's own function can fail.
+    pub fn run(&self, call: &Call, plan: &Plan, common: &mut [f32]) -> Result<()> {
         let (team, memory) = (self.team, self.memory);
         let (read, write) = (|id| memory.read(id), |id| memory.write(id));
         match *call {
@@ -89,6 +92,34 @@ impl Context<'_> {
                     (read(x), x_first),
                     (write(y), y_first),
                 );
+            }
+            Call::Constant { ref values, y } => write(y).copy_from_slice(values),
+            Call::Load { parameter, y } => {
+                reorder::copy(team, memory.parameter(parameter), write(y))
+            }
+            Call::Learn { parameter, gradient } => self.learner(parameter).learn(read(gradient)),
+            Call::Combine { ref combination, a, b, y } => {
+                combine::run(team, combination, read(a), b.map(read), write(y))
+            }
+            Call::Function { function, x, dy, y } => {
+                function::apply(team, function, read(x), dy.map(read), write(y))
+            }
+            Call::Resample { inputs, outputs, inner, table, x, y } => {
+                reorder::resample(team, [inputs, outputs, inner], read(table), read(x), write(y));
+            }
+            Call::Mask { state: None, y, .. } => write(y).fill(1.0),
+            Call::Mask { rate, state: Some(state), y } => {
+                function::mask(team, rate, memory.parameter_mut(state).0, write(y))
+            }
+            Call::Custom { ref function, ref operands, dy, ref results } => {
+                let operands =
+                    operands.iter().map(|(x, shape)| (read(*x).to_vec(), &shape[..])).collect();
+                let (dy, results) =
+                    (dy.map(|dy| read(dy).to_vec()), results.iter().map(|&y| write(y)));
+                let results: Vec<_> = results.collect();
+                let values =
+                    custom::evaluate(function, operands, dy, results.iter().map(|y| y.len()))?;
+                results.into_iter().zip(values).for_each(|(y, values)| y.copy_from_slice(&values));
             }
             Call::Map { dims, x, y } => self.destination(y, dims).map(team, read(x)),
             Call::Conv { shape, x, weight, bias, y } => {
@@ -156,6 +187,7 @@ impl Context<'_> {
                 write(value)[0] = evaluation.run(team, common, write(gradient));
             }
         }
+        Ok(())
     }
 
     fn destination(&self, Output { epilogue, buffer }: Output, dims: Dims) -> Destination<'_> {

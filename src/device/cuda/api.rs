@@ -273,6 +273,7 @@ library! { Cudnn
         fn cudnnSetConvolution2dDescriptor(convolution: Handle, pad_h: c_int, pad_w: c_int,
             stride_h: c_int, stride_w: c_int, dilation_h: c_int, dilation_w: c_int, mode: c_int,
             compute_type: c_int);
+        fn cudnnSetConvolutionGroupCount(convolution: Handle, groups: c_int);
         fn cudnnSetConvolutionMathType(convolution: Handle, math: c_int);
         fn cudnnGetConvolutionForwardAlgorithm_v7(handle: Handle, x: Handle, w: Handle,
             convolution: Handle, y: Handle, wanted: c_int, found: *mut c_int,

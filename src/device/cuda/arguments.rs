@@ -5,7 +5,7 @@ use bytemuck::NoUninit;
 use super::api::Address;
 use super::kernels::THREADS;
 use crate::model;
-use crate::program::{ConvShape, Dims};
+use crate::program::{Axis, Combination, ConvShape, Dims};
 
 /// Fills the largest GPUs. It is the same on all, as it sets the order of sums.
 pub const MAX_BLOCKS: usize = 2048;
@@ -20,23 +20,75 @@ pub fn lanes(count: usize) -> usize {
     count.next_power_of_two().min(32)
 }
 
+/// An `Activation` or a `Function`: its kind, and up to two numbers.
 #[repr(C)]
 #[derive(Clone, Copy, NoUninit)]
-pub struct Activation {
-    kind: u32,
-    slope: f32,
+pub struct Curve(u32, f32, f32);
+
+impl From<Option<model::Activation>> for Curve {
+    fn from(activation: Option<model::Activation>) -> Self {
+        use model::Activation::*;
+        match activation {
+            None => Self(0, 0.0, 0.0),
+            Some(Relu) => Self(1, 0.0, 0.0),
+            Some(LeakyRelu(slope)) => Self(2, slope, 0.0),
+            Some(Sigmoid) => Self(3, 0.0, 0.0),
+            Some(Tanh) => Self(4, 0.0, 0.0),
+            Some(Clip(least, most)) => Self(5, least, most),
+        }
+    }
 }
 
-impl From<Option<model::Activation>> for Activation {
-    fn from(activation: Option<model::Activation>) -> Self {
-        let (kind, slope) = match activation {
-            None => (0, 0.0),
-            Some(model::Activation::Relu) => (1, 0.0),
-            Some(model::Activation::LeakyRelu(slope)) => (2, slope),
-            Some(model::Activation::Sigmoid) => (3, 0.0),
-            Some(model::Activation::Tanh) => (4, 0.0),
-        };
-        Self { kind, slope }
+impl From<model::Function> for Curve {
+    fn from(function: model::Function) -> Self {
+        use model::Function::*;
+        match function {
+            Silu => Self(0, 0.0, 0.0),
+            Gelu => Self(1, 0.0, 0.0),
+            GeluTanh => Self(2, 0.0, 0.0),
+            HardSwish => Self(3, 0.0, 0.0),
+            HardSigmoid(slope, offset) => Self(4, slope, offset),
+            Elu(alpha) => Self(5, alpha, 0.0),
+            Softplus => Self(6, 0.0, 0.0),
+            Erf => Self(7, 0.0, 0.0),
+            Exp => Self(8, 0.0, 0.0),
+            Log => Self(9, 0.0, 0.0),
+            Abs => Self(10, 0.0, 0.0),
+            Power(power) => Self(11, power, 0.0),
+            Affine(scale, shift) => Self(12, scale, shift),
+        }
+    }
+}
+
+/// The innermost first: each one's size, and its stride in `a` and in `b`.
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+struct Axes {
+    count: u32,
+    axes: [[u32; 3]; Axis::MOST],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Terms {
+    a: Address,
+    b: Address,
+    kept: Axes,
+    summed: Axes,
+    operator: u32,
+    scale: f32,
+}
+
+impl Terms {
+    pub fn new(combination: &Combination, a: Address, b: Address) -> Self {
+        let [kept, summed] = [&combination.kept, &combination.summed].map(|given| {
+            let mut axes = [[0; 3]; Axis::MOST];
+            for (place, Axis { size, strides }) in axes.iter_mut().zip(given.iter().rev()) {
+                *place = [*size, strides[0], strides[1]].map(|n| n as u32);
+            }
+            Axes { count: given.len() as u32, axes }
+        });
+        Self { a, b, kept, summed, operator: combination.operator as u32, scale: combination.scale }
     }
 }
 
@@ -47,8 +99,8 @@ pub struct Epilogue {
     pub norm: Address,
     pub addend: Address,
     pub gate_output: Address,
-    pub activation: Activation,
-    pub gate: Activation,
+    pub activation: Curve,
+    pub gate: Curve,
 }
 
 #[repr(C)]
@@ -73,6 +125,16 @@ impl Columns {
 
     pub fn over_batch(dims: Dims) -> Self {
         Self { matrices: 1, rows: dims.pixels(), channels: dims.channels }
+    }
+
+    /// If its outputs are too few to give each one thread, and its sums long.
+    pub fn of_combination(
+        Combination { operator, kept, summed, .. }: &Combination,
+    ) -> Option<Self> {
+        let (rows, channels) = (Axis::count(summed), Axis::count(kept));
+        let long =
+            *operator != crate::program::Operator::Largest && rows > 128 && channels < 1 << 16;
+        long.then_some(Self { matrices: 1, rows, channels })
     }
 
     /// If the pool's window is the whole picture.
@@ -153,7 +215,7 @@ pub struct Pool {
 }
 
 impl From<&ConvShape> for Pool {
-    fn from(ConvShape { input, output, window }: &ConvShape) -> Self {
+    fn from(ConvShape { input, output, window, .. }: &ConvShape) -> Self {
         let slide = |axis: usize, input, output| {
             [input, output, window.kernel[axis], window.stride[axis], window.padding[axis]]
                 .map(|n| n as u32)

@@ -7,8 +7,10 @@ use super::cudnn::{Operands, Pass};
 use super::memory::Span;
 use super::storage::Storage;
 use crate::error::Result;
-use crate::model::{Loss, Optimizer, OptimizerKind};
-use crate::program::{BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program};
+use crate::model::{Loss, Optimizer, OptimizerKind, custom};
+use crate::program::{
+    Axis, BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program,
+};
 
 /// `launch!(self, name, grid, arguments...)`, with the arguments in the kernel's order.
 macro_rules! launch {
@@ -82,6 +84,75 @@ impl Calls<'_> {
                     y,
                     y_channels
                 )
+            }
+            Call::Constant { ref values, y } => self.gpu.stream.write(values, self.buffer(y)),
+            Call::Load { parameter, y } => {
+                self.gpu.stream.copy(self.values(parameter), self.buffer(y))
+            }
+            Call::Learn { parameter, gradient } => self.update(parameter, self.buffer(gradient)),
+            Call::Combine { ref combination, a, b, y } => {
+                let terms = arguments::Terms::new(
+                    combination,
+                    self.buffer(a).address,
+                    self.optional(b).address,
+                );
+                let (y, count) = (self.buffer(y), Axis::count(&combination.summed));
+                let Some(columns) = Columns::of_combination(combination) else {
+                    return launch!(self, c"combine", grid(y.len), n(y.len), n(count), terms, y);
+                };
+                let (parts, [first, second]) = self.reduction(columns);
+                launch!(self, c"combine_parts", first.1, first.0, parts, terms)?;
+                launch!(self, c"combine_total", second.1, second.0, parts, combination.scale, y)
+            }
+            Call::Function { function, x, dy, y } => {
+                let (curve, x, dy, y) = (
+                    arguments::Curve::from(function),
+                    self.buffer(x),
+                    self.optional(dy),
+                    self.buffer(y),
+                );
+                launch!(self, c"apply_function", grid(y.len), n(y.len), curve, x, dy, y)
+            }
+            Call::Resample { inputs, outputs, inner, table, x, y } => {
+                let [table, x, y] = [table, x, y].map(|id| self.buffer(id));
+                launch!(
+                    self,
+                    c"resample",
+                    grid(y.len),
+                    n(y.len),
+                    n(inputs),
+                    n(outputs),
+                    n(inner),
+                    table,
+                    x,
+                    y
+                )
+            }
+            Call::Mask { rate, state, y } => {
+                let (state, y) = (state.map(|id| self.values(id)), self.buffer(y));
+                launch!(
+                    self,
+                    c"draw_mask",
+                    grid(y.len),
+                    n(y.len),
+                    rate,
+                    state.unwrap_or_default(),
+                    y
+                )?;
+                state.map_or(Ok(()), |state| launch!(self, c"next_mask", [1, 1], state))
+            }
+            Call::Custom { ref function, ref operands, dy, ref results } => {
+                let read = |id| self.gpu.stream.read(self.buffer(id));
+                let operands = operands
+                    .iter()
+                    .map(|(x, shape)| Ok((read(*x)?, &shape[..])))
+                    .collect::<Result<_>>()?;
+                let lens = results.iter().map(|&y| self.buffer(y).len);
+                let values = custom::evaluate(function, operands, dy.map(read).transpose()?, lens)?;
+                results
+                    .iter()
+                    .zip(values)
+                    .try_for_each(|(&y, values)| self.gpu.stream.write(&values, self.buffer(y)))
             }
             Call::Map { dims, x, y } => self.map(dims, self.buffer(x), None, y),
             Call::Conv { ref shape, x, weight, bias, y } => {

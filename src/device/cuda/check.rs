@@ -20,7 +20,7 @@ pub struct Case {
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 8] = [
+pub const CASES: [Case; 11] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -72,6 +72,49 @@ pub const CASES: [Case; 8] = [
         loss: Loss::Bce,
         optimizer: OptimizerKind::AdamW,
         momentum: 0.9,
+    },
+    Case {
+        name: "groups, transposition, norms, resampling",
+        input: &[3, 4, 13, 12],
+        layers: r#"
+            { type = "conv", channels = 12, kernel = 3, groups = 2 }, { type = "clip", min = -0.5, max = 1 },
+            { type = "conv", channels = 12, kernel = 3, stride = 2, padding = 1, groups = 12 },
+            { type = "group_norm", groups = 3 }, { type = "silu" },
+            { type = "conv_transpose", channels = 6, kernel = 3, stride = 2, output_padding = 1, groups = 3 },
+            { type = "instance_norm", affine = true }, { type = "hard_swish" },
+            { type = "avg_pool", kernel = 3, stride = 2, padding = 1, ceil_mode = true, count_include_pad = false },
+            { type = "max_pool", kernel = 2, ceil_mode = true }, { type = "resize", scale = 1.5, mode = "bilinear" },
+            { type = "pad", padding = 1, mode = "reflect" }, { type = "dropout", p = 0.3 },"#,
+        loss: Loss::Mse,
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.9,
+    },
+    Case {
+        name: "sequences, attention, broadcasts",
+        input: &[3, 5, 23],
+        layers: r#"
+            { type = "conv", channels = 6, kernel = 3, name = "a" }, { type = "permute", dims = [0, 2, 1] },
+            { type = "layer_norm" }, { type = "linear", features = 6, name = "b" },
+            { type = "matmul", from = "a" }, { type = "softmax", dim = -1 }, { type = "matmul", from = "b", name = "c" },
+            { type = "parameter", shape = [6], values = 1 }, { type = "mul", from = "c", name = "d" },
+            { type = "mean", dims = [1], keepdim = true }, { type = "sub", from = "d" },
+            { type = "slice", start = 2, step = 3 }, { type = "log_softmax" },"#,
+        loss: Loss::Mse,
+        optimizer: OptimizerKind::Adam,
+        momentum: 0.9,
+    },
+    Case {
+        name: "functions",
+        input: &[3, 37],
+        layers: r#"
+            { type = "linear", features = 50 }, { type = "scale", factor = 4, name = "a" }, { type = "gelu" },
+            { type = "add", from = "a" }, { type = "gelu", approximate = "tanh" }, { type = "sub", from = "a" },
+            { type = "elu" }, { type = "erf" }, { type = "exp", name = "b" },
+            { type = "hard_sigmoid", from = "a" }, { type = "div", from = "b" }, { type = "softplus" },
+            { type = "pow", exponent = 1.5 }, { type = "log" }, { type = "abs" },"#,
+        loss: Loss::Mse,
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
     },
     Case {
         name: "cross-entropy for each pixel",
@@ -155,6 +198,7 @@ impl Case {
             let (low, high) = match parameter.role {
                 Role::NormScale | Role::RunningVariance => (0.5, 1.5),
                 Role::Kernel => (-reach, reach),
+                Role::RandomState => (0.0, 1000.0),
                 _ => (-0.5, 0.5),
             };
             executor.write_parameter(ParameterId(id), &draw(parameter.len(), low, high))?;

@@ -15,7 +15,7 @@ use crate::program::ConvShape;
 const WORKSPACE_BYTES: usize = 32 << 20;
 
 pub fn is_linear(shape: &ConvShape) -> bool {
-    shape.window == Window::POINT && shape.input.pixels() == shape.input.batch
+    shape.window == Window::POINT && shape.groups == 1 && shape.input.pixels() == shape.input.batch
 }
 
 pub struct Products {

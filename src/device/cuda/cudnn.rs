@@ -53,7 +53,7 @@ impl Descriptors {
             (ints(shape.window.padding), ints(shape.window.stride));
         let ([taps_h, taps_w], [gap_h, gap_w]) =
             (ints(shape.window.kernel), ints(shape.window.dilation));
-        let [outputs, inputs] = ints([shape.output.channels, shape.input.channels]);
+        let [outputs, inputs] = ints([shape.output.channels, shape.input.channels / shape.groups]);
         // SAFETY: each descriptor is made, set and destroyed by the functions for its kind.
         unsafe {
             let make = |create: unsafe fn(&Cudnn, *mut Handle) -> Result<()>, destroy| {
@@ -98,6 +98,7 @@ impl Descriptors {
                 mode,
                 float,
             )?;
+            api.cudnnSetConvolutionGroupCount(slide.handle, shape.groups as c_int)?;
             // cuDNN's default allows TF32.
             let math = if tf32 { api::CUDNN_DEFAULT_MATH } else { api::CUDNN_FMA_MATH };
             api.cudnnSetConvolutionMathType(slide.handle, math)?;
@@ -150,7 +151,9 @@ impl Convolutions {
         let descriptors = Descriptors::new(self.api, shape, self.tf32)?;
         let memory = |len| Memory::new(&self.stream, len);
         let (x, y) = (memory(shape.input.len())?, memory(shape.output.len())?);
-        let weight = memory(shape.output.channels * shape.window.taps() * shape.input.channels)?;
+        let weight = memory(
+            shape.output.channels * shape.window.taps() * (shape.input.channels / shape.groups),
+        )?;
         let operands = Operands { x: x.span, weight: weight.span, y: y.span };
         let mut problem = "it offers no algorithm".to_owned();
         for algorithm in self.candidates(&descriptors, pass) {

@@ -10,7 +10,7 @@ use super::storage::{Layout, Storage, reorder};
 use super::{Cuda, Gpu, arguments};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
-use crate::program::{ParameterId, Phase, Program, Space};
+use crate::program::{Call, ParameterId, Phase, Program, Space};
 
 /// Each lane is a set of messages, so that one can travel while a phase works on another.
 /// A graph holds addresses, so each phase has one for each slot and lane.
@@ -52,7 +52,10 @@ impl Resident {
         Phase::ALL.into_iter().try_for_each(|phase| this.launch(phase, 0, 0, None))?;
         gpu.stream.zero(this.storage.block.span)?;
         for phase in Phase::ALL {
-            if !graphs || phase == Phase::Prepare || program.steps(phase).is_empty() {
+            // A user's own function runs on the host, which a graph cannot wait for.
+            let waits =
+                program.steps(phase).iter().any(|step| matches!(step.call, Call::Custom { .. }));
+            if !graphs || waits || phase == Phase::Prepare || program.steps(phase).is_empty() {
                 continue;
             }
             for (slot, lane) in

@@ -67,6 +67,7 @@ impl Layout {
                 Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                     Columns::of_pool(shape)
                 }
+                Call::Combine { combination, .. } => Columns::of_combination(combination),
                 _ => None,
             };
             parts = parts.max(columns.map_or(0, |columns| columns.parts_len()));

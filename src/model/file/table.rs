@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::model::options::suggest;
 
-const MAX_WINDOW: i64 = 4096;
+const MAX_WINDOW: i64 = crate::model::window::MAX_WINDOW as i64;
 
 pub struct Mistake {
     /// In bytes from the start of the text.
@@ -70,6 +70,22 @@ impl<'a> Table<'a> {
         self.get(key, "text in quotes", text)
     }
 
+    pub fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Parsed<Option<T>> {
+        let Some(name) = self.text(key)? else { return Ok(None) };
+        let names: Vec<&str> = choices.iter().map(|choice| choice.0).collect();
+        match choices.iter().find(|choice| choice.0 == name) {
+            Some(choice) => Ok(Some(choice.1)),
+            None => {
+                self.refuse(key, format!("there is no {key} {name:?}; {}", suggest(&name, &names)))
+            }
+        }
+    }
+
+    pub fn reals(&self, key: &str) -> Parsed<Option<Vec<f32>>> {
+        let finite = |value: &DeValue| real(value).filter(|n: &f32| n.is_finite());
+        self.get(key, "a number, or a list of numbers", |value| one_or_many(value, finite))
+    }
+
     pub fn texts(&self, key: &str) -> Parsed<Option<Vec<String>>> {
         self.get(key, "a name in quotes, or a list of names", |value| one_or_many(value, text))
     }
@@ -91,11 +107,7 @@ impl<'a> Table<'a> {
         range: RangeInclusive<T>,
     ) -> Parsed<Option<T>> {
         self.get(key, &format!("a number from {:?} to {:?}", range.start(), range.end()), |value| {
-            let text = value
-                .as_float()
-                .map(|f| f.as_str().to_owned())
-                .or(integer(value).map(|n| n.to_string()));
-            text?.parse().ok().filter(|n| range.contains(n))
+            real(value).filter(|n| range.contains(n))
         })
     }
 
@@ -142,6 +154,11 @@ fn text(value: &DeValue) -> Option<String> {
 
 fn integer(value: &DeValue) -> Option<i64> {
     value.as_integer().and_then(|n| i64::from_str_radix(n.as_str(), n.radix()).ok())
+}
+
+fn real<T: FromStr>(value: &DeValue) -> Option<T> {
+    let text = value.as_float().map(|f| f.as_str().to_owned());
+    text.or(integer(value).map(|n| n.to_string()))?.parse().ok()
 }
 
 fn one_or_many<T>(value: &DeValue, read: impl Fn(&DeValue) -> Option<T>) -> Option<Vec<T>> {

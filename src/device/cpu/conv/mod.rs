@@ -1,10 +1,15 @@
 //! Convolutions and linear layers: the choice of an algorithm for each shape, and its passes.
 
+mod depthwise;
 mod direct;
+mod grouped;
+mod stencil;
 mod weight_gradient;
 mod winograd;
 
+use depthwise::Depthwise;
 use direct::Direct;
+use grouped::Grouped;
 use weight_gradient::WeightGradient;
 pub use winograd::Order;
 use winograd::Winograd;
@@ -19,7 +24,12 @@ use crate::program::{ConvShape, Dims};
 
 impl Machine {
     fn panels(self, shape: &ConvShape) -> Panels {
-        Panels::new(self.isa, shape.window.taps(), shape.input.channels, shape.output.channels)
+        Panels::new(
+            self.isa,
+            shape.window.taps(),
+            shape.input.channels / shape.groups,
+            shape.output.channels,
+        )
     }
 
     /// How many tasks keep every thread busy to the end.
@@ -113,6 +123,8 @@ pub struct Job<'a, 'b> {
 enum Kernels {
     Direct(Option<Direct>, Option<WeightGradient>),
     Winograd(Winograd),
+    Depthwise(Depthwise),
+    Grouped(Box<Grouped>),
 }
 
 /// One pass of one convolution, planned.
@@ -126,14 +138,18 @@ pub struct Convolution {
 impl Convolution {
     pub fn new(machine: Machine, shape: &ConvShape, pass: Pass, algorithm: Algorithm) -> Self {
         let kernels = match (algorithm, pass) {
+            _ if Depthwise::suits(shape) => {
+                Kernels::Depthwise(Depthwise::new(machine, shape, pass))
+            }
+            _ if shape.groups > 1 => Kernels::Grouped(Box::new(Grouped::new(machine, shape, pass))),
             (Algorithm::Winograd(order), _) => {
                 Kernels::Winograd(Winograd::new(machine, shape, pass, order))
             }
             (Algorithm::Direct, Pass::Forward) => {
-                Kernels::Direct(Some(Direct::forward(machine, shape)), None)
+                Kernels::Direct(Some(Direct::new(machine, shape, false)), None)
             }
             (Algorithm::Direct, Pass::Backward { wants_dx, learns }) => Kernels::Direct(
-                wants_dx.then(|| Direct::backward(machine, shape)),
+                wants_dx.then(|| Direct::new(machine, shape, true)),
                 learns.then(|| WeightGradient::new(machine, shape)),
             ),
         };
@@ -144,6 +160,8 @@ impl Convolution {
         let bias = if self.pass.learns() { sums::needs(self.output, 1) } else { Needs::default() };
         match &self.kernels {
             Kernels::Winograd(winograd) => bias.max(winograd.needs()),
+            Kernels::Depthwise(plan) => bias.max(plan.needs()),
+            Kernels::Grouped(plan) => bias.max(plan.needs()),
             Kernels::Direct(picture, gradient) => {
                 let (picture, gradient) =
                     (picture.iter().map(Direct::needs), gradient.iter().map(WeightGradient::needs));
@@ -171,6 +189,8 @@ impl Convolution {
     fn perform(&self, team: &Team, common: &mut [f32], mut job: Job) {
         match &self.kernels {
             Kernels::Winograd(winograd) => winograd.run(team, common, &mut job),
+            Kernels::Depthwise(plan) => plan.run(team, common, &mut job),
+            Kernels::Grouped(plan) => plan.run(team, common, &mut job),
             Kernels::Direct(picture, gradient) => {
                 if let (Some(picture), Some(sink)) = (picture, job.sink) {
                     picture.run(team, common, job.source, job.weights.values(), sink);

@@ -189,7 +189,7 @@ impl WeightGradient {
 
     /// Writes, for each of `pixels`, the [`STRIP`] inputs that meet the weights' `rows` there.
     fn pack(&self, x: &[f32], pixels: Range<usize>, rows: Range<usize>, packed: &mut [f32]) {
-        let ConvShape { input, output, window } = self.shape;
+        let ConvShape { input, output, window, .. } = self.shape;
         let (isa, channels) = (self.machine.isa, input.channels);
         if self.is_pointwise() {
             let from = (&x[pixels.start * channels + rows.start..], channels);

@@ -6,12 +6,12 @@ use crate::program::ConvShape;
 pub fn shape(input: Dims, channels: usize, window: Window) -> Option<ConvShape> {
     let (height, width) =
         (window.output_size(0, input.height)?, window.output_size(1, input.width)?);
-    Some(ConvShape { input, output: Dims { height, width, channels, ..input }, window })
+    Some(ConvShape { input, output: Dims { height, width, channels, ..input }, window, groups: 1 })
 }
 
 /// Every `(input pixel, output pixel, tap)` that meet, in the order of the outputs and the taps.
 pub fn meetings(shape: &ConvShape) -> Vec<(usize, usize, usize)> {
-    let ConvShape { input, output, window } = *shape;
+    let ConvShape { input, output, window, .. } = *shape;
     let mut all = Vec::new();
     for pixel in 0..output.pixels() {
         let (line, column) = (pixel / output.width, pixel % output.width);
@@ -32,8 +32,8 @@ pub fn meetings(shape: &ConvShape) -> Vec<(usize, usize, usize)> {
 
 /// Checks all three passes, learning and frozen, and that fusing the epilogue changes no bit.
 fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
-    let ConvShape { input, output, window } = shape;
-    let (mut rig, [inputs, outputs]) = (Rig::new(seed), [input.channels, output.channels]);
+    let ConvShape { input, output, window, groups } = shape;
+    let (mut rig, [inputs, outputs]) = (Rig::new(seed), [input.channels / groups, output.channels]);
     let range = ((inputs * window.taps()) as f32).sqrt().recip();
     let weight =
         rig.parameter(&[outputs, inputs, window.kernel[0], window.kernel[1]], -range, range);
@@ -52,8 +52,11 @@ fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
     for (from, to, tap) in meetings(&shape) {
         for o in 0..outputs {
             for i in 0..inputs {
-                let (x, y, w) =
-                    (from * inputs + i, to * outputs + o, (o * inputs + i) * window.taps() + tap);
+                let (x, y, w) = (
+                    from * input.channels + o / (outputs / groups) * inputs + i,
+                    to * outputs + o,
+                    (o * inputs + i) * window.taps() + tap,
+                );
                 ys[y] += xs[x] * ws[w];
                 dxs[x] += dys[y] * ws[w];
                 dws[w] += dys[y] * xs[x];
@@ -91,10 +94,10 @@ fn channels(rng: &mut ChaCha8Rng) -> usize {
     AROUND_VECTORS[rng.random_range(0..AROUND_VECTORS.len())]
 }
 
-#[test]
-fn any_window_matches_plain_loops() {
+/// `widths` draws the groups, and the input and output channels of each.
+fn check_windows(seeds: u64, widths: impl Fn(&mut ChaCha8Rng) -> [usize; 3]) {
     let rng = &mut ChaCha8Rng::seed_from_u64(1);
-    for seed in 0..120 {
+    for seed in 0..seeds {
         let mut pair = |low: usize, high: usize| [(); 2].map(|()| rng.random_range(low..=high));
         let window = Window {
             kernel: pair(1, 4),
@@ -103,11 +106,32 @@ fn any_window_matches_plain_loops() {
             dilation: pair(1, 2),
         };
         let ([height, width], [batch, _]) = (pair(1, 11), pair(1, 2));
-        if let Some(shape) = shape(dims(batch, height, width, channels(rng)), channels(rng), window)
+        let [groups, inputs, outputs] = widths(rng);
+        if let Some(shape) =
+            shape(dims(batch, height, width, groups * inputs), groups * outputs, window)
         {
-            check(seed, shape, Plan::new);
+            check(seed, ConvShape { groups, ..shape }, Plan::new);
         }
     }
+}
+
+#[test]
+fn any_window_matches_plain_loops() {
+    check_windows(120, |rng| [1, channels(rng), channels(rng)]);
+}
+
+#[test]
+fn depthwise_convolutions_match_plain_loops() {
+    check_windows(60, |rng| [1 + channels(rng), 1, 1]);
+    let large = shape(dims(2, 40, 43, 20), 20, Window::square(3, 1, 1)).unwrap();
+    check(1, ConvShape { groups: 20, ..large }, Plan::new);
+}
+
+#[test]
+fn grouped_convolutions_match_plain_loops() {
+    check_windows(60, |rng| [2..13, 1..6, 1..25].map(|range| rng.random_range(range)));
+    let winograd = shape(dims(1, 17, 19, 96), 144, Window::square(3, 1, 1)).unwrap();
+    check(1, ConvShape { groups: 2, ..winograd }, Plan::new);
 }
 
 #[test]

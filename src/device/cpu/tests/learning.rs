@@ -51,6 +51,7 @@ fn plain_loss(loss: Loss, dims: Dims, output: &[f64], target: &[f64], weights: &
                 let odds: f64 = classes.clone().map(|(y, _)| y.exp()).sum();
                 classes.map(|(y, t)| -t * (y.exp() / odds).ln()).sum()
             })),
+            Loss::Client => unreachable!("no kernel has it"),
             Loss::Flow { smoothness } => plain_flow(dims, y, t, smoothness.into()),
         }
     };

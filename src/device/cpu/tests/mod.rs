@@ -97,7 +97,8 @@ impl Rig {
 
     fn parameter(&mut self, shape: &[usize], low: f32, high: f32) -> ParameterId {
         let role = if shape.len() > 1 { Role::Kernel } else { Role::Bias };
-        let parameter = Parameter { name: String::new(), shape: shape.to_vec(), role };
+        let parameter =
+            Parameter { name: String::new(), shape: shape.to_vec(), role, start: Vec::new() };
         let values = self.noise(parameter.len(), low, high);
         self.parameters.push((parameter, values));
         ParameterId(self.parameters.len() - 1)
@@ -113,8 +114,10 @@ impl Rig {
 
     /// A blank buffer with a random epilogue.
     fn output(&mut self, dims: Dims, backward: bool) -> Output {
-        use Activation::{LeakyRelu, Relu, Sigmoid, Tanh};
-        let curve = [Relu, LeakyRelu(0.1), Sigmoid, Tanh].get(self.rng.random_range(0..5)).copied();
+        use Activation::{Clip, LeakyRelu, Relu, Sigmoid, Tanh};
+        let curve = [Relu, LeakyRelu(0.1), Sigmoid, Tanh, Clip(-0.5, 0.75)]
+            .get(self.rng.random_range(0..6))
+            .copied();
         let epilogue = Epilogue {
             norm: (!backward && self.rng.random()).then(|| self.random(4 * dims.channels)),
             addend: self.rng.random::<bool>().then(|| self.random(dims.len())),
@@ -141,12 +144,18 @@ impl Rig {
                 Some(Activation::LeakyRelu(slope)) if *v < 0.0 => *v * f64::from(slope),
                 Some(Activation::Sigmoid) => 1.0 / (1.0 + (-*v).exp()),
                 Some(Activation::Tanh) => v.tanh(),
+                Some(Activation::Clip(least, most)) => v.clamp(least.into(), most.into()),
                 _ => *v,
             };
             *v *= match epilogue.gate.map(|gate| (gate.activation, at(gate.y, i))) {
                 Some((Activation::Relu, y)) if y <= 0.0 => 0.0,
                 Some((Activation::LeakyRelu(slope), y)) if y <= 0.0 => f64::from(slope),
                 Some((Activation::Sigmoid, y)) => y * (1.0 - y),
+                Some((Activation::Clip(least, most), y))
+                    if y <= least.into() || y >= most.into() =>
+                {
+                    0.0
+                }
                 Some((Activation::Tanh, y)) => 1.0 - y * y,
                 _ => 1.0,
             };
@@ -206,7 +215,7 @@ impl Rig {
                 memory: &Memory::new(&places, &stored, arenas, Ports::default()),
                 update: Some(Update::new(&self.optimizer, step)),
             };
-            context.run(call, &plan, &mut common);
+            context.run(call, &plan, &mut common).unwrap();
         }
         let mut after = self.clone();
         for (values, place) in after.buffers.iter_mut().zip(&places) {

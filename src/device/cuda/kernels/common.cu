@@ -9,18 +9,20 @@ __device__ inline float at_least(float v, float floor) { return v < floor ? floo
 
 __device__ inline float minus_infinity() { return __int_as_float(int(0xff800000u)); }
 
-enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH };
+enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH, CLIP };
 
 struct Activation {
     unsigned kind;
-    float slope;
+    // A leaky rectifier's slope, or a clip's bounds.
+    float first, second;
 
     __device__ float of(float v) const {
         switch (kind) {
             case RELU: return at_least(v, 0.0f);
-            case LEAKY_RELU: return v > 0.0f ? v : v * slope;
+            case LEAKY_RELU: return v > 0.0f ? v : v * first;
             case SIGMOID: return 1.0f / (1.0f + expf(-v));
             case TANH: return tanhf(v);
+            case CLIP: return v > second ? second : at_least(v, first);
             default: return v;
         }
     }
@@ -29,9 +31,10 @@ struct Activation {
     __device__ float back(float gradient, float y) const {
         switch (kind) {
             case RELU: return y > 0.0f ? gradient : 0.0f;
-            case LEAKY_RELU: return y > 0.0f ? gradient : gradient * slope;
+            case LEAKY_RELU: return y > 0.0f ? gradient : gradient * first;
             case SIGMOID: return gradient * (y * (1.0f - y));
             case TANH: return gradient * (1.0f - y * y);
+            case CLIP: return y > first && y < second ? gradient : 0.0f;
             default: return gradient;
         }
     }

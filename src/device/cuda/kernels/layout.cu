@@ -41,3 +41,14 @@ extern "C" __global__ void copy_channels(unsigned pixels, unsigned count, const 
         y[i / count * y_channels + i % count] = x[i / count * x_channels + i % count];
     }
 }
+
+// Places in the table are whole numbers, and each is followed by its weight.
+extern "C" __global__ void resample(unsigned count, unsigned inputs, unsigned outputs, unsigned inner, const unsigned* table, const float* x, float* y) {
+    FOR_EACH(i, count) {
+        unsigned row = i / inner % outputs, first = i / inner / outputs * inputs;
+        float sum = 0.0f;
+        for (unsigned tap = table[row]; tap < table[row + 1]; tap += 2)
+            sum += __int_as_float(int(table[tap + 1])) * x[(first + table[tap]) * inner + i % inner];
+        y[i] = sum;
+    }
+}

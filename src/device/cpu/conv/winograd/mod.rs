@@ -139,7 +139,7 @@ pub struct Problem {
 
 impl Problem {
     fn new(machine: Machine, shape: &ConvShape, pass: Pass) -> Self {
-        let ConvShape { input, output, window } = *shape;
+        let ConvShape { input, output, window, .. } = *shape;
         let (source, result, padding) = match pass {
             Pass::Forward => (input, output, window.padding),
             Pass::Backward { .. } => {

@@ -1,0 +1,123 @@
+//! Functions whose derivative needs their input, and dropout's masks.
+
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+
+use super::activation::{exp, exp_less_one, sigmoid, tanh};
+use super::team::{GRAIN, Team};
+use crate::model::Function;
+
+const ROOT_2_OVER_PI: f32 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
+const CUBIC: f32 = 0.044715;
+
+/// `function(x)`, or `dy` times its derivative.
+pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: &mut [f32]) {
+    let isa = team.isa;
+    team.chunks(y, GRAIN, |index, y, _| {
+        let (x, dy) = (&x[index * GRAIN..], dy.map(|dy| &dy[index * GRAIN..]));
+        // Macros, since a closure would not be compiled for the instruction set.
+        macro_rules! each {
+            (|$x:ident| $value:expr, $slope:expr) => {
+                match dy {
+                    None => {
+                        for (y, &$x) in y.iter_mut().zip(x) {
+                            *y = $value;
+                        }
+                    }
+                    Some(dy) => {
+                        for ((y, &$x), &dy) in y.iter_mut().zip(x).zip(dy) {
+                            let _ = $x;
+                            *y = dy * $slope;
+                        }
+                    }
+                }
+            };
+        }
+        isa.vectorise(
+            #[inline(always)]
+            || match function {
+                Function::Silu => {
+                    each!(|x| x * sigmoid(x), sigmoid(x) * (1.0 + x * (1.0 - sigmoid(x))))
+                }
+                Function::Gelu => each!(
+                    |x| x * normal(x),
+                    normal(x) + x * 0.5 * ROOT_2_OVER_PI * exp(-0.5 * x * x)
+                ),
+                Function::GeluTanh => each!(|x| 0.5 * x * (1.0 + bent(x)), {
+                    let inner = ROOT_2_OVER_PI * (1.0 + 3.0 * CUBIC * x * x);
+                    0.5 * (1.0 + bent(x) + x * (1.0 - bent(x) * bent(x)) * inner)
+                }),
+                Function::HardSwish => each!(
+                    |x| x * (x / 6.0 + 0.5).clamp(0.0, 1.0),
+                    if x.abs() < 3.0 { x / 3.0 + 0.5 } else { f32::from(x > 0.0) }
+                ),
+                Function::HardSigmoid(slope, offset) => each!(
+                    |x| (slope * x + offset).clamp(0.0, 1.0),
+                    if (slope * x + offset - 0.5).abs() < 0.5 { slope } else { 0.0 }
+                ),
+                Function::Elu(alpha) => each!(
+                    |x| if x > 0.0 { x } else { alpha * exp_less_one(x) },
+                    if x > 0.0 { 1.0 } else { alpha * exp(x) }
+                ),
+                Function::Softplus => each!(|x| x.max(0.0) + exp(-x.abs()).ln_1p(), sigmoid(x)),
+                Function::Erf => {
+                    each!(|x| (1.0 - tail(x.abs())).copysign(x), FRAC_2_SQRT_PI * exp(-x * x))
+                }
+                Function::Exp => each!(|x| exp(x), exp(x)),
+                Function::Log => each!(|x| x.ln(), x.recip()),
+                Function::Abs => each!(|x| x.abs(), f32::from(x > 0.0) - f32::from(x < 0.0)),
+                Function::Power(2.0) => each!(|x| x * x, 2.0 * x),
+                Function::Power(power) => each!(|x| x.powf(power), power * x.powf(power - 1.0)),
+                Function::Affine(scale, shift) => each!(|x| scale * x + shift, scale),
+            },
+        )
+    });
+}
+
+/// `1 - erf(x)` for `x >= 0`, to 1.5e-7: formula 7.1.26 of Abramowitz and Stegun.
+#[inline(always)]
+fn tail(x: f32) -> f32 {
+    let t = 1.0 / (1.0 + 0.327_591_1 * x);
+    let sum = 1.421_413_8 + t * (-1.453_152_1 + t * 1.061_405_4);
+    t * (0.254_829_6 + t * (-0.284_496_72 + t * sum)) * exp(-x * x)
+}
+
+/// The standard normal distribution's share below `x`.
+#[inline(always)]
+fn normal(x: f32) -> f32 {
+    let beyond = 0.5 * tail(x.abs() * FRAC_1_SQRT_2);
+    if x < 0.0 { beyond } else { 1.0 - beyond }
+}
+
+#[inline(always)]
+fn bent(x: f32) -> f32 {
+    tanh(ROOT_2_OVER_PI * (x + CUBIC * x * x * x))
+}
+
+/// The last step of MurmurHash3.
+#[inline(always)]
+fn mix(bits: u32) -> u32 {
+    let bits = (bits ^ bits >> 16).wrapping_mul(0x85eb_ca6b);
+    let bits = (bits ^ bits >> 13).wrapping_mul(0xc2b2_ae35);
+    bits ^ bits >> 16
+}
+
+/// Draws a mask and moves `state` on.
+pub fn mask(team: &Team, rate: f32, state: &mut [f32], y: &mut [f32]) {
+    const RANGE: u32 = 1 << 24;
+    let (isa, [seed, count]) = (team.isa, [state[0] as u32, state[1] as u32]);
+    let (key, dropped, kept) =
+        (mix(mix(seed).wrapping_add(count)), (rate * RANGE as f32) as u32, 1.0 / (1.0 - rate));
+    team.chunks(y, GRAIN, |index, y, _| {
+        isa.vectorise(
+            #[inline(always)]
+            || {
+                for (place, y) in y.iter_mut().enumerate() {
+                    let draw = mix(mix((index * GRAIN + place) as u32) ^ key) >> 8;
+                    *y = if draw < dropped { 0.0 } else { kept };
+                }
+            },
+        )
+    });
+    let next = (count % RANGE + 1) % RANGE;
+    (state[0], state[1]) = (((seed % RANGE + u32::from(next == 0)) % RANGE) as f32, next as f32);
+}

@@ -1,0 +1,61 @@
+// The general kernel for broadcasts, reductions and matrix products of activations.
+
+enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST };
+
+struct Offsets {
+    unsigned a, b;
+};
+
+// The innermost first.
+struct Axes {
+    unsigned count;
+    struct {
+        unsigned size, a, b;
+    } axes[7];
+
+    __device__ Offsets at(unsigned index, Offsets start) const {
+        for (unsigned k = 0; k < count; k++) {
+            unsigned place = index % axes[k].size;
+            index /= axes[k].size;
+            start = {start.a + place * axes[k].a, start.b + place * axes[k].b};
+        }
+        return start;
+    }
+};
+
+struct Terms {
+    const float *a, *b;
+    Axes kept, summed;
+    unsigned kind;
+    float scale;
+
+    __device__ float at(Offsets output, unsigned term) const {
+        Offsets o = summed.at(term, output);
+        switch (kind) {
+            case ADD: return a[o.a] + b[o.b];
+            case SUBTRACT: return a[o.a] - b[o.b];
+            case MULTIPLY: return a[o.a] * b[o.b];
+            case DIVIDE: return a[o.a] / b[o.b];
+            default: return a[o.a];
+        }
+    }
+};
+
+extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, float* y) {
+    FOR_EACH(i, outputs) {
+        Offsets output = t.kept.at(i, {0, 0});
+        float total = t.at(output, 0);
+        for (unsigned term = 1; term < count; term++)
+            total = t.kind == LARGEST ? fmaxf(total, t.at(output, term)) : total + t.at(output, term);
+        y[i] = total * t.scale;
+    }
+}
+
+// For few outputs with long sums. A row of the table is a term, and a channel an output.
+extern "C" __global__ void combine_parts(Table table, Sum* parts, Terms t) {
+    reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return Sum{t.at(t.kept.at(i, {0, 0}), term)}; });
+}
+
+extern "C" __global__ void combine_total(Table table, const Sum* parts, float scale, float* y) {
+    reduce_parts(table, parts, [&](unsigned i, unsigned, Sum total) { y[i] = total.value * scale; });
+}

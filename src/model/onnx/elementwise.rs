@@ -1,0 +1,239 @@
+//! Operators that work value by value.
+
+use super::constant::Constant;
+use super::importer::{Importer, Known, Reader};
+use super::proto::kind;
+use super::{Read, dense, norm};
+use crate::model::shape::axis;
+use crate::model::{Activation, Arithmetic, Function, Op, ValueId};
+
+#[rustfmt::skip]
+pub fn reader(operator: &str) -> Option<Reader> {
+    Some(match operator {
+        "Relu" => |im| im.apply(Op::Activation(Activation::Relu)),
+        "Sigmoid" => |im| im.apply(Op::Activation(Activation::Sigmoid)),
+        "Tanh" => |im| im.apply(Op::Activation(Activation::Tanh)),
+        "LeakyRelu" => leaky_relu,
+        "PRelu" => learned_relu,
+        "Clip" => clip,
+        "HardSwish" => |im| function(im, Function::HardSwish),
+        "HardSigmoid" => |im| function(im, Function::HardSigmoid(im.number("alpha", 0.2) as f32, im.number("beta", 0.5) as f32)),
+        "Gelu" => |im| function(im, if im.text("approximate", "") == "tanh" { Function::GeluTanh } else { Function::Gelu }),
+        "Elu" => |im| function(im, Function::Elu(im.number("alpha", 1.0) as f32)),
+        "Softplus" => |im| function(im, Function::Softplus),
+        "Erf" => |im| function(im, Function::Erf),
+        "Exp" => |im| unary(im, Some(Function::Exp), f64::exp),
+        "Log" => |im| unary(im, Some(Function::Log), f64::ln),
+        "Abs" => |im| unary(im, Some(Function::Abs), f64::abs),
+        "Sqrt" => |im| unary(im, Some(Function::Power(0.5)), f64::sqrt),
+        "Reciprocal" => |im| unary(im, Some(Function::Power(-1.0)), f64::recip),
+        "Neg" => |im| unary(im, Some(Function::Affine(-1.0, 0.0)), |x| -x),
+        "Floor" => |im| unary(im, None, f64::floor),
+        "Ceil" => |im| unary(im, None, f64::ceil),
+        "Not" => |im| unary(im, None, |x| (x == 0.0).into()),
+        "Add" => |im| arithmetic(im, Arithmetic::Add),
+        "Sub" => |im| arithmetic(im, Arithmetic::Subtract),
+        "Mul" => |im| arithmetic(im, Arithmetic::Multiply),
+        "Div" => |im| arithmetic(im, Arithmetic::Divide),
+        "Pow" => |im| with_number(im, |[x, y]| x.powf(y), |y| Op::Function(Function::Power(y))),
+        "Max" => |im| with_number(im, |[x, y]| x.max(y), |y| Op::Activation(Activation::Clip(y, f32::INFINITY))),
+        "Min" => |im| with_number(im, |[x, y]| x.min(y), |y| Op::Activation(Activation::Clip(f32::NEG_INFINITY, y))),
+        "Mod" => modulo,
+        "Equal" => |im| fold(im, Some(false), |[x, y]| (x == y).into()),
+        "Less" => |im| fold(im, Some(false), |[x, y]| (x < y).into()),
+        "Greater" => |im| fold(im, Some(false), |[x, y]| (x > y).into()),
+        "Where" => |im| fold(im, None, |[wanted, yes, no]| if wanted != 0.0 { yes } else { no }),
+        "Cast" => |im| cast(im, im.number("to", 1.0) as i32),
+        "CastLike" => cast_like,
+        "Softmax" => |im| softmax(im, false),
+        "LogSoftmax" => |im| softmax(im, true),
+        "Dropout" => dropout,
+        "Identity" => identity,
+        _ => return None,
+    })
+}
+
+impl Importer<'_> {
+    /// A layer on the node's first input.
+    pub fn apply(&mut self, op: Op) -> Read<Known> {
+        let x = self.value(0)?;
+        self.layer(op, &[x]).map(Known::Value)
+    }
+
+    fn all_fixed(&self) -> bool {
+        (0..self.node.inputs.len())
+            .filter_map(|i| self.optional(i))
+            .all(|k| self.fixed(&k).is_some())
+    }
+}
+
+fn function(im: &mut Importer, function: Function) -> Read<Known> {
+    im.apply(Op::Function(function))
+}
+
+/// The result is real if an operand is, unless `real` says.
+fn fold<const N: usize>(
+    im: &Importer,
+    real: Option<bool>,
+    value: impl Fn([f64; N]) -> f64,
+) -> Read<Known> {
+    let operands: Vec<Constant> = (0..N).filter_map(|i| im.constant(i).ok()).collect();
+    if operands.len() != N || im.node.inputs.len() != N {
+        return Err("it is supported only on constants and shapes".into());
+    }
+    let real = real.unwrap_or(operands.iter().any(Constant::is_real));
+    Constant::combined(std::array::from_fn(|i| &operands[i]), real, value).map(Known::Constant)
+}
+
+fn unary(im: &mut Importer, layer: Option<Function>, value: fn(f64) -> f64) -> Read<Known> {
+    match layer {
+        Some(layer) if !im.all_fixed() => function(im, layer),
+        _ => fold(im, None, |[x]| value(x)),
+    }
+}
+
+/// One number that is no part of the state dict.
+fn number(im: &Importer, index: usize) -> Option<f32> {
+    let constant = im.constant(index).ok().filter(|constant| constant.len() == 1)?;
+    let fits = constant.shape.len() <= im.shape_of(&im.optional(1 - index)?).ok()?.len();
+    (fits && !im.is_state(&constant)).then(|| constant.at(0) as f32)
+}
+
+fn with_number(im: &mut Importer, value: fn([f64; 2]) -> f64, op: fn(f32) -> Op) -> Read<Known> {
+    match number(im, 1) {
+        _ if im.all_fixed() => fold(im, None, value),
+        Some(number) if im.node.inputs.len() == 2 => im.apply(op(number)),
+        _ => Err("only one constant number is supported as its second input".into()),
+    }
+}
+
+fn modulo(im: &mut Importer) -> Read<Known> {
+    let truncated = im.flag("fmod", false);
+    fold(im, None, |[x, y]| if truncated { x % y } else { x - y * (x / y).floor() })
+}
+
+fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
+    use Arithmetic::{Add, Divide, Multiply, Subtract};
+    if im.all_fixed() {
+        return fold(im, None, |[x, y]| match arithmetic {
+            Add => x + y,
+            Subtract => x - y,
+            Multiply => x * y,
+            Divide => x / y,
+        });
+    }
+    for (own, other) in [(0, 1), (1, 0)] {
+        let Known::Value(x) = im.input(own)? else { continue };
+        let Known::Constant(operand) = im.input(other)? else { continue };
+        let taken = im.is_sole_reader(x)
+            && (norm::add_weight(im, x, arithmetic, &operand)
+                || (arithmetic == Add && dense::add_bias(im, x, &operand)));
+        let (scale, shift) = match (number(im, other), arithmetic, own) {
+            _ if taken => return Ok(Known::Value(x)),
+            (Some(number), Add, _) => (1.0, number),
+            (Some(number), Subtract, 0) => (1.0, -number),
+            (Some(number), Subtract, _) => (-1.0, number),
+            (Some(number), Multiply, _) => (number, 0.0),
+            (Some(number), Divide, 0) => (number.recip(), 0.0),
+            _ => continue,
+        };
+        return im.layer(Op::Function(Function::Affine(scale, shift)), &[x]).map(Known::Value);
+    }
+    let (a, b) = (im.value(0)?, im.value(1)?);
+    match gated(im, a, b).or(gated(im, b, a)).filter(|_| arithmetic == Multiply) {
+        Some((function, x)) => im.layer(Op::Function(function), &[x]),
+        None => im.layer(Op::Arithmetic(arithmetic), &[a, b]),
+    }
+    .map(Known::Value)
+}
+
+/// The function that `x * gate` is, if `gate` is a sigmoid of `x`.
+fn gated(im: &Importer, x: ValueId, gate: ValueId) -> Option<(Function, ValueId)> {
+    match im.maker(gate).filter(|layer| layer.inputs == [x])?.op {
+        Op::Activation(Activation::Sigmoid) => Some((Function::Silu, x)),
+        Op::Function(Function::HardSigmoid(slope, 0.5)) if slope == 1.0 / 6.0 => {
+            Some((Function::HardSwish, x))
+        }
+        _ => None,
+    }
+}
+
+fn leaky_relu(im: &mut Importer) -> Read<Known> {
+    match im.number("alpha", 0.01) as f32 {
+        slope if slope >= 0.0 => im.apply(Op::Activation(Activation::LeakyRelu(slope))),
+        _ => Err("a negative slope is not supported".into()),
+    }
+}
+
+fn learned_relu(im: &mut Importer) -> Read<Known> {
+    let x = im.value(0)?;
+    let above = im.layer(Op::Activation(Activation::Relu), &[x])?;
+    let below = im.layer(Op::Arithmetic(Arithmetic::Subtract), &[x, above])?;
+    let slope = im.value(1)?;
+    let below = im.layer(Op::Arithmetic(Arithmetic::Multiply), &[below, slope])?;
+    im.layer(Op::ADD, &[below, above]).map(Known::Value)
+}
+
+fn clip(im: &mut Importer) -> Read<Known> {
+    let bound = |attribute, index, open: f32| -> Read<f32> {
+        Ok(im
+            .setting(attribute, index)?
+            .and_then(|c| c.uniform())
+            .map_or(open, |bound| bound as f32))
+    };
+    let (least, most) = (bound("min", 1, f32::NEG_INFINITY)?, bound("max", 2, f32::INFINITY)?);
+    im.apply(Op::Activation(Activation::Clip(least.min(most), most)))
+}
+
+fn cast(im: &mut Importer, to: i32) -> Read<Known> {
+    let (x, real) = (im.input(0)?, kind::REALS.contains(&to));
+    match &x {
+        Known::Constant(c) if to == kind::BOOL => {
+            Constant::combined([c], false, |[x]| (x != 0.0).into()).map(Known::Constant)
+        }
+        Known::Constant(c) if c.is_real() != real => {
+            Constant::combined([c], real, |[x]| x).map(Known::Constant)
+        }
+        Known::Value(_) if !real => Err("only floating point is supported".into()),
+        _ => Ok(x),
+    }
+}
+
+fn cast_like(im: &mut Importer) -> Read<Known> {
+    let whole = matches!(im.input(1)?, Known::Constant(like) if !like.is_real());
+    cast(im, if whole { kind::INT64 } else { kind::FLOAT })
+}
+
+fn softmax(im: &mut Importer, log: bool) -> Read<Known> {
+    // It used to span all dimensions from its axis on.
+    let spans = im.graph.operator_set < 13;
+    let (dim, shape) =
+        (im.number("axis", if spans { 1.0 } else { -1.0 }) as isize, im.shape_of(&im.input(0)?)?);
+    if spans && shape[axis(dim, &shape)? + 1..].iter().any(|&size| size > 1) {
+        return Err("before operator set 13, only the last dimension is supported".into());
+    }
+    im.apply(Op::Softmax { dim, log })
+}
+
+fn dropout(im: &mut Importer) -> Read<Known> {
+    let rate = im.setting("ratio", 1)?.and_then(|ratio| ratio.uniform()).unwrap_or(0.5) as f32;
+    let training = im.optional_constant(2)?.is_some_and(|mode| mode.uniform() == Some(1.0));
+    match rate {
+        _ if !training || rate == 0.0 => im.input(0),
+        0.0..1.0 => im.apply(Op::Dropout(rate)),
+        _ => Err("its ratio must be at least 0 and below 1".into()),
+    }
+}
+
+/// The older exporter stores equal weights once, and gives each further reader its own name so.
+fn identity(im: &mut Importer) -> Read<Known> {
+    match im.input(0)? {
+        Known::Constant(weight)
+            if im.graph.state.is_none()
+                && im.graph.initializers.contains_key(&im.node.inputs[0]) =>
+        {
+            Ok(Known::Constant(weight.named(&im.node.outputs[0])))
+        }
+        other => Ok(other),
+    }
+}

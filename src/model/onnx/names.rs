@@ -1,0 +1,180 @@
+//! Names for layers and weights, as close to the PyTorch module's as the exporter has left them.
+//!
+//! Exporters fold batch norms into convolutions, transpose weights, and store equal weights once.
+//! A weight keeps its initializer's name if it is that initializer's only reader, in the same
+//! layout. Otherwise it is named after its module.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Read;
+use super::constant::Constant;
+use super::graph::Graph;
+use super::importer::Draft;
+use super::proto::{self, entry};
+use crate::model::{Layer, Model, Op, ValueId};
+
+pub struct Imported {
+    pub model: Model,
+    pub weights: Vec<(String, Constant)>,
+    /// A weight that several layers read.
+    pub tied: Option<String>,
+}
+
+/// The newer exporter lists the modules around a node. The older one makes a path of them, in
+/// which a child of an `nn.Sequential` repeats its parent: `/layer1/layer1.0/conv1/Conv`.
+pub fn module_of(node: &proto::Node) -> String {
+    if let Some(scopes) = entry(&node.metadata, "pkg.torch.onnx.name_scopes") {
+        return scopes.split('\'').rev().nth(3).unwrap_or_default().into();
+    }
+    let path = node.name.strip_prefix('/').and_then(|path| path.rsplit_once('/'));
+    let mut parts: Vec<&str> = Vec::new();
+    for part in path.into_iter().flat_map(|(modules, _)| modules.split('/')) {
+        parts.pop_if(|parent| part.strip_prefix(*parent).is_some_and(|rest| rest.starts_with('.')));
+        parts.push(part);
+    }
+    parts.join(".")
+}
+
+/// From lines such as `p_fc_bias: PARAMETER target='fc.bias'`.
+pub fn module_state(metadata: &[proto::Entry]) -> Option<HashMap<String, bool>> {
+    let entry_of = |line: &str| {
+        let (kind, rest) = line.split_once(": ")?.1.split_once(" target='")?;
+        let name = rest.split_once('\'')?.0.to_owned();
+        ["PARAMETER", "BUFFER"].contains(&kind).then_some((name, kind == "PARAMETER"))
+    };
+    let signature = entry(metadata, "pkg.torch.export.ExportedProgram.graph_signature")?;
+    Some(signature.lines().filter_map(entry_of).collect())
+}
+
+impl Graph {
+    /// Whether the module has this name, and not just the exporter.
+    pub fn has_state(&self, name: &str) -> bool {
+        let invented = || name.contains("::") || name.contains('/') || name.parse::<u64>().is_ok();
+        self.state.as_ref().map_or_else(|| !invented(), |state| state.contains_key(name))
+    }
+
+    /// Whether the module has this parameter, if the exporter says.
+    pub fn declares(&self, module: &str, suffix: &str) -> Option<bool> {
+        self.state.as_ref().map(|state| state.get(&join(module, suffix)) == Some(&true))
+    }
+
+    fn learns(&self, weight: &Constant) -> bool {
+        let Some(origin) = &weight.origin else { return false };
+        match &self.state {
+            Some(state) => state.get(&origin.name) != Some(&false),
+            // The older exporter marks no buffers. These are the usual ones.
+            None => !["mean", "std"].iter().any(|word| origin.name.ends_with(word)),
+        }
+    }
+}
+
+fn join(prefix: &str, suffix: &str) -> String {
+    if prefix.is_empty() { suffix.into() } else { format!("{prefix}.{suffix}") }
+}
+
+#[derive(Default)]
+struct Names {
+    taken: HashSet<String>,
+    /// The last number given to each wish.
+    numbers: HashMap<String, usize>,
+}
+
+impl Names {
+    fn take(&mut self, wish: String) -> String {
+        let wish: String = wish.chars().filter(|c| !c.is_control()).collect();
+        let (mut name, number) = (wish.clone(), self.numbers.entry(wish.clone()).or_insert(1));
+        while !self.taken.insert(name.clone()) {
+            *number += 1;
+            name = format!("{wish}_{number}");
+        }
+        name
+    }
+}
+
+/// Names the layers that the outputs need, and drops the others.
+pub fn finish(
+    graph: &Graph,
+    mut model: Model,
+    drafts: Vec<Draft>,
+    shapes: &[Vec<usize>],
+) -> Read<Imported> {
+    let mut layers = needed(&model, drafts);
+    if layers.is_empty() {
+        return Err("computes nothing".into());
+    }
+    let (mut layer_names, mut weight_names) = (Names::default(), Names::default());
+    let (mut weights, mut read, mut tied) = (Vec::new(), HashSet::new(), None);
+    for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| !draft.weights.is_empty()) {
+        let wanted = layer.parameters(layer.inputs.first().map_or(&[], |input| &shapes[input.0]));
+        let mut prefix = draft.module.clone();
+        for (index, (weight, parameter)) in draft.weights.iter().zip(wanted).enumerate() {
+            let node = layer.node.as_deref().unwrap_or_default();
+            if weight.shape != parameter.shape {
+                let (found, wanted) = (&weight.shape, parameter.shape);
+                return Err(format!(
+                    "the node {node:?} has a weight of {found:?}, but needs {wanted:?}"
+                ));
+            }
+            if !weight.is_finite() {
+                return Err(format!("a weight of the node {node:?} holds NaN or infinity"));
+            }
+            let standalone = matches!(layer.op, Op::Parameter(_));
+            let usual = join(&prefix, parameter.name.trim_start_matches('.'));
+            let own = weight.origin.as_ref().filter(|origin| {
+                let alone = graph.uses.get(&origin.name).is_none_or(|&uses| uses == 1);
+                standalone || (alone && origin.shape == weight.shape && !origin.transposed)
+            });
+            let name = weight_names.take(own.map_or(usual, |origin| origin.name.clone()));
+            if let Some(origin) = &weight.origin
+                && !read.insert(origin.name.clone())
+                && weight.uniform().is_none()
+            {
+                tied = Some(origin.name.clone());
+            }
+            if index == 0 {
+                prefix = if standalone {
+                    &name
+                } else {
+                    name.strip_suffix(".weight").unwrap_or(&prefix)
+                }
+                .into();
+                layer.frozen = !graph.learns(weight);
+            }
+            layer.parameter_names.push(name.clone());
+            weights.push((name, weight.clone()));
+        }
+        layer.name =
+            layer_names.take(if prefix.is_empty() { layer.op.kind().into() } else { prefix });
+    }
+    for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| draft.weights.is_empty()) {
+        let (module, kind) = (&draft.module, layer.op.kind());
+        let is_module = matches!(
+            layer.op,
+            Op::Activation(_) | Op::Function(_) | Op::Pool(_) | Op::GlobalPool(_) | Op::Dropout(_)
+        );
+        let free = is_module && !module.is_empty() && !layer_names.taken.contains(module);
+        layer.name = layer_names.take(if free { module.clone() } else { join(module, kind) });
+    }
+    let renumbered: HashMap<ValueId, ValueId> =
+        layers.iter().enumerate().map(|(index, layer)| (layer.0, model.output_of(index))).collect();
+    model.layers = layers.into_iter().map(|(_, layer, _)| layer).collect();
+    for value in
+        model.layers.iter_mut().flat_map(|layer| &mut layer.inputs).chain(&mut model.outputs)
+    {
+        *value = renumbered.get(value).copied().unwrap_or(*value);
+    }
+    Ok(Imported { model, weights, tied })
+}
+
+/// Each with its output.
+fn needed(model: &Model, drafts: Vec<Draft>) -> Vec<(ValueId, Layer, Draft)> {
+    let (mut wanted, mut layers): (HashSet<_>, _) = (model.outputs.iter().collect(), Vec::new());
+    for (index, (layer, draft)) in model.layers.iter().zip(drafts).enumerate().rev() {
+        if wanted.contains(&model.output_of(index)) {
+            wanted.extend(&layer.inputs);
+            layers.push((model.output_of(index), layer.clone(), draft));
+        }
+    }
+    layers.reverse();
+    layers
+}
