@@ -37,7 +37,8 @@ def test_its_version_is_that_of_the_programs():
 
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_it_installs_and_runs_outside_the_checkout(work, source):
-    shutil.copytree(PACKAGE, work.folder / "clone/python")
+    built = shutil.ignore_patterns("build", "*.egg-info", "__pycache__")
+    shutil.copytree(PACKAGE, work.folder / "clone/python", ignore=built)
     if source == "git":
         need("git")
         git = "git -C clone -c user.name=test -c user.email=test@example.org"

@@ -6,6 +6,9 @@ to the proto, run this from the repository's root:
     python -m grpc_tools.protoc -Iproto -opython/src/partime/api.binpb partime/v1/pipeline.proto
 """
 
+import os
+import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -18,6 +21,9 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float32]
+
+# Otherwise gRPC remarks on every fork, as of a DataLoader's workers.
+os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
 
 # A pool of its own, so that stubs generated from another release do not clash with it.
 _POOL = descriptor_pool.DescriptorPool()
@@ -66,15 +72,24 @@ class Connection:
             ("grpc.use_local_subchannel_pool", 1),
         ]
         if authority is None:
-            self.channel = grpc.insecure_channel(address, options)
+            self._channel = grpc.insecure_channel(address, options)
         else:
             credentials = grpc.ssl_channel_credentials(authority)
-            self.channel = grpc.secure_channel(address, credentials, options)
+            self._channel = grpc.secure_channel(address, credentials, options)
         self.address = address
         self._metadata = [("authorization", f"Bearer {token.strip()}")] if token else []
+        self._owner = os.getpid()
+        self.readers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+
+    def close(self) -> None:
+        if os.getpid() == self._owner:
+            self._channel.close()
+            # A loss that is still inside PyTorch when Python exits would abort the process.
+            for reader in set(self.readers) - {threading.current_thread()}:
+                reader.join()
 
     def call(self, name: str, request: Any, kind: str = "unary_unary") -> Any:
-        method = getattr(self.channel, kind)(
+        method = getattr(self._channel, kind)(
             f"/partime.v1.Pipeline/{name}",
             request_serializer=message(f"{name}Request").SerializeToString,
             response_deserializer=message(f"{name}Response").FromString,

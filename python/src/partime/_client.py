@@ -104,7 +104,7 @@ class Client:
 
     def close(self) -> None:
         """Ends open streams at once. Stops the coordinator if `serve` started it."""
-        self._connection.channel.close()
+        self._connection.close()
         if self._own:
             self._own.stop()
 

@@ -72,6 +72,7 @@ class Stream:
         self._most_unanswered: int = opened.most_unanswered or 16
         self._reader = threading.Thread(target=self._read, name="partime-stream", daemon=True)
         self._reader.start()
+        connection.readers.add(self._reader)
 
     @property
     def pending(self) -> int:

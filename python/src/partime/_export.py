@@ -1,0 +1,188 @@
+"""From a PyTorch module to an ONNX file whose weights keep their names in the state dict."""
+
+import ast
+import copy
+import inspect
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import onnx
+import torch
+from onnx import helper, numpy_helper
+from torch import Tensor, nn
+from torch.jit._trace import TracerWarning
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from ._programs import report
+
+Tensors = tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class Export:
+    flags: dict[str, object]
+    """Those that name the file and its shapes."""
+    outputs: list[tuple[int, ...]]
+    """The module's own, even if the file joins them."""
+    layers: list[dict[str, Any]]
+    """As `partime layers` tells them, but for those that only join the outputs."""
+    joining_layers: int
+    children: list[int] | None
+    """For an nn.Sequential: how many layers each child became."""
+    uses: Counter[str]
+    """How many nodes read each entry of the state dict."""
+    trains: bool
+    """Whether a batch norm or a dropout is in training mode."""
+
+
+def accepts(function: Any, count: int) -> bool:
+    """Whether it may be called with so many arguments, as far as its signature tells."""
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def export(model: nn.Module, inputs: Tensors, folder: str, join_outputs: bool = False) -> Export:
+    """With `join_outputs`, several outputs become one of shape [batch, all their values]."""
+    if not inputs or any(it.ndim < 2 or len(it) != len(inputs[0]) for it in inputs):
+        raise ValueError(
+            f"inputs of the shapes {[list(it.shape) for it in inputs]} do not start with one batch "
+            "dimension; for single samples, add it with unsqueeze(0)"
+        )
+    file = Path(folder) / "module.onnx"
+    flags = {"model": file, "window": len(inputs[0])}
+    examples = tuple(tensor.detach().to("cpu", torch.float32, copy=True) for tensor in inputs)
+    # An nn.Sequential takes several inputs as one tuple.
+    proto = _trace(model, examples if accepts(model, len(examples)) else (examples,), file)
+    graph = proto.graph
+    state = model.state_dict()
+    _restore(graph, model, state)
+    onnx.save(proto, file)
+    told = report("layers", **flags)
+    layers, outputs = told["layers"], [tuple(shape) for shape in told["outputs"]]
+    joining_layers = 0
+    if join_outputs and len(outputs) > 1:
+        _join_outputs(graph, outputs)
+        onnx.save(proto, file)
+        joining_layers = len(report("layers", **flags)["layers"]) - len(layers)
+    training = any(
+        node.op_type == "Dropout" or any(a.name == "training_mode" and a.i for a in node.attribute)
+        for node in graph.node
+    )
+    return Export(
+        flags=flags,
+        outputs=outputs,
+        layers=layers,
+        joining_layers=joining_layers,
+        children=_children(model, graph, layers) if isinstance(model, nn.Sequential) else None,
+        uses=Counter(name for node in graph.node for name in _values_read(node) if name in state),
+        trains=training,
+    )
+
+
+def _values_read(node: onnx.NodeProto) -> list[str]:
+    """The inputs of which it reads more than the shape or the type."""
+    return list(node.input[: {"Shape": 0, "Size": 0, "CastLike": 1}.get(node.op_type)])
+
+
+def _twin(model: nn.Module) -> nn.Module:
+    """Tracing runs the module, and so moves its statistics."""
+    twin = copy.deepcopy(model)
+    if isinstance(twin, nn.Sequential):
+        # A child that comes twice would have the same name both times.
+        for name, child in twin._modules.items():
+            twin._modules[name] = copy.deepcopy(child)
+    return twin.to("cpu", torch.float32)
+
+
+def _trace(model: nn.Module, arguments: tuple[Any, ...], file: Path) -> onnx.ModelProto:
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        # They speak of the exporters' defaults and futures, which are not the caller's affair.
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("default", category=TracerWarning, module=r"(?!torch(vision)?\.)")
+        try:
+            _trace_with_torchscript(_twin(model), arguments, file)
+        except Exception:
+            # The newer exporter takes seconds more, but knows more operators and will stay.
+            torch.onnx.export(
+                _twin(model), arguments, file, dynamo=True, optimize=False, verbose=False
+            )
+    return onnx.load(file)
+
+
+def _trace_with_torchscript(model: nn.Module, arguments: tuple[Any, ...], file: Path) -> None:
+    torch.onnx.export(
+        model,
+        arguments,
+        str(file),
+        dynamo=False,
+        do_constant_folding=False,
+        training=torch.onnx.TrainingMode.PRESERVE,
+        # Otherwise weights that happen to be equal become one.
+        keep_initializers_as_inputs=True,
+    )
+
+
+def _restore(graph: onnx.GraphProto, model: nn.Module, state: dict[str, Any]) -> None:
+    """Undoes what tracing did to the statistics, and what an exporter does to batch norms' modes."""
+    weights = {weight.name for weight in graph.initializer}
+    inputs = [value for value in graph.input if value.name not in weights]
+    del graph.input[:]
+    graph.input.extend(inputs)
+    for weight in graph.initializer:
+        if weight.name in state and weight.data_type == onnx.TensorProto.FLOAT:
+            values = state[weight.name].to("cpu", torch.float32).numpy()
+            weight.CopyFrom(numpy_helper.from_array(values, weight.name))
+    modules = dict(model.named_modules(remove_duplicate=False))
+    for node in graph.node:
+        if node.op_type != "BatchNormalization" or node.input[3] not in state:
+            continue
+        name = node.input[3].rpartition(".")[0]
+        norm = modules.get(name)
+        if not (isinstance(norm, _BatchNorm) and norm.training):
+            continue
+        if norm.momentum is None:
+            raise ValueError(f"the batch norm {name!r} has momentum=None; give it a number")
+        kept = [a for a in node.attribute if a.name not in ("training_mode", "momentum")]
+        del node.attribute[:]
+        node.attribute.extend(kept)
+        node.attribute.append(helper.make_attribute("training_mode", 1))
+        node.attribute.append(helper.make_attribute("momentum", 1.0 - norm.momentum))
+
+
+def _join_outputs(graph: onnx.GraphProto, shapes: list[tuple[int, ...]]) -> None:
+    rows = [f"partime.output.{index}" for index in range(len(shapes))]
+    for output, row in zip(graph.output, rows, strict=True):
+        graph.node.append(helper.make_node("Flatten", [output.name], [row], row))
+    joined = "partime.outputs"
+    graph.node.append(helper.make_node("Concat", rows, [joined], joined, axis=1))
+    del graph.output[:]
+    shape = [shapes[0][0], sum(torch.Size(shape[1:]).numel() for shape in shapes)]
+    graph.output.append(helper.make_tensor_value_info(joined, onnx.TensorProto.FLOAT, shape))
+
+
+def _children(model: nn.Module, graph: onnx.GraphProto, layers: list[dict[str, Any]]) -> list[int]:
+    places = {name: index for index, name in enumerate(model._modules)}
+    scopes = {node.name: _outermost_module(node) for node in graph.node}
+    counts, child = [0] * len(places), 0
+    for layer in layers:
+        # What a subclass computes between its children stays with the one before.
+        child = max(child, places.get(scopes.get(layer["node"], ""), 0))
+        counts[child] += 1
+    return counts
+
+
+def _outermost_module(node: onnx.NodeProto) -> str:
+    for entry in node.metadata_props:
+        if entry.key == "pkg.torch.onnx.name_scopes":
+            return str([*ast.literal_eval(entry.value), "", ""][1])
+    return str(node.name.removeprefix("/").partition("/")[0])

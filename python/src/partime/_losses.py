@@ -1,0 +1,151 @@
+"""A PyTorch loss: the worker's own if it is exactly that, or else computed here by autograd."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ._api import Array
+from ._export import Tensors, accepts
+
+LossFunction = Callable[..., Tensor]
+Shape = tuple[int, ...]
+
+_IGNORED_CLASS = -100
+_KNOWN = [
+    ("mse", nn.MSELoss, F.mse_loss),
+    ("l1", nn.L1Loss, F.l1_loss),
+    ("bce", nn.BCELoss, F.binary_cross_entropy),
+    ("cross-entropy", nn.CrossEntropyLoss, F.cross_entropy),
+]
+_OUR_OPTIONS = {
+    "reduction": "mean",
+    "weight": None,
+    "ignore_index": _IGNORED_CLASS,
+    "label_smoothing": 0.0,
+}
+
+
+def known_name(function: LossFunction) -> str | None:
+    """The `--loss` that computes the same, given a target that suits it."""
+    options: dict[str, Any] = {}
+    if isinstance(function, partial) and not function.args:
+        options = function.keywords
+        function = function.func
+    elif isinstance(function, nn.Module):
+        if function._forward_hooks or function._forward_pre_hooks:
+            return None
+        options = {name: getattr(function, name, ours) for name, ours in _OUR_OPTIONS.items()}
+    for name, value in options.items():
+        if isinstance(value, Tensor) or (name, value) not in _OUR_OPTIONS.items():
+            return None
+    return next((name for name, kind, f in _KNOWN if function is f or type(function) is kind), None)
+
+
+class BuiltInLoss:
+    def __init__(self, name: str, output: Shape, target: Tensor) -> None:
+        self.name, self._output = name, output
+        self._classes = name == "cross-entropy" and not target.is_floating_point()
+        self._shape = (output[0], *output[2:]) if self._classes else output
+        self.suits = tuple(target.shape) == self._shape
+        """Otherwise PyTorch would broadcast the target, or refuse it."""
+
+    def arguments(self, target: Any) -> tuple[Array | None, list[int]]:
+        """The target and the ignored rows. What the coordinator would refuse is refused here."""
+        if target is None:
+            return None, []
+        values = to_array(target, self._shape, "target")
+        if not self._classes:
+            if self.name in ("bce", "cross-entropy") and not 0 <= values.min() <= values.max() <= 1:
+                raise ValueError("the target must hold probabilities, from 0 to 1")
+            return values, []
+        ignored = (values == _IGNORED_CLASS).reshape(len(values), -1).all(1).nonzero()[0]
+        values = values.copy()
+        values[ignored] = 0
+        if (values == _IGNORED_CLASS).any():
+            raise ValueError("to ignore single pixels, wrap the loss in a lambda")
+        if not 0 <= values.min() <= values.max() < self._output[1] or (values % 1).any():
+            raise ValueError(f"the target must hold classes from 0 to {self._output[1] - 1}")
+        return values, ignored.tolist()
+
+
+class OwnLoss:
+    """Calls `function(*outputs, *targets)`. Several outputs come joined, as `export` does it."""
+
+    name = "client"
+
+    def __init__(
+        self,
+        function: LossFunction,
+        model: nn.Module,
+        outputs: list[Shape],
+        device: torch.device,
+        supervised: bool,
+    ) -> None:
+        if not supervised and not accepts(function, len(outputs)):
+            raise ValueError("the loss takes more than the outputs, so it needs a sample_target")
+        self._function, self._outputs, self._device = function, outputs, device
+        self._supervised = supervised
+        self._unchecked = [weight for weight in model.parameters() if weight.requires_grad]
+
+    def arguments(self, target: Any) -> tuple[tuple[Any, ...] | None, list[int]]:
+        if not self._supervised:
+            return (), []
+        if target is None:
+            return None, []
+        # They are used later, when the caller may have written over them.
+        targets = target if isinstance(target, tuple | list) else [target]
+        return tuple(t.detach().clone() if isinstance(t, Tensor) else t for t in targets), []
+
+    def score(self, outputs: Tensors, targets: tuple[Any, ...]) -> Tensor:
+        device = next((t.device for t in targets if isinstance(t, Tensor)), self._device)
+        loss = self._function(*(output.to(device, copy=True) for output in outputs), *targets)
+        if not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise TypeError("the loss function must return a tensor of one value, such as a mean")
+        return loss
+
+    def __call__(self, output: Array, targets: Any) -> tuple[float, Array] | None:
+        if targets is None:
+            return None
+        joined = torch.from_numpy(output).requires_grad_()
+        loss = self.score(split(joined, self._outputs), targets)
+        if not loss.requires_grad:
+            raise ValueError("the loss has no gradient; compute it from the outputs with torch")
+        weights, self._unchecked = self._unchecked, []
+        gradient, *others = torch.autograd.grad(loss, [joined, *weights], allow_unused=True)
+        if gradient is None or any(other is not None for other in others):
+            self._unchecked = weights
+            raise ValueError(
+                "the loss must depend on the outputs, and not on the module's own parameters, "
+                "which the pipeline has copied; to keep them small, use weight_decay"
+            )
+        if not np.isfinite(gradient.numpy()).all():
+            raise ValueError(
+                "the loss's gradient holds NaN or infinity; check the loss, or lower lr"
+            )
+        return loss.item(), gradient.numpy()
+
+
+def split(joined: Tensor, shapes: list[Shape]) -> Tensors:
+    if len(shapes) == 1:
+        return (joined,)
+    parts = joined.flatten(1).split([torch.Size(shape[1:]).numel() for shape in shapes], 1)
+    return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+
+
+def to_array(values: Any, shape: Shape, what: str) -> Array:
+    tensor = torch.as_tensor(values).detach().to("cpu", torch.float32)
+    if tuple(tensor.shape) != shape:
+        raise ValueError(
+            f"the {what} has the shape {list(tensor.shape)}, but the pipeline was made for "
+            f"{list(shape)}; shapes are fixed, the batch included"
+        )
+    array: Array = tensor.numpy()
+    # In numpy, because PyTorch's threads would go on spinning on the workers' cores.
+    if not np.isfinite(array).all():
+        raise ValueError(f"the {what} holds NaN or infinity; skip the sample or replace the values")
+    return array
