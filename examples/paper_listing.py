@@ -4,6 +4,7 @@ python examples/paper_listing.py [lambda]
 """
 
 import sys
+from collections.abc import Callable
 
 import torch
 from torch import nn
@@ -28,7 +29,7 @@ sample_input, sample_target = stream[0]
 gpus = torch.cuda.device_count()
 devices = [f"cuda:{index}" for index in range(gpus)][:3] or ["cpu", "cpu"]
 cuda_graph = True
-loss_fn = (
+loss_fn: Callable[..., torch.Tensor] = (
     (lambda output, target: (output - target).square().mean()) if sys.argv[1:] else nn.MSELoss()
 )
 optim_settings = (torch.optim.Adam, {"lr": 3e-3})

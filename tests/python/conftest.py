@@ -24,6 +24,7 @@ os.environ["PYTHONPATH"] = str(PACKAGE / "src")
 os.environ["PATH"] = os.pathsep.join(
     [str(PROGRAMS), str(Path(sys.executable).parent), os.environ["PATH"]]
 )
+os.environ.pop("PARTIME_BIN_DIR", None)
 os.environ["PARTIME_DEVICES"] = "cpu"
 
 

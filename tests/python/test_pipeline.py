@@ -55,6 +55,22 @@ class Fork(nn.Module):
         return self.head(torch.tanh(seen.flatten(1) + self.feel(sensors))), seen
 
 
+class Fixed(nn.Sequential):
+    def forward(self, x):
+        with torch.no_grad():
+            return super().forward(x)
+
+
+class Centred(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("level", torch.zeros(1))
+
+    def forward(self, x):
+        self.level.mul_(0.9).add_(0.1 * x.mean())
+        return x - self.level
+
+
 def classifier():
     relu = nn.ReLU()
     first = nn.Conv2d(3, 4, 3, bias=False), nn.BatchNorm2d(4, momentum=0.3), relu
@@ -128,6 +144,12 @@ def test_frozen_layers_and_modes_are_the_modules_own():
     net[1].requires_grad_(False)
     net[4].conv.requires_grad_(False)
     net[4].norm.eval()
+    check(net, labelled(), [5, 4])
+
+
+def test_what_runs_under_no_grad_does_not_learn():
+    net = classifier()
+    net[0] = Fixed(net[0])
     check(net, labelled(), [5, 4])
 
 
@@ -244,6 +266,7 @@ def test_what_would_learn_differently_is_refused():
         ("RMSprop", classifier(), [-1], (torch.optim.RMSprop, {})),
         ("9 children", classifier(), [4, 4], MOMENTUM),
         ("more than one place", nn.Sequential(nn.Conv2d(3, 4, 1), shared, shared), [-1], MOMENTUM),
+        ("0.level", nn.Sequential(Centred(), *classifier()), [-1], MOMENTUM),
         ("8.bias", half_frozen, [-1], MOMENTUM),
         ("momentum=None", cumulative, [-1], MOMENTUM),
     ]:

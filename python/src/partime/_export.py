@@ -13,9 +13,9 @@ import onnx
 import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
-from torch.jit._trace import TracerWarning
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ._api import Error
 from ._programs import report
 
 Tensors = tuple[Tensor, ...]
@@ -34,6 +34,10 @@ class Export:
     """For an nn.Sequential: how many layers each child became."""
     uses: Counter[str]
     """How many nodes read each entry of the state dict."""
+    differentiated: set[str]
+    """The parameters that a gradient of the outputs reaches."""
+    written: set[str]
+    """The buffers that a forward pass changes."""
     trains: bool
     """Whether a batch norm or a dropout is in training mode."""
 
@@ -62,12 +66,17 @@ def export(model: nn.Module, inputs: Tensors, folder: str, join_outputs: bool = 
     flags = {"model": file, "window": len(inputs[0])}
     examples = tuple(tensor.detach().to("cpu", torch.float32, copy=True) for tensor in inputs)
     # An nn.Sequential takes several inputs as one tuple.
-    proto = _trace(model, examples if accepts(model, len(examples)) else (examples,), file)
+    arguments = examples if accepts(model, len(examples)) else (examples,)
+    differentiated, written = _rehearse(model, arguments)
+    proto = _trace(model, arguments, file)
     graph = proto.graph
     state = model.state_dict()
     _restore(graph, model, state)
     onnx.save(proto, file)
-    told = report("layers", **flags)
+    try:
+        told = report("layers", **flags)
+    except Error as error:
+        raise Error(str(error).replace(str(file), type(model).__name__)) from None
     layers, outputs = told["layers"], [tuple(shape) for shape in told["outputs"]]
     joining_layers = 0
     if join_outputs and len(outputs) > 1:
@@ -85,6 +94,8 @@ def export(model: nn.Module, inputs: Tensors, folder: str, join_outputs: bool = 
         joining_layers=joining_layers,
         children=_children(model, graph, layers) if isinstance(model, nn.Sequential) else None,
         uses=Counter(name for node in graph.node for name in _values_read(node) if name in state),
+        differentiated=differentiated,
+        written=written,
         trains=training,
     )
 
@@ -104,11 +115,38 @@ def _twin(model: nn.Module) -> nn.Module:
     return twin.to("cpu", torch.float32)
 
 
+def _rehearse(model: nn.Module, arguments: tuple[Any, ...]) -> tuple[set[str], set[str]]:
+    """What ONNX does not keep: `Export.differentiated` and `Export.written`."""
+    twin = _twin(model)
+    before = {name: (it, it._version) for name, it in twin.named_buffers()}
+    with torch.enable_grad(), torch.random.fork_rng(devices=[]):
+        outputs = _tensors(twin(*copy.deepcopy(arguments)))
+    seen, nodes = set(), [output.grad_fn for output in outputs]
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+    leaves = {id(getattr(node, "variable", None)) for node in seen}
+    after = dict(twin.named_buffers())
+    return (
+        {name for name, it in twin.named_parameters(remove_duplicate=False) if id(it) in leaves},
+        {name for name, (it, age) in before.items() if after[name] is not it or it._version != age},
+    )
+
+
+def _tensors(value: object) -> list[Tensor]:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, tuple | list):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
 def _trace(model: nn.Module, arguments: tuple[Any, ...], file: Path) -> onnx.ModelProto:
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         # They speak of the exporters' defaults and futures, which are not the caller's affair.
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("default", category=TracerWarning, module=r"(?!torch(vision)?\.)")
+        warnings.filterwarnings("default", "Converting a tensor", module=r"(?!torch(vision)?\.)")
         try:
             _trace_with_torchscript(_twin(model), arguments, file)
         except Exception:

@@ -19,8 +19,11 @@ class State:
         entries = model.state_dict(keep_vars=True)
         groups = [[p["name"] for p in layer["parameters"]] for layer in exported.layers]
         held = {name for group in groups for name in group if name in entries}
-        learned = {name for name in exported.uses if learns and entries[name].requires_grad}
+        learned = exported.differentiated if learns else set()
         able = {p["name"] for it in exported.layers if not it["frozen"] for p in it["parameters"]}
+        # Of a tensor's several names, the file has one.
+        named = {id(entries[name]) for name in learned & able}
+        learned = {name for name in learned if name in able or id(entries[name]) not in named}
         if lost := sorted(learned - able):
             raise ValueError(
                 f"{lost[0]!r} belongs to no layer that can learn; set its requires_grad to False"
@@ -34,6 +37,12 @@ class State:
             if module.training and mean in held and isinstance(module, _BatchNorm):
                 counters.add(id(module.num_batches_tracked))
                 moving |= {mean, mean.removesuffix("mean") + "var"}
+        kept = counters | {id(entries[name]) for name in moving}
+        if stuck := sorted(name for name in exported.written if id(entries.get(name)) not in kept):
+            raise ValueError(
+                f"the forward pass changes the buffer {stuck[0]!r}, which only a batch norm can do "
+                "here; call eval() on its module, or update it outside"
+            )
         uses = Counter(id(entries[name]) for name in exported.uses.elements())
         if tied := sorted(name for name in moving if uses[id(entries[name])] > 1):
             raise ValueError(
@@ -54,7 +63,6 @@ class State:
                     "and bias must have the same requires_grad"
                 )
 
-        # A tensor may have several names, of which the file has one.
         sources = {id(entries[name]): name for name in moving}
         self._sources = {key: sources[id(it)] for key, it in entries.items() if id(it) in sources}
         self._counters = [key for key, it in entries.items() if id(it) in counters]
