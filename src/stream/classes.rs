@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::composed;
 use crate::error::{Result, invalid};
 use crate::model::suggest;
 
@@ -18,7 +19,11 @@ pub struct Classes {
 
 impl Classes {
     fn new(names: Vec<String>, is_given: bool) -> Self {
-        Self { numbers: names.iter().cloned().zip(0..).collect(), names, is_given }
+        Self {
+            numbers: names.iter().map(|name| composed(name)).zip(0..).collect(),
+            names,
+            is_given,
+        }
     }
 
     pub fn given(names: &[String]) -> Option<Self> {
@@ -32,6 +37,7 @@ impl Classes {
 
     /// The error completes a sentence that starts with the name.
     pub fn number(&self, name: &str) -> Result<f32, String> {
+        let name = &composed(name);
         // pandas writes 3 as 3.0 in a column that has gaps.
         let number = self.numbers.get(name).or_else(|| self.numbers.get(name.strip_suffix(".0")?));
         number.map(|&number| number as f32).ok_or_else(|| {

@@ -1,13 +1,14 @@
 //! Sources and sinks: video, images, arrays and tables.
 //!
-//! A `source` decodes records, a `feed` forms them for one of the model's inputs, a `pass` joins
-//! the feeds and their targets into samples, and [`Stream`]
-//! repeats passes through the replay window at the chosen pace.
+//! A `source` decodes records, a `feed` forms them for one of the model's inputs, and a `pass` joins
+//! the feeds and their targets into samples. [`Stream`] repeats passes through the replay window at
+//! the chosen pace.
 
 mod classes;
 mod colour_wheel;
 mod feed;
 mod ffmpeg;
+mod file_names;
 mod npy_header;
 mod options;
 mod pass;
@@ -29,6 +30,11 @@ pub use options::{Size, StreamOptions};
 pub use samples::{Item, Stream};
 pub use scene::{Scene, ScenePair};
 pub use sink::{LossSink, OutputSink};
+
+/// macOS spells an accented letter in a file's name as two characters, and most programs as one.
+fn composed(name: &str) -> String {
+    unicode_normalization::UnicodeNormalization::nfc(name).collect()
+}
 
 /// In lower case; empty if there is none.
 fn extension(path: &std::path::Path) -> String {

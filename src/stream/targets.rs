@@ -1,13 +1,13 @@
 //! Targets from a file of their own: an array, or a table that lists them in order or by image.
 
-use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::feed::Feed;
+use super::file_names::FileNames;
 use super::options::MAX_SAMPLE_VALUES;
-use super::source::{Bytes, Npy, Origin, is_image, is_table};
-use super::table::{Labels, Row, Table};
+use super::source::{Bytes, Npy, Origin, is_table};
+use super::table::{Labels, Table};
 use super::{Classes, StreamOptions, npy_header};
 use crate::error::{Error, Result, invalid};
 use crate::tensor::Tensor;
@@ -75,21 +75,22 @@ impl Targets {
         let open = || Table::open(Bytes::open(origin)?, &[list], options);
         let mut table = open()?;
         let chosen = list.map(|list| table.choose(list)).transpose()?;
-        let mut by_file = None;
-        if let Some((feed, files)) =
-            feeds.iter().find_map(|feed| Some((feed, feed.source.files()?)))
-        {
-            let (names, chosen) = (FileNames::new(files), chosen.as_deref().unwrap_or_default());
-            by_file = names.column(open()?, chosen)?.map(|column| (feed, names, column));
-        }
-        let key = by_file.as_ref().map(|&(_, _, column)| column);
+        let images = feeds.iter().find_map(|feed| Some((feed, feed.source.files()?)));
+        let names = match images {
+            Some((_, files)) => {
+                FileNames::of(files, open()?, chosen.as_deref().unwrap_or_default())?
+            }
+            None => None,
+        };
+        let key = names.as_ref().map(|names| names.column);
         let columns = chosen.map_or_else(|| default_columns(&table, key), Ok)?;
         let mut labels = Labels::new(&table, columns, &options.classes, || Some(open()))?;
         let (width, mut remark) = (labels.columns.len(), table.describe(&labels.columns));
-        let (values, spare) = if let Some((feed, names, column)) = by_file {
-            let mut values = names.read(&mut table, column, &mut labels)?;
+        let (values, spare) = if let Some((names, (feed, files))) = names.zip(images) {
+            check_size(&table, files.len(), width)?;
+            let mut values = names.read(&mut table, &mut labels)?;
             let labelled = values.chunks(width).filter(|row| !row[0].is_nan()).count();
-            remark += &format!(", for {labelled} of the {} images", names.count);
+            remark += &format!(", for {labelled} of the {} images", files.len());
             // A pair has the target of its later frame.
             values.drain(..width * usize::from(feed.is_paired()));
             (values, 0)
@@ -129,6 +130,11 @@ fn check_order(feeds: &[Feed]) -> Result<()> {
 }
 
 fn default_columns(table: &Table, key: Option<usize>) -> Result<Vec<usize>> {
+    if let Some(named) =
+        ["label", "class", "target"].iter().find_map(|name| table.choose(name).ok())
+    {
+        return Ok(named);
+    }
     let columns: Vec<usize> = table.columns().filter(|&column| Some(column) != key).collect();
     match columns.len() {
         0 => Err(table.error("has no column of targets")),
@@ -170,88 +176,4 @@ fn read_in_order(
         return Ok((kept.flat_map(|(row, _)| row).copied().collect(), 0));
     }
     Ok((values, blank.iter().rev().take_while(|&&blank| blank).count() as u64))
-}
-
-/// Finds images by their name, with or without its extension, and with any folders before it.
-struct FileNames<'a> {
-    files: &'a [PathBuf],
-    count: usize,
-    by_name: HashMap<String, Vec<usize>>,
-}
-
-impl<'a> FileNames<'a> {
-    fn new(files: &'a [PathBuf]) -> Self {
-        let mut by_name = HashMap::<_, Vec<_>>::new();
-        for (index, file) in files.iter().enumerate() {
-            for name in [file.file_name(), file.file_stem()].into_iter().flatten() {
-                by_name.entry(name.to_string_lossy().into()).or_default().push(index);
-            }
-        }
-        Self { files, count: files.len(), by_name }
-    }
-
-    /// The images whose folders agree with those in the `cell` for the longest way.
-    fn find(&self, cell: &str) -> Vec<usize> {
-        let mut parts = cell.rsplit(['/', '\\']);
-        let named =
-            parts.next().and_then(|name| self.by_name.get(name)).map_or(&[][..], Vec::as_slice);
-        let agreement = |&index: &usize| {
-            let folders = self.files[index].iter().rev().skip(1);
-            folders.zip(parts.clone()).take_while(|(own, given)| own == given).count()
-        };
-        let best = named.iter().map(agreement).max();
-        named.iter().copied().filter(|index| Some(agreement(index)) == best).collect()
-    }
-
-    /// The column that names images: by their extensions, or else the first, if it names each of
-    /// them or nothing else.
-    fn column(&self, mut table: Table, targets: &[usize]) -> Result<Option<usize>> {
-        let others: Vec<usize> = table.columns().filter(|c| !targets.contains(c)).collect();
-        let has_images =
-            |&c: &usize| table.examples().iter().any(|row| is_image(Path::new(row.cell(c))));
-        if let Some(column) = others.iter().copied().find(has_images) {
-            return Ok(Some(column));
-        }
-        let Some(&first) = others.first().filter(|_| table.columns().count() > 1) else {
-            return Ok(None);
-        };
-        let (mut named, mut rows) = (HashSet::new(), 0);
-        while let Some(row) = table.read()? {
-            named.extend(self.find(row.cell(first)));
-            rows += usize::from(!row.is_blank());
-        }
-        Ok((named.len() >= rows.min(self.count)).then_some(first))
-    }
-
-    /// One row for each image.
-    fn read(&self, table: &mut Table, key: usize, labels: &mut Labels) -> Result<Vec<f32>> {
-        let width = labels.columns.len();
-        check_size(table, self.count, width)?;
-        let (mut values, mut lines) = (vec![f32::NAN; self.count * width], HashMap::new());
-        while let Some(row) = table.read()? {
-            let refuse = |row: &Row, problem: &str| Err(table.cell_error(row, key, problem));
-            let image = match self.find(row.cell(key))[..] {
-                [] => continue,
-                [image] => image,
-                _ => return refuse(&row, "fits several images; give its folder and extension too"),
-            };
-            if let Some(earlier) = lines.insert(image, row.line) {
-                return refuse(
-                    &row,
-                    &format!("names the same image as line {earlier}; remove one"),
-                );
-            }
-            if let Some(target) = labels.read(table, &row)? {
-                values[image * width..][..width].copy_from_slice(&target);
-            }
-        }
-        if lines.is_empty() {
-            let problem = format!(
-                "is not among the images, such as {}, and nor is any other row",
-                self.files[0].display()
-            );
-            return Err(table.cell_error(&table.examples()[0], key, &problem));
-        }
-        Ok(values)
-    }
 }

@@ -62,13 +62,16 @@ type Storages<'a> = HashMap<String, &'a [u8]>;
 
 fn archive(bytes: &[u8]) -> Result<(Pickle<'_>, Storages<'_>), String> {
     let mut zip = ZipArchive::new(Cursor::new(bytes)).map_err(|_| DAMAGED)?;
+    if zip.file_names_raw().any(|name| name.ends_with(b"/constants.pkl")) {
+        return Err(format!("is a TorchScript program; {REMEDY}"));
+    }
     let (mut records, mut unread) = (HashMap::new(), bytes.len());
     for index in 0..zip.len() {
         let mut file = zip.by_index(index).map_err(|error| match error {
             zip::result::ZipError::CompressionMethodNotSupported(_) => {
-                format!("is compressed, as TorchScript and zip files are; {REMEDY}")
+                "is compressed, which torch.save does not do; unpack it first"
             }
-            _ => DAMAGED.into(),
+            _ => DAMAGED,
         })?;
         // Reading it to its end checks its CRC.
         let length = io::copy(&mut file, &mut io::sink()).map_err(|_| DAMAGED)? as usize;
@@ -77,9 +80,6 @@ fn archive(bytes: &[u8]) -> Result<(Pickle<'_>, Storages<'_>), String> {
         let name = String::from_utf8_lossy(file.name_raw());
         let name = name.split_once('/').map_or("", |(_, name)| name).to_owned();
         records.insert(name, data.ok_or(DAMAGED)?);
-    }
-    if records.contains_key("constants.pkl") {
-        return Err(format!("is a TorchScript program; {REMEDY}"));
     }
     if records.get("byteorder").is_some_and(|&order| order != b"little") {
         return Err(BIG_ENDIAN.into());

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::split::Row;
 use crate::model::suggest;
+use crate::stream::composed;
 
 fn words(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').map(str::trim)
@@ -21,7 +22,8 @@ pub fn names(list: &str) -> impl Iterator<Item = &str> {
 
 /// The columns of exactly this name; else of its letters and digits; else of those before a unit.
 pub fn named(header: &Row, name: &str) -> Vec<usize> {
-    let plain = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+    let plain =
+        |text: &str| composed(text).to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let wanted = Some(plain(name)).filter(|wanted| !wanted.is_empty());
     let tests: [&dyn Fn(&str) -> bool; 3] =
         [&|cell| cell == name, &|cell| Some(plain(cell)) == wanted, &|cell| {

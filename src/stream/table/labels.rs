@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::{Numbers, Row, Table, is_gap, is_number};
 use crate::error::{Result, invalid};
-use crate::stream::Classes;
 use crate::stream::classes::MAX_CLASSES;
+use crate::stream::{Classes, composed};
 
 pub struct Labels {
     pub columns: Vec<usize>,
@@ -66,7 +66,7 @@ fn find_classes(mut table: Table, column: usize) -> Result<Option<Classes>> {
                     "is past the limit of 255 bytes for a class",
                 ));
             }
-            cell => drop(names.insert(cell.to_owned())),
+            cell => drop(names.insert(composed(cell))),
         }
         if names.len() > MAX_CLASSES {
             let problem =

@@ -114,9 +114,17 @@ fn has_names(row: &Row, hints: &Hints) -> bool {
     !names.is_empty() && names.iter().all(|name| !columns::named(row, name).is_empty())
 }
 
-/// A number, a date or a time.
+/// A number, a date or a time, or what a spreadsheet shows when it has none.
 fn is_figure(cell: &str) -> bool {
-    is_number(cell) || cell.starts_with(|c: char| c.is_ascii_digit())
+    let is_fault = ["inf", "-inf", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!"].contains(&cell);
+    is_fault || is_number(cell) || cell.starts_with(char::is_numeric)
+}
+
+/// Whether its numbers could be names, as those of sensors or wavelengths are.
+fn has_only_rising_integers(row: &Row) -> bool {
+    let numbers =
+        row.cells.iter().filter(|cell| is_number(cell)).map(|cell| cell.parse::<u64>().ok());
+    numbers.collect::<Option<Vec<_>>>().is_some_and(|numbers| numbers.is_sorted_by(|a, b| a < b))
 }
 
 /// pandas names columns 0, 1, 2, ... if nobody else does, and leaves its index unnamed.
@@ -133,14 +141,22 @@ fn find_header(rows: &[Row], width: usize, hints: &Hints) -> (Option<Row>, usize
         (0..width).filter(|&column| 2 * count(column) >= body(rows).len()).collect()
     };
     let (numbers, figures) = (columns_of(is_number), columns_of(is_figure));
+    let filled = |row: &Row| row.cells.iter().filter(|cell| !cell.is_empty()).count();
+    // A full row of readings with a word among them is faulty data, and must be reported as that.
+    let is_faulty = |row: &Row| {
+        row.cells.len() == width && filled(row) == width && !has_only_rising_integers(row)
+    };
     let is_worded = |row: &Row| {
-        figures.iter().map(|&column| row.cell(column)).any(|cell| !is_figure(cell) && !is_gap(cell))
+        !is_faulty(row)
+            && figures
+                .iter()
+                .map(|&column| row.cell(column))
+                .any(|cell| !is_figure(cell) && !is_gap(cell))
     };
     let is_data = |row: &Row| {
         let count = numbers.iter().filter(|&&column| is_number(row.cell(column))).count();
         row.cells.len() == width && 2 * count > numbers.len() && !is_worded(row)
     };
-    let filled = |row: &Row| row.cells.iter().filter(|cell| !cell.is_empty()).count();
     let is_title = |row: &Row| filled(row) == 1 && row.cell(width - 1).is_empty();
     let may_name = |row: &Row| {
         !is_title(row) && (!has_number(row) || row.cells.len() == width) && is_worded(row)

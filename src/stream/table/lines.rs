@@ -70,7 +70,12 @@ impl<R: BufRead> Lines<R> {
                     bytes.truncate(bytes.len() - width);
                     break;
                 }
-                0 => return Err(io::Error::other("is not a text table; save it as CSV in UTF-8")),
+                0 => {
+                    let line = self.number;
+                    return Err(io::Error::other(format!(
+                        "is not a table: line {line} has a zero byte; save it as CSV in UTF-8"
+                    )));
+                }
                 _ if bytes.len() > MAX_ROW_BYTES => {
                     let problem = format!("line {} is past the limit of 4 MiB", self.number);
                     return Err(io::Error::other(problem));

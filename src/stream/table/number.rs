@@ -28,10 +28,11 @@ fn reading(cell: &str, mark: char, thousands: char) -> Option<f32> {
     }
     let cell = cell.replace('−', "-");
     let (whole, fraction) = cell.split_once(mark).unwrap_or((&cell, ""));
-    if let Some((first, rest)) = whole.trim_start_matches(['-', '+']).split_once(is_grouping) {
+    if let Some(grouping) = whole.chars().find(|&c| is_grouping(c)) {
+        let (first, rest) = whole.trim_start_matches(['-', '+']).split_once(grouping)?;
         let is_group = |group: &str| group.len() == 3 && group.bytes().all(|b| b.is_ascii_digit());
         let leads = (1..=3).contains(&first.len()) && !first.starts_with('0');
-        if !leads || !rest.split(is_grouping).all(is_group) {
+        if !leads || !rest.split(grouping).all(is_group) {
             return None;
         }
     }
@@ -103,6 +104,7 @@ mod tests {
             (b';', "2,5", "1.234", Some(1234.0)),
             (b';', "", "1.234.567,5", Some(1234567.5)),
             (b';', "", "1\u{a0}234,5", Some(1234.5)),
+            (b'\t', "1 050,751", "503,999", Some(503.999)),
             (b';', "", "31.01.2024", None),
             (b';', "", "1 2", None),
             (b',', "", "inf", None),

@@ -63,6 +63,8 @@ fn a_table_labels_images_by_name_or_in_order_with_gaps() {
         "file,label\n4.png,dog\n1.png,dog\n3.png,cat\n9.png,cat\n",
         "4.png;dog\n2.png;\n1.png;dog\n3.png;cat\n",
         "Pets,\n\nlabel,path\ndog,set/4.png\ndog,set/1.png\ncat,set/3.png\n",
+        "test/2.png,cat\nset/4.png,dog\ntest/1.png,cat\nset/1.png,dog\nset/3.png,cat\n",
+        "file,Label,who\n4.png,\u{e9}mu,me\n1.png,e\u{301}mu,me\n3.png,cat,you\n",
         "id,label\n4,1\n3,0\n1,1\n",
         ",label\n0,1.0\n1,\n2,0.0\n3,1.0\n",
         "label\ndog\n\ncat\ndog\n\n\n",
@@ -80,7 +82,7 @@ fn a_table_labels_images_by_name_or_in_order_with_gaps() {
         ("label\ndog\ncat\ndog\n", "holds 3 targets"),
         ("1.png,a\n1.png,b\n", "same image as line 1"),
         ("7.png,a\n", "is not among the images"),
-        ("file,label,who\n1.png,a,me\n", "choose with --target-columns"),
+        ("file,kind,who\n1.png,a,me\n", "choose with --target-columns"),
         ("label\n1\n2\ncat\n3\n", "line 4, column \"label\""),
     ] {
         assert_fails(items(&with(text)), words);

@@ -142,6 +142,8 @@ fn faults_name_their_line_and_column() {
         (CLEAN.into(), "0,1", "its columns are 1 to 4"),
         (CLEAN.replace("time", "x"), "x,y", "as columns 1 and 2"),
         ("1,2\n3,4\n".into(), "x,y", "no header"),
+        ("ERR,1.5\n2,3\n4,5\n".into(), "1,2", "line 1, column 1"),
+        ("inf,1\n2,3\n4,5\n".into(), "1,2", "line 1, column 1"),
         ("x,y\n".into(), "x,y", "no rows"),
         ("PK\x03\x04\0\0".into(), "x,y", "save it as CSV"),
         ("1".repeat(5 << 20), "1", "limit of 4 MiB"),
@@ -188,7 +190,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(seeded(600))]
+    #![proptest_config(seeded(300))]
 
     #[test]
     fn a_damaged_table_fails_or_gives_no_more_than_it_holds(

@@ -1,0 +1,219 @@
+"""Inputs as other programs write them: torch.save, torchvision, Pillow, NumPy and a camera."""
+
+import base64
+import json
+import pickle
+import re
+import socket
+import struct
+import subprocess
+import threading
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from conftest import need
+from PIL import Image, ImageOps
+from safetensors.torch import load_file
+from torch import nn
+from torchvision import datasets, transforms
+
+MODEL = """input = [3, 6, 8]
+layers = [
+  { type = "conv", channels = 4, kernel = 3 },
+  { type = "batch_norm" },
+  { type = "flatten" },
+  { type = "linear", features = 3 },
+]
+"""
+RUN = "partime run --workers 1 --outputs out.npy"
+
+
+@pytest.fixture
+def net(work):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Flatten(), nn.Linear(96, 3))
+    net(torch.rand(5, 3, 6, 8))
+    (work.folder / "net.toml").write_text(MODEL)
+    np.save(work.folder / "x.npy", np.zeros((1, 3, 6, 8)))
+    return net.eval()
+
+
+def samples(work, source, shape="3, -1, -1"):
+    """What reaches a network from the source."""
+    same = f'input = [{shape}]\nlayers = [{{ type = "leaky_relu", slope = 1 }}]'
+    (work.folder / "same.toml").write_text(same)
+    work.run([*RUN.split(), "--model", "same.toml", *source])
+    return np.load(work.folder / "out.npy")
+
+
+def as_views(state):
+    """Each tensor is transposed within one storage that all share."""
+    flat = torch.cat([torch.zeros(3)] + [t.float().flatten() for t in state.values()])
+    views, start = {}, 3
+    for name, tensor in state.items():
+        part = flat[start : start + tensor.numel()].view(tensor.shape[::-1])
+        views[name] = part.permute(tuple(reversed(range(tensor.dim())))).copy_(tensor)
+        start += tensor.numel()
+    return views | {"1.num_batches_tracked": state["1.num_batches_tracked"]}
+
+
+def as_checkpoint(net):
+    optimizer = torch.optim.Adam(net.parameters(), lr=0)
+    net(torch.rand(2, 3, 6, 8)).sum().backward()
+    optimizer.step()
+    extras = {"best": np.float64(0.5), "seen": {1, 2}, "steps": 1 << 70, "rng": np.arange(3)}
+    wrapped = nn.DataParallel(net).state_dict()
+    return {"optimizer": optimizer.state_dict(), "state_dict": wrapped} | extras
+
+
+SAVED = {
+    "plain": lambda net: net.state_dict(),
+    "parameters": lambda net: net.state_dict(keep_vars=True),
+    "f16": lambda net: net.half().state_dict(),
+    "bf16": lambda net: {"model": net.bfloat16().state_dict(), "epoch": 3},
+    "f64": lambda net: {"net": net.double().state_dict(), "loss": torch.tensor(1.0)},
+    "channels_last": lambda net: net.to(memory_format=torch.channels_last).state_dict(),
+    "views": lambda net: as_views(net.state_dict()),
+    "checkpoint": as_checkpoint,
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_weights_are_those_that_torch_saved(work, net, form):
+    saved = SAVED[form](net)
+    for options in [{}, {"pickle_protocol": 5}, {"_use_new_zipfile_serialization": False}]:
+        torch.save(saved, work.folder / "w.pth", **options)
+        work.run(f"{RUN} --model net.toml --input x.npy --weights w.pth --save w.safetensors")
+        found = load_file(work.folder / "w.safetensors")
+        assert found.keys() == net.state_dict().keys()
+        for name, tensor in net.state_dict().items():
+            assert torch.equal(found[name].float(), tensor.float()), name
+
+
+def test_other_files_of_torch_are_named(work, net):
+    path, state = work.folder / "w.pt", net.state_dict()
+
+    def script():
+        """torch.jit is gone from PyTorch. Its archives are known by this record."""
+        torch.save(state, path)
+        with zipfile.ZipFile(path, "a") as archive:
+            archive.writestr("w/constants.pkl", pickle.dumps(()))
+
+    for save, words in [
+        (lambda: torch.save(net, path), "whole pickled module"),
+        (lambda: torch.save({"model": net}, path), "whole pickled module"),
+        (script, "TorchScript"),
+        (lambda: torch.save(torch.zeros(3), path), "no state dict"),
+        (lambda: torch.save({"a": state, "b": state}, path), 'both "a" and "b"'),
+        (lambda: torch.save(state | {"s": torch.eye(2).to_sparse()}, path), '"s" is not a plain'),
+    ]:
+        save()
+        run = work.start(f"{RUN} --model net.toml --input x.npy --weights w.pt")
+        assert run.wait(60) == 1
+        assert words in run.log.read_text()
+
+
+def test_a_folder_of_classes_scores_as_in_torchvision(work, net):
+    random = np.random.default_rng(0)
+    for index, name in enumerate(["b", "10", "Z"] * 5 + ["b"] * 4):
+        (work.folder / "set" / name).mkdir(parents=True, exist_ok=True)
+        pixels = random.integers(0, 256, (9 + index, 20, 3), dtype=np.uint8)
+        Image.fromarray(pixels).save(work.folder / "set" / name / f"{index}.png")
+    steps = [
+        transforms.ToTensor(),
+        transforms.Resize((6, 8)),
+        transforms.Normalize([-0.1, 0.5, 0.4], [0.2, 0.1, 0.3]),
+    ]
+    images = datasets.ImageFolder(work.folder / "set", transforms.Compose(steps))
+    logits, labels = net(torch.stack([x for x, _ in images])), torch.tensor(images.targets)
+    torch.save(net.state_dict(), work.folder / "w.pt")
+    flags = "--input set --mean -0.1,0.5,0.4 --std 0.2,0.1,0.3 --json"
+    score = json.loads(
+        work.run(f"partime eval --model net.toml --weights w.pt {flags}").splitlines()[-1]
+    )
+    assert score["loss"] == pytest.approx(nn.functional.cross_entropy(logits, labels).item(), 1e-4)
+    assert score["accuracy"] == (logits.argmax(1) == labels).sum().item() / 19
+
+
+def test_images_look_as_they_do_to_pillow(work):
+    random = np.random.default_rng(0)
+    image = Image.fromarray(random.integers(0, 256, (2, 2, 3), dtype=np.uint8)).resize((16, 16))
+    folder, expected = work.folder / "-my set: 1", []
+    folder.mkdir()
+    kinds = [(mode, "png", 1) for mode in ["1", "L", "LA", "P", "RGBA"]]
+    kinds += [("L", "jpg", 1), ("CMYK", "jpg", 1), ("RGB", "bmp", 1), ("L", "pgm", 1)]
+    kinds += [("RGB", "jpg", turn) for turn in range(2, 9)]
+    kinds += [("RGB", extension, 6) for extension in ["png", "webp", "tiff"]]
+    for index, (mode, extension, turn) in enumerate(kinds):
+        path, exif = folder / f"{index}.{extension}", Image.Exif()
+        exif[0x0112] = turn
+        image.convert(mode).save(path, exif=exif, quality=100, subsampling=0, lossless=True)
+        expected.append(np.array(ImageOps.exif_transpose(Image.open(path)).convert("RGB")) / 255)
+    deep = random.integers(0, 65536, (16, 16), dtype=np.uint16)
+    Image.fromarray(deep).save(folder / "99.png")
+    found = samples(work, ["--input", folder.name]).transpose(0, 2, 3, 1)
+    for kind, picture, wanted in zip(kinds, found[:-1], expected, strict=True):
+        np.testing.assert_allclose(picture, wanted, atol=0.02, err_msg=str(kind))
+    np.testing.assert_allclose(found[-1, ..., 0], deep / 65535, atol=1e-7)
+
+
+def test_numpy_s_tables_and_arrays_agree(work):
+    values = np.random.default_rng(0).normal(size=(9, 2)).astype("f4")
+    windows = np.lib.stride_tricks.sliding_window_view(values, 4, axis=0)
+    np.savetxt(work.folder / "a.txt", values, header="x y")
+    np.save(work.folder / "a.npy", np.asfortranarray(windows.astype(">f8")))
+    for source in [["--input", "a.txt", "--columns", "x,y"], ["--input", "a.npy"]]:
+        np.testing.assert_array_equal(samples(work, source, "2, 4"), windows)
+
+
+def serve_rtsp(listener, units, login):
+    """One RTSP session (RFC 2326) with H.264 (RFC 6184) on its own connection, as cameras offer."""
+    description = "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\n"
+    connection, _ = listener.accept()
+    with connection, connection.makefile("r", newline="\r\n") as lines:
+        while request := "".join(iter(lambda: lines.readline().strip("\r\n") + "\n", "\n")):
+            method, status, body = request.split()[0], "200 OK", ""
+            headers = [re.search(r"CSeq: \d+", request)[0], "Session: 1"]
+            if base64.b64encode(login.encode()).decode() not in request:
+                status = "401 Unauthorized"
+                headers.append('WWW-Authenticate: Basic realm="camera"')
+            elif method == "DESCRIBE":
+                body = description
+            elif method == "SETUP":
+                headers.append("Transport: RTP/AVP/TCP;unicast;interleaved=0-1")
+            reply = [f"RTSP/1.0 {status}", *headers, f"Content-Length: {len(body)}", "", body]
+            connection.sendall("\r\n".join(reply).encode())
+            if (method, status) == ("PLAY", "200 OK"):
+                frame = 0
+                for number, unit in enumerate(units):
+                    is_picture = unit[0] & 31 in (1, 5)
+                    head = struct.pack(">BBHII", 128, 96 | is_picture << 7, number, 3600 * frame, 1)
+                    connection.sendall(b"$\0" + struct.pack(">H", 12 + len(unit)) + head + unit)
+                    frame += is_picture
+
+
+def test_an_rtsp_camera_is_joined_midway_and_its_password_is_not_shown(work):
+    need("ffmpeg")
+    greys = np.arange(20, 220, 2, dtype=np.uint8)
+    encode = "ffmpeg -v error -f rawvideo -pix_fmt gray -s 32x16 -i - -pix_fmt yuv420p"
+    encode += " -c:v libx264 -qp 0 -g 10 -sc_threshold 0 -threads 1 -f h264 -"
+    video = subprocess.run(encode.split(), input=greys.repeat(512).tobytes(), capture_output=True)
+    if video.returncode:
+        pytest.skip("ffmpeg has no H.264 encoder")
+    # The first key frame has gone by, so the frames up to the next cannot be decoded.
+    units = re.split(b"\0?\0\0\1", video.stdout)[7:]
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"127.0.0.1:{listener.getsockname()[1]}/live"
+
+        def camera(password):
+            session = (listener, units, "me:sesame")
+            threading.Thread(target=serve_rtsp, args=session, daemon=True).start()
+            return ["--input", f"rtsp://me:{password}@{address}", "--frames", "30"]
+
+        found = samples(work, camera("sesame"), "1, 4, 4")
+        np.testing.assert_allclose(255 * found.mean((1, 2, 3)), greys[10:40], atol=1.5)
+        refused = work.start([*RUN.split(), "--model", "same.toml", *camera("barley")])
+        assert refused.wait(60) == 1
+        assert "401" in refused.log.read_text() and "barley" not in refused.log.read_text()
