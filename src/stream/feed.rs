@@ -36,6 +36,8 @@ pub struct Feed {
     pub source: Box<dyn Source>,
     pub name: PathBuf,
     form: Form,
+    /// The model's input has no dimension but the batch.
+    takes_scalars: bool,
     /// Each has one value, or one for each channel; or none.
     mean: Vec<f32>,
     deviation: Vec<f32>,
@@ -49,8 +51,16 @@ impl Feed {
         let source = origin.open(request)?;
         let form = Form::choose(source.content(), request.input.shape.first().map_or(1, |&c| c))?;
         let (mean, deviation) = (request.mean.to_vec(), request.deviation.to_vec());
-        let feed =
-            Self { source, name: origin.name.clone(), form, mean, deviation, skip: 0, done: 0 };
+        let feed = Self {
+            source,
+            name: origin.name.clone(),
+            form,
+            takes_scalars: request.input.shape.is_empty(),
+            mean,
+            deviation,
+            skip: 0,
+            done: 0,
+        };
         if feed.is_paired() && feed.source.classes().is_some() {
             let problem = "holds its images in subfolders, but the model takes pairs of frames; give one of the subfolders";
             return Err(Error::file(&feed.name, problem));
@@ -80,6 +90,9 @@ impl Feed {
             self.done += 1;
             if self.done > self.skip {
                 self.normalise(&mut record.input)?;
+                if self.takes_scalars && record.input.data.len() == 1 {
+                    record.input.shape.truncate(1);
+                }
                 return Ok(Some(record));
             }
         }

@@ -168,6 +168,47 @@ def test_numpy_s_tables_and_arrays_agree(work):
         np.testing.assert_array_equal(samples(work, source, "2, 4"), windows)
 
 
+class Fusion(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rows, self.picture = nn.Linear(2, 3), nn.Conv2d(3, 3, 2)
+
+    def forward(self, rows, picture):
+        maps = self.picture(picture)
+        logits = self.rows(rows).relu()[:, -1] + maps.mean((2, 3))
+        return logits, logits.mean(1), maps
+
+
+def test_an_onnx_model_takes_a_table_and_pictures_and_gives_three_outputs(work):
+    torch.manual_seed(0)
+    net, rows, labels = Fusion().eval(), torch.rand(9, 2), torch.arange(9) % 3
+    (work.folder / "frames").mkdir()
+    for index in range(9):
+        Image.new("RGB", (11, 7), (20 * index, 9, 99)).save(work.folder / f"frames/{index}.png")
+    table = np.column_stack([rows, labels])
+    np.savetxt(work.folder / "a.csv", table, delimiter=",", header="a,b,label", comments="")
+    colours = torch.tensor([[20.0 * index, 9, 99] for index in range(3, 9)]) / 255
+    inputs = rows.unfold(0, 4, 1).transpose(1, 2), colours[..., None, None].repeat(1, 1, 4, 5)
+    torch.onnx.export(net, tuple(tensor[:1] for tensor in inputs), work.folder / "net.onnx")
+    expected = [output.detach() for output in net(*inputs)]
+    stream = "--input a.csv --target-columns label --input frames --json"
+    stream += " --outputs 0.npy --outputs 1.npy --outputs 2.npy"
+    model = "--model net.onnx --loss cross-entropy --workers 2"
+    for command in [
+        f"eval {model}",
+        f"run {model} --inference-only --window 4",
+        f"submit --to {work.serve(model)[0]} --inference-only",
+    ]:
+        summary = json.loads(work.run(f"partime {command} {stream}").splitlines()[-1])
+        if "--window" not in command:
+            loss = nn.functional.cross_entropy(expected[0], labels[3:])
+            assert summary["loss"] == pytest.approx(loss.item(), 1e-4)
+        for index, output in enumerate(expected):
+            path = work.folder / f"{index}.npy"
+            np.testing.assert_allclose(np.load(path), output.numpy(), atol=1e-5, strict=True)
+            path.unlink()
+
+
 def serve_rtsp(listener, units, login):
     """One RTSP session (RFC 2326) with H.264 (RFC 6184) on its own connection, as cameras offer."""
     description = "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\n"

@@ -12,6 +12,17 @@ fn pictures_take_the_size_of_a_model_that_has_one() {
 }
 
 #[test]
+fn a_lone_number_suits_an_input_without_dimensions() {
+    let folder = Folder::new();
+    for path in [folder.array("a.npy", &[1], &[7.0]), folder.write("a.csv", b"7")] {
+        assert_eq!(
+            inputs(&StreamOptions::new(fixed(&[]), vec![path])),
+            [Tensor::filled(vec![1], 7.0)]
+        );
+    }
+}
+
+#[test]
 fn each_channel_has_its_own_mean_and_deviation_in_both_frames_of_a_pair() {
     let folder = Folder::new();
     let options = StreamOptions {
