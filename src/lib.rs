@@ -1,5 +1,11 @@
 //! PARTIME runs a neural network on a live stream and keeps learning while it answers.
+//!
+//! Call [`init`] first in `main`. Then open or build a [`Model`], start a [`Pipeline`], send it
+//! samples and receive results, all as [`candle`] tensors. `examples/` has whole programs.
 
+#![deny(missing_docs)]
+
+mod api;
 mod atomic_file;
 mod balance;
 #[doc(hidden)]
@@ -20,3 +26,9 @@ mod stream;
 mod tensor;
 mod text_file;
 mod worker;
+
+pub use api::{
+    Error, Gradients, Layer, LayerFunction, Loss, Model, Optimizer, Output, Pipeline,
+    PipelineBuilder, Result, init,
+};
+pub use candle_core as candle;

@@ -82,13 +82,22 @@ pub fn partime_worker() -> ExitCode {
 }
 
 /// A coordinator starts its workers by running its own program again, so each can be a worker.
+pub(crate) fn exit_if_worker() {
+    if let Some(invitation) = worker::local_invitation() {
+        logs::start(print::to_stderr);
+        let code = report(block_on(1, worker::serve_parent(invitation)));
+        std::process::exit(i32::from(code != ExitCode::SUCCESS));
+    }
+}
+
 fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
+    exit_if_worker();
     logs::start(print::to_stderr);
-    let result = match worker::local_invitation() {
-        Some(invitation) => block_on(1, worker::serve_parent(invitation)),
-        None => config::parse()
-            .and_then(|args| block_on(crate::host::core_quota().clamp(2, 4), command(args))),
-    };
+    let threads = crate::host::core_quota().clamp(2, 4);
+    report(config::parse().and_then(|args| block_on(threads, command(args))))
+}
+
+fn report(result: Result<()>) -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

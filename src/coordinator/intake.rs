@@ -111,8 +111,7 @@ impl Admitted {
 }
 
 pub fn check_finite(what: &str, tensor: &Tensor) -> Result<()> {
-    // A fold, unlike a search, is vectorised.
-    if tensor.data.iter().fold(true, |finite, value| finite & value.is_finite()) {
+    if crate::tensor::all_finite(&tensor.data) {
         return Ok(());
     }
     invalid!("its {what} holds NaN or infinity; remove the sample or replace those values");
@@ -138,7 +137,7 @@ fn dense_target(target: Tensor, loss: Loss, output: &[usize]) -> Result<Vec<f32>
     check_finite("target", &target)?;
     let squeezed =
         |shape: &[usize]| shape.iter().copied().filter(|&size| size != 1).collect::<Vec<_>>();
-    let classes_shape = [&output[..1], &output[2..]].concat();
+    let classes_shape = [&output[..1], output.get(2..).unwrap_or_default()].concat();
     if squeezed(&target.shape) == squeezed(output) {
         if matches!(loss, Loss::Bce | Loss::CrossEntropy)
             && !target.data.iter().all(|p| (0.0..=1.0).contains(p))

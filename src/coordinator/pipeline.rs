@@ -14,10 +14,11 @@ use super::planner::{self, Plan};
 use super::streams::Job;
 use super::supervisor::{Channels, Reply, Request, Seat, Supervisor};
 use super::{Settings, StreamSettings, Totals};
+use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
-use crate::tensor::Sample;
+use crate::tensor::{Sample, all_finite};
 use crate::worker::protocol::{Command, DeviceInfo};
 use crate::worker::{Span, StageStatus};
 
@@ -219,6 +220,20 @@ impl Pipeline {
             snapshot.weights(&compiler.network, seed).into_state_dict(&compiler.network)
         });
         weights.await.map_err(|e| Error::system("gather the weights", e))
+    }
+
+    /// Writes the [`weights`](Self::weights) as safetensors, unless learning has diverged.
+    pub async fn save(&self, path: &std::path::Path) -> Result<()> {
+        let weights = self.weights().await?;
+        if self.totals().diverged
+            || !weights.tensors.values().all(|tensor| all_finite(&tensor.data))
+        {
+            return Err(Error::file(
+                path,
+                "was not written, because learning diverged; lower --lr",
+            ));
+        }
+        AtomicFile::create(path)?.finish(&weights.to_safetensors()?)
     }
 
     /// Returns the checkpoint's number once it is on disk.

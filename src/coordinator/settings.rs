@@ -83,6 +83,11 @@ impl Settings {
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.
     pub fn first_compiler(&self) -> Result<Compiler> {
         let (workers, layers) = (self.workers.count(), self.model.layers.len());
+        if let Some(stages) =
+            self.balance.as_ref().map(Vec::len).filter(|&stages| stages != workers)
+        {
+            invalid!("the balance has {stages} stages for {workers} workers; make them agree");
+        }
         if workers > layers {
             invalid!(
                 "{workers} workers are too many for the {layers} layers of {:?}; use --workers {layers} or fewer",

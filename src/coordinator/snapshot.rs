@@ -94,8 +94,7 @@ impl Snapshot {
     }
 
     pub fn is_finite(&self) -> bool {
-        self.learned_arrays()
-            .all(|array| array.0.iter().fold(true, |finite, value| finite & value.is_finite()))
+        self.learned_arrays().all(|array| crate::tensor::all_finite(&array.0))
     }
 
     /// Whether what was in flight fits these stages, on devices of these kinds.

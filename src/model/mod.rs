@@ -102,6 +102,11 @@ impl Model {
         self.source.as_ref().map(onnx::Source::weights)
     }
 
+    /// How many stages have enough to do.
+    pub fn useful_stages(&self) -> usize {
+        self.layers.iter().filter(|layer| layer.op.is_heavy()).count().max(1)
+    }
+
     pub fn output_of(&self, layer: usize) -> ValueId {
         ValueId(self.inputs.len() + layer)
     }

@@ -81,7 +81,7 @@ impl Weights {
                 return Err(format!("{name:?} holds {other:?} values; save it as floating point"));
             }
         };
-        if !data.iter().all(|v| v.is_finite()) {
+        if !crate::tensor::all_finite(&data) {
             return Err(format!(
                 "{name:?} holds NaN or infinity; use weights from before the run diverged"
             ));

@@ -9,7 +9,7 @@ use super::seconds;
 use crate::atomic_file::AtomicFile;
 use crate::balance::SavedPlan;
 use crate::coordinator::{Pipeline, Settings};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 const DEFAULT_RESTARTS: usize = 10;
 
@@ -73,19 +73,6 @@ impl KeepFlags {
             SavedPlan::new(&pipeline.settings.model, &plan.balance).write(path)?;
         }
         let Some(path) = &self.save else { return Ok(()) };
-        let weights = pipeline.weights().await?;
-        if pipeline.totals().diverged
-            || !weights
-                .tensors
-                .values()
-                .flat_map(|tensor| &tensor.data)
-                .all(|value| value.is_finite())
-        {
-            return Err(Error::file(
-                path,
-                "was not written, because learning diverged; lower --lr",
-            ));
-        }
-        AtomicFile::create(path)?.finish(&weights.to_safetensors()?)
+        pipeline.save(path).await
     }
 }

@@ -150,12 +150,12 @@ impl PlacementFlags {
                 plan.as_ref().map(|path| SavedPlan::read_balance(path, &model)).transpose()?
             }
         };
-        let heavy = model.layers.iter().filter(|layer| layer.op.is_heavy()).count();
+
         let workers = self.workers.or(balance.as_ref().map(Vec::len));
         let selection = Selection {
             devices: &self.devices,
             workers,
-            useful_workers: heavy.max(1),
+            useful_workers: model.useful_stages(),
             cores_per_worker: self.cores_per_worker,
         };
         if let Some((balance, workers)) =

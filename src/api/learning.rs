@@ -1,0 +1,94 @@
+//! How a pipeline learns.
+
+use std::sync::Arc;
+
+use candle_core::Tensor;
+
+use crate::model::{self, GradientRule, OptimizerKind};
+
+pub(super) type LossFunction =
+    Arc<dyn Fn(&Tensor, &Tensor) -> candle_core::Result<Tensor> + Send + Sync>;
+
+/// What a pipeline minimises. The built-in losses are PyTorch's, with the mean.
+#[derive(Clone)]
+pub struct Loss(pub(super) Option<model::Loss>, pub(super) Option<LossFunction>);
+
+impl Loss {
+    /// Inference.
+    pub const NONE: Self = Self(None, None);
+    /// The mean squared error.
+    pub const MSE: Self = Self(Some(model::Loss::Mse), None);
+    /// The mean absolute error.
+    pub const L1: Self = Self(Some(model::Loss::L1), None);
+    /// Binary cross-entropy, on probabilities.
+    pub const BCE: Self = Self(Some(model::Loss::Bce), None);
+    /// On logits along the channels, against class numbers or probabilities.
+    pub const CROSS_ENTROPY: Self = Self(Some(model::Loss::CrossEntropy), None);
+    /// The square of the output's mean. It needs no target.
+    pub const MEAN_SQUARE: Self = Self(Some(model::Loss::MeanSquare), None);
+    /// For optical flow from a pair of frames. It needs no target.
+    pub const FLOW: Self = Self(Some(model::Loss::FLOW), None);
+
+    /// From the first output and the target to one number. It runs in your process, and candle
+    /// differentiates it. Nothing is learned from a sample without a target.
+    pub fn custom(
+        function: impl Fn(&Tensor, &Tensor) -> candle_core::Result<Tensor> + Send + Sync + 'static,
+    ) -> Self {
+        Self(Some(model::Loss::Client), Some(Arc::new(function)))
+    }
+}
+
+/// With PyTorch's formulas and defaults.
+#[derive(Debug, Clone, Copy)]
+pub struct Optimizer(pub(super) model::Optimizer);
+
+impl Optimizer {
+    fn new(kind: OptimizerKind, learning_rate: f64) -> Self {
+        Self(model::Optimizer { learning_rate, ..model::Optimizer::new(kind) })
+    }
+
+    /// Stochastic gradient descent.
+    pub fn sgd(learning_rate: f64) -> Self {
+        Self::new(OptimizerKind::Sgd, learning_rate)
+    }
+
+    /// Adam.
+    pub fn adam(learning_rate: f64) -> Self {
+        Self::new(OptimizerKind::Adam, learning_rate)
+    }
+
+    /// Adam with decoupled weight decay.
+    pub fn adamw(learning_rate: f64) -> Self {
+        Self::new(OptimizerKind::AdamW, learning_rate)
+    }
+
+    /// SGD's momentum, or Adam's first beta.
+    pub fn momentum(self, momentum: f64) -> Self {
+        Self(model::Optimizer { momentum, ..self.0 })
+    }
+
+    /// The weight decay.
+    pub fn weight_decay(self, weight_decay: f64) -> Self {
+        Self(model::Optimizer { weight_decay, ..self.0 })
+    }
+}
+
+/// Which activations a late gradient meets.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Gradients {
+    /// Those of the gradient's own sample. Suits any stream.
+    #[default]
+    Matched,
+    /// Those of the newest sample, as in the paper. Needs less memory, and a smooth stream.
+    Latest,
+}
+
+impl Gradients {
+    pub(super) fn rule(self) -> GradientRule {
+        match self {
+            Self::Matched => GradientRule::Matched,
+            Self::Latest => GradientRule::Latest,
+        }
+    }
+}

@@ -1,0 +1,324 @@
+//! A local pipeline behind blocking calls.
+
+use std::collections::{HashMap, VecDeque};
+use std::path::Path;
+use std::sync::mpsc as blocking;
+use std::time::Duration;
+
+use candle_core::{Tensor, Var};
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use tokio::runtime::Runtime;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::learning::LossFunction;
+use super::{Error, Gradients, Loss, Model, Optimizer, Result, from_candle, to_candle};
+
+use crate::balance::parse_balance;
+use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
+use crate::device::{Devices, Selection};
+use crate::model::{Learning, custom};
+use crate::tensor::Sample;
+
+/// Results that wait for [`Pipeline::receive`].
+const MOST_UNREAD: usize = 1024;
+/// For one call of a custom loss.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+/// The settings of a [`Pipeline`].
+#[must_use]
+pub struct PipelineBuilder {
+    model: Model,
+    workers: Option<usize>,
+    devices: String,
+    balance: Option<Vec<usize>>,
+    loss: Loss,
+    optimizer: Optimizer,
+    gradients: Gradients,
+    seed: u64,
+}
+
+impl PipelineBuilder {
+    /// One for each stage. By default, one for each GPU, or for each core up to 8.
+    pub fn workers(self, count: usize) -> Self {
+        Self { workers: Some(count), ..self }
+    }
+
+    /// `"auto"` (the default), `"cpu"`, `"cuda"`, or a list such as `"cuda:0,cuda:2"`.
+    pub fn devices(self, devices: &str) -> Self {
+        Self { devices: devices.into(), ..self }
+    }
+
+    /// Layers per stage. By default the workers measure them.
+    pub fn balance(self, layers: &[usize]) -> Self {
+        Self { balance: Some(layers.to_vec()), ..self }
+    }
+
+    /// By default the model's own, or none.
+    pub fn loss(self, loss: Loss) -> Self {
+        Self { loss, ..self }
+    }
+
+    /// By default Adam, at the model's own rate or 0.001.
+    pub fn optimizer(self, optimizer: Optimizer) -> Self {
+        Self { optimizer, ..self }
+    }
+
+    /// The gradient rule.
+    pub fn gradients(self, gradients: Gradients) -> Self {
+        Self { gradients, ..self }
+    }
+
+    /// For a model that has no weights yet, and for dropout.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    fn settings(self) -> crate::error::Result<Settings> {
+        let Self { model: Model { graph, weights }, optimizer: Optimizer(optimizer), .. } = self;
+        optimizer.check()?;
+        let text = |balance: Vec<usize>| {
+            balance.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
+        };
+        let balance =
+            self.balance.map(|b| parse_balance(&text(b), graph.layers.len())).transpose()?;
+        let devices: Devices = self.devices.parse().map_err(crate::error::Error::Invalid)?;
+        let workers = self.workers.or(balance.as_ref().map(Vec::len));
+        let selection = Selection {
+            devices: &devices,
+            workers,
+            useful_workers: graph.useful_stages(),
+            cores_per_worker: None,
+        };
+        let settings = Settings::new(graph, Workers::Local(selection.resolve()?));
+        let learning =
+            self.loss.0.map(|loss| Learning { loss, optimizer, gradients: self.gradients.rule() });
+        Ok(Settings {
+            weights: weights.or(settings.weights),
+            seed: self.seed,
+            learning,
+            balance,
+            ..settings
+        })
+    }
+
+    /// Starts the workers. The first sample then fixes the batch, and any size that the model leaves open.
+    pub fn start(self) -> Result<Pipeline> {
+        if !custom::are_registered() {
+            return Err(Error::invalid("workers cannot start; call partime::init first in main"));
+        }
+        let (loss, settings) = (self.loss.1.clone(), self.settings().map_err(Error)?);
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+        let runtime = Background(Some(
+            runtime.map_err(|e| Error(crate::error::Error::system("start the runtime", e)))?,
+        ));
+        let ((samples, queue), teaches) = (mpsc::channel(1), loss.is_some());
+        let (core, outcomes) = runtime.wait(async move {
+            let (core, queue) =
+                (coordinator::Pipeline::start(settings)?, ReceiverStream::new(queue).map(Ok));
+            core.ready().await?;
+            let (_, outcomes) = if teaches {
+                core.open_teaching_stream(StreamSettings::default(), PATIENCE, queue).await?
+            } else {
+                core.open_stream(StreamSettings::default(), queue).await?
+            };
+            Ok((core, outcomes))
+        })?;
+        let ((targets, kept_targets), (finished, results)) =
+            (blocking::channel(), blocking::channel());
+        runtime.spawn(collect(outcomes, loss.map(|loss| (loss, kept_targets)), finished));
+        let targets = teaches.then_some(targets);
+        Ok(Pipeline {
+            core,
+            samples,
+            targets,
+            results,
+            ready: VecDeque::new(),
+            awaited: 0,
+            runtime,
+        })
+    }
+}
+
+/// What the network made of one sample.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Output {
+    /// The sample's number, from 0.
+    pub sample: u64,
+    /// One for each of the model's outputs.
+    pub tensors: Vec<Tensor>,
+    /// None in inference, and for a sample without a target.
+    pub loss: Option<f32>,
+    /// A loss was not finite, so the pipeline has stopped learning. It still answers.
+    pub diverged: bool,
+}
+
+/// Worker processes that run a model on a stream. Dropping it ends them.
+///
+/// Stages work at the same time only while several samples are under way, so send ahead of what
+/// you receive.
+pub struct Pipeline {
+    core: coordinator::Pipeline,
+    samples: mpsc::Sender<Sample>,
+    /// For a custom loss.
+    targets: Option<blocking::Sender<Option<Tensor>>>,
+    results: blocking::Receiver<Result<Output>>,
+    ready: VecDeque<Result<Output>>,
+    /// Samples whose results are not yet in `ready`.
+    awaited: usize,
+    runtime: Background,
+}
+
+impl Pipeline {
+    /// With the default settings.
+    pub fn builder(model: Model) -> PipelineBuilder {
+        PipelineBuilder {
+            loss: Loss(model.graph.default_loss, None),
+            optimizer: Optimizer::adam(model.graph.default_learning_rate.unwrap_or(1e-3)),
+            model,
+            workers: None,
+            devices: "auto".into(),
+            balance: None,
+            gradients: Gradients::default(),
+            seed: 0,
+        }
+    }
+
+    /// Sends one tensor for each of the model's inputs, with the batch first. It waits only while
+    /// the pipeline is full. An unfit sample ends the stream, and its result says why.
+    pub fn send(&mut self, inputs: &[Tensor], target: Option<&Tensor>) -> Result<()> {
+        if self.awaited + self.ready.len() >= MOST_UNREAD {
+            return Err(Error::invalid(format!(
+                "{MOST_UNREAD} results are unread; receive them before sending more"
+            )));
+        }
+        let inputs = inputs.iter().map(from_candle).collect::<Result<_>>()?;
+        let own_target = target.filter(|_| self.targets.is_none()).map(from_candle).transpose()?;
+        let (sample, samples) =
+            (Sample { inputs, target: own_target, ignored_rows: Vec::new() }, self.samples.clone());
+        self.targets.iter().for_each(|targets| drop(targets.send(target.cloned())));
+        if self.runtime.wait(async move { Ok(samples.send(sample).await.is_ok()) })? {
+            self.awaited += 1;
+            return Ok(());
+        }
+        self.ready.extend(self.results.iter());
+        self.awaited = 0;
+        Err(self.ready.iter().find_map(|result| result.clone().err()).unwrap_or_else(ended))
+    }
+
+    /// Waits for the next result, in the order of the samples. None if no sample is under way.
+    pub fn receive(&mut self) -> Result<Option<Output>> {
+        self.gather(1);
+        self.ready.pop_front().transpose()
+    }
+
+    /// Like [`receive`](Self::receive), but None if the next result has yet to come.
+    pub fn try_receive(&mut self) -> Result<Option<Output>> {
+        if let (true, Ok(result)) = (self.ready.is_empty(), self.results.try_recv()) {
+            self.awaited = self.awaited.saturating_sub(1);
+            return result.map(Some);
+        }
+        self.ready.pop_front().transpose()
+    }
+
+    /// The state dict after all samples sent so far, under PyTorch's names and layouts.
+    pub fn weights(&mut self) -> Result<HashMap<String, Tensor>> {
+        self.gather(usize::MAX);
+        let core = self.core.clone();
+        let weights = self.runtime.wait(async move { core.weights().await })?;
+        weights.tensors.into_iter().map(|(name, tensor)| Ok((name, to_candle(tensor)?))).collect()
+    }
+
+    /// Writes the [`weights`](Self::weights) as a safetensors file that PyTorch can load.
+    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        self.gather(usize::MAX);
+        let (core, path) = (self.core.clone(), path.as_ref().to_owned());
+        self.runtime.wait(async move { core.save(&path).await })
+    }
+
+    /// Waits until `count` results are ready, or all are.
+    fn gather(&mut self, count: usize) {
+        while self.ready.len() < count && self.awaited > 0 {
+            self.ready.push_back(self.results.recv().unwrap_or_else(|_| Err(ended())));
+            self.awaited -= 1;
+        }
+    }
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        let core = self.core.clone();
+        let _ = self.runtime.wait(async move { core.stop().await });
+    }
+}
+
+fn ended() -> Error {
+    Error::invalid("the stream has ended after an error; start a new pipeline")
+}
+
+/// Reads every result at once, so that neither sending nor a gradient ever waits for the user.
+async fn collect(
+    mut outcomes: BoxStream<'static, crate::error::Result<Outcome>>,
+    mut teacher: Option<(LossFunction, blocking::Receiver<Option<Tensor>>)>,
+    finished: blocking::Sender<Result<Output>>,
+) {
+    while let Some(outcome) = outcomes.next().await {
+        let teaching = teacher
+            .as_mut()
+            .and_then(|(loss, targets)| Some((loss.clone(), targets.try_recv().ok()??)));
+        let result = outcome
+            .map_err(Error)
+            .and_then(|outcome| tokio::task::block_in_place(|| finish(outcome, teaching)));
+        if finished.send(result).is_err() {
+            return;
+        }
+    }
+}
+
+fn finish(outcome: Outcome, teaching: Option<(LossFunction, Tensor)>) -> Result<Output> {
+    let Outcome { sample, outputs, mut loss, diverged, gradient, .. } = outcome;
+    let tensors: Vec<Tensor> = outputs.into_iter().map(to_candle).collect::<Result<_>>()?;
+    if let (Some(slot), Some((function, target))) = (gradient, teaching) {
+        let output = Var::from_tensor(&tensors[0])?;
+        let value = function(&output, &target)?;
+        let [number] = from_candle(&value)?.data[..] else {
+            return Err(Error::invalid(format!(
+                "a loss must give one number, not {:?}; take the mean",
+                value.dims()
+            )));
+        };
+        let gradient = value.backward()?.get(&output).map(from_candle).transpose()?;
+        loss = Some(number);
+        slot.fill(gradient, loss).map_err(Error)?;
+    }
+    Ok(Output { sample, tensors, loss, diverged })
+}
+
+/// A runtime that can be used and dropped from any thread, one of another runtime too.
+struct Background(Option<Runtime>);
+
+impl Background {
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        if let Some(runtime) = &self.0 {
+            runtime.spawn(task);
+        }
+    }
+
+    fn wait<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = crate::error::Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let (done, result) = blocking::sync_channel(1);
+        self.spawn(async move { drop(done.send(task.await)) });
+        result.recv().map_err(|_| ended())?.map_err(Error)
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

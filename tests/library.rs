@@ -1,0 +1,122 @@
+//! The Rust API. Workers are this program again, so it has a `main` of its own.
+
+#[expect(dead_code, reason = "the CUDA tests use the rest")]
+mod stand_in;
+mod support {
+    pub fn skip(reason: &str) {
+        eprintln!("skipped: {reason}");
+    }
+}
+
+use partime::candle::{self, Device, Tensor};
+use partime::{Layer, Loss, Model, Optimizer, Pipeline, PipelineBuilder};
+
+fn main() {
+    let early = Pipeline::builder(Model::open("flow").unwrap()).start().err().unwrap();
+    assert!(early.to_string().contains("partime::init"), "{early}");
+    partime::init(&[("gate", gate), ("broken", |x| x[0].reshape(7))]);
+    if std::env::args().any(|word| word == "on-gpus") {
+        return own_code_learns_like_the_built_in("cuda");
+    }
+    one_worker_follows_a_plain_loop();
+    own_code_learns_like_the_built_in("cpu");
+    mistakes_are_named();
+    if let Some(machine) = stand_in::StandIn::new() {
+        let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+        assert!(again.arg("on-gpus").envs(machine.variables()).status().unwrap().success());
+        assert!(machine.processes().iter().any(|process| process.counts.graph_launches > 0));
+    }
+}
+
+fn gate(operands: &[Tensor]) -> candle::Result<Tensor> {
+    operands[0].tanh()?.broadcast_mul(&operands[1])
+}
+
+fn wave(shape: &[usize], phase: usize) -> Tensor {
+    let values = (0..shape.iter().product()).map(|i: usize| ((i * 7 + phase * 13) as f32).sin());
+    Tensor::from_iter(values, &Device::Cpu).unwrap().reshape(shape).unwrap()
+}
+
+fn values(tensor: &Tensor) -> Vec<f32> {
+    tensor.flatten_all().unwrap().to_vec1().unwrap()
+}
+
+#[track_caller]
+fn assert_close(found: &[f32], expected: &[f32]) {
+    assert_eq!(found.len(), expected.len());
+    assert!(
+        found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4),
+        "{found:?} {expected:?}"
+    );
+}
+
+fn one_worker_follows_a_plain_loop() {
+    let model = Model::new(&[3], [Layer::linear(1).with("bias", false)]).unwrap();
+    let builder = Pipeline::builder(model).devices("cpu").loss(Loss::MSE);
+    let mut pipeline = builder.optimizer(Optimizer::sgd(0.1)).start().unwrap();
+    let mut weights = values(&pipeline.weights().unwrap()["0.weight"]);
+    for step in 0..5 {
+        let (x, target) = (wave(&[1, 3], step), wave(&[1, 1], step + 9));
+        let y: f32 = values(&x).iter().zip(&weights).map(|(x, w)| x * w).sum();
+        let error = y - values(&target)[0];
+        weights.iter_mut().zip(values(&x)).for_each(|(w, x)| *w -= 0.1 * 2.0 * error * x);
+        pipeline.send(&[x], Some(&target)).unwrap();
+        let output = pipeline.receive().unwrap().unwrap();
+        assert_close(&[values(&output.tensors[0])[0], output.loss.unwrap()], &[y, error * error]);
+    }
+    assert!(pipeline.receive().unwrap().is_none());
+    let folder = tempfile::tempdir().unwrap();
+    pipeline.save(folder.path().join("w.safetensors")).unwrap();
+    let saved =
+        candle::safetensors::load(folder.path().join("w.safetensors"), &Device::Cpu).unwrap();
+    assert_close(&values(&saved["0.weight"]), &weights);
+}
+
+/// Every loss, and then the parameter of that name.
+fn learn(builder: PipelineBuilder, parameter: &str) -> Vec<f32> {
+    let mut pipeline = builder.optimizer(Optimizer::sgd(0.2).momentum(0.5)).start().unwrap();
+    for step in 0..30 {
+        let target = wave(&[2, 2, 5, 6], step + 1);
+        pipeline.send(&[wave(&[2, 3, 5, 6], step)], Some(&target).filter(|_| step != 7)).unwrap();
+    }
+    let learned = values(&pipeline.weights().unwrap()[parameter]);
+    let results = std::iter::from_fn(|| pipeline.receive().unwrap());
+    results.filter_map(|output| output.loss).chain(learned).collect()
+}
+
+fn own_code_learns_like_the_built_in(devices: &str) {
+    let start = wave(&[4, 1, 1], 3);
+    // Both have five layers, so the seed gives their convolutions the same weights.
+    let around = |middle: [Layer; 3]| {
+        let layers = [Layer::conv(4, 3)].into_iter().chain(middle).chain([Layer::conv(2, 1)]);
+        Pipeline::builder(Model::new(&[3, 5, 6], layers).unwrap()).devices(devices).balance(&[4, 1])
+    };
+    let scale = Layer::new("parameter").with("shape", [4, 1, 1]).with("values", values(&start));
+    let built_in = around([Layer::new("tanh"), scale, Layer::new("mul").with("from", "1")]);
+    let own = Layer::custom("gate").parameter("scale", &start);
+    let own = around([own, Layer::new("identity"), Layer::new("identity")]);
+    let expected = learn(built_in.loss(Loss::MSE), "2");
+    let found = learn(own.loss(Loss::custom(|y, t| (y - t)?.sqr()?.mean_all())), "1.scale");
+    assert_eq!(expected.len(), 29 + 4);
+    assert!((expected[29] - values(&start)[0]).abs() > 0.01);
+    assert_close(&found, &expected);
+}
+
+fn mistakes_are_named() {
+    let message =
+        Model::new(&[3], [Layer::linear(2), Layer::new("rellu")]).unwrap_err().to_string();
+    assert!(message.starts_with("layer 1: there is no layer type"), "{message}");
+    let start = |layer| Pipeline::builder(Model::new(&[3], [layer]).unwrap()).devices("cpu");
+    for (function, words) in [("absent", "no function \"absent\""), ("broken", "\"broken\" failed")]
+    {
+        let message = start(Layer::custom(function)).start().err().unwrap().to_string();
+        assert!(message.contains(words), "{message}");
+    }
+    let mut pipeline = start(Layer::linear(2)).loss(Loss::custom(|y, t| y - t)).start().unwrap();
+    pipeline.send(&[wave(&[1, 3], 0)], Some(&wave(&[1, 2], 0))).unwrap();
+    pipeline.send(&[wave(&[1, 4], 0)], None).unwrap();
+    for words in ["must give one number", "its shape is [1, 4]"] {
+        let message = pipeline.receive().unwrap_err().to_string();
+        assert!(message.contains(words), "{message}");
+    }
+}
