@@ -58,10 +58,12 @@ def cases():
         )
         yield case("zoo", [1, 3, 1, 3, 3, 3, 5, 1], rule, "sgd", "mse")
         yield case("dense", [1, 2, 2], rule, "adam", "flow")
+        yield case("general", [4, 5, 7, 4, 2, 8], rule, "plain-sgd", "mse")
         yield case("wide", [3, 5], rule, "sgd", "mse")
     for loss in ["mse", "l1", "bce", "mean-square"]:
         yield case("zoo", [5, 9, 6], "matched", "plain-sgd", loss)
     yield case("zoo", [20], "matched", "adamw", "bce", window=3, label="window")
+    yield case("general", [30], "matched", "sgd", "mse", window=3, label="window")
     yield case("dense", [5], "matched", "sgd", "cross-entropy")
     yield case("residual", [3, 3, 5, 5], "matched", "sgd", "none")
 

@@ -66,11 +66,37 @@ def make_layer(spec, x):
         return {key: spec[key] for key in keys if key in spec}
 
     match spec["type"]:
-        case "conv":
-            options = pick("stride", "padding", "dilation", "bias")
-            return nn.Conv2d(x.shape[1], spec["channels"], spec["kernel"], **options)
+        case "conv" | "conv_transpose":
+            options = pick("stride", "padding", "output_padding", "dilation", "groups", "bias")
+            kind = nn.ConvTranspose2d if "transpose" in spec["type"] else nn.Conv2d
+            kind = nn.Conv1d if x.dim() == 3 else kind
+            return kind(x.shape[1], spec["channels"], spec["kernel"], **options)
         case "linear":
-            return nn.Linear(x.shape[1], spec["features"], **pick("bias"))
+            return nn.Linear(x.shape[-1], spec["features"], **pick("bias"))
+        case "group_norm":
+            return nn.GroupNorm(spec["groups"], x.shape[1])
+        case "instance_norm":
+            return nn.InstanceNorm2d(x.shape[1], **pick("affine"))
+        case "layer_norm":
+            return nn.LayerNorm(x.shape[-1])
+        case "clip":
+            return nn.Hardtanh(spec["min"], spec["max"])
+        case "softmax":
+            return nn.Softmax(spec["dim"])
+        case "pad":
+            down, across = spec["padding"]
+            return lambda x: F.pad(x, (across, across, down, down), spec["mode"])
+        case "resize":
+            options = pick("size", "mode", "align_corners")
+            return lambda x: F.interpolate(x, scale_factor=spec.get("scale"), **options)
+        case "reshape":
+            return lambda x: x.reshape(len(x), *spec["shape"])
+        case "permute":
+            return lambda x: x.permute(spec["dims"])
+        case "mean":
+            return lambda x: x.mean(spec["dims"], **pick("keepdim"))
+        case "slice":
+            return lambda x: x[:, spec["start"] :: spec["step"]]
         case "batch_norm":
             norm = (nn.BatchNorm2d if x.dim() == 4 else nn.BatchNorm1d)(
                 x.shape[1], **pick("eps", "momentum")
@@ -83,9 +109,10 @@ def make_layer(spec, x):
         case "leaky_relu":
             return nn.LeakyReLU(spec.get("slope", 0.01))
         case "max_pool":
-            return nn.MaxPool2d(spec["kernel"], **pick("stride", "padding"))
+            return nn.MaxPool2d(spec["kernel"], **pick("stride", "padding", "ceil_mode"))
         case "avg_pool":
-            return nn.AvgPool2d(spec["kernel"], **pick("stride", "padding"))
+            options = pick("stride", "padding", "ceil_mode", "count_include_pad")
+            return nn.AvgPool2d(spec["kernel"], **options)
     return {
         "relu": nn.ReLU(),
         "sigmoid": nn.Sigmoid(),
@@ -93,7 +120,15 @@ def make_layer(spec, x):
         "global_max_pool": nn.AdaptiveMaxPool2d(1),
         "global_avg_pool": nn.AdaptiveAvgPool2d(1),
         "flatten": nn.Flatten(),
+        "silu": nn.SiLU(),
+        "gelu": nn.GELU(),
+        "hard_swish": nn.Hardswish(),
+        "hard_sigmoid": nn.Hardsigmoid(),
+        "identity": torch.clone,
         "add": torch.add,
+        "sub": torch.sub,
+        "mul": torch.mul,
+        "matmul": torch.matmul,
         "concat": lambda *values: torch.cat(values, dim=1),
     }[spec["type"]]
 
@@ -107,7 +142,8 @@ def from_model_file(path):
     for spec, previous in zip(specs, names, strict=False):
         sources = spec.get("from", previous)
         sources = [sources] if isinstance(sources, str) else sources
-        joins_previous = spec["type"] in ("add", "concat") and len(sources) == 1
+        joins = spec["type"] in ("add", "sub", "mul", "matmul", "concat")
+        joins_previous = joins and len(sources) == 1
         reads.append([previous, *sources] if joins_previous else sources)
 
     def needed(index):

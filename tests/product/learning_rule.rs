@@ -22,6 +22,7 @@ fn a_residual_network_learns_as_in_pytorch_for_every_cut_rule_and_optimizer() {
 #[test]
 fn every_kind_of_layer_learns_as_in_pytorch() {
     check_network("zoo");
+    check_network("general");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Each call against a plain loop in `f64`, on every instruction set and on one to three threads.
 
 mod conv;
+mod general;
 mod layers;
 mod learning;
 mod programs;

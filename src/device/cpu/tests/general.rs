@@ -1,0 +1,113 @@
+use super::*;
+use crate::model::Function;
+use crate::program::{Axis, Combination, Operator};
+
+/// The offsets of every point of `axes`, in order.
+fn offsets(axes: &[Axis]) -> Vec<[usize; 2]> {
+    axes.iter().fold(vec![[0; 2]], |points, &Axis { size, strides }| {
+        let line =
+            |[a, b]: [usize; 2]| (0..size).map(move |i| [a + i * strides[0], b + i * strides[1]]);
+        points.into_iter().flat_map(line).collect()
+    })
+}
+
+#[test]
+fn any_combination_matches_plain_loops() {
+    use Operator::*;
+    for seed in 0..400 {
+        let mut rig = Rig::new(seed);
+        let (operator, mut room) =
+            ([First, Add, Subtract, Multiply, Divide, Largest][seed as usize % 6], 60_000);
+        let mut axis = |rng: &mut ChaCha8Rng| {
+            let size = [2, 3, 17, 64, 70, 300, 1100][rng.random_range(0..7)].min(room);
+            room /= size;
+            let strides = [(); 2].map(|()| [0, 1, 1, 5, 37][rng.random_range(0..5)]);
+            Axis {
+                size,
+                strides: [
+                    strides[0],
+                    strides[1] * usize::from(![First, Largest].contains(&operator)),
+                ],
+            }
+        };
+        let [kept, summed]: [Vec<Axis>; 2] = [4, 3]
+            .map(|most| (0..rig.rng.random_range(0..most)).map(|_| axis(&mut rig.rng)).collect());
+        let (outputs, terms) = (offsets(&kept), offsets(&summed));
+        let [xs, ys] = [0, 1].map(|i| {
+            rig.noise(outputs.last().unwrap()[i] + terms.last().unwrap()[i] + 1, 0.5, 2.0)
+        });
+        let output = |at: &[usize; 2]| {
+            let pairs = terms
+                .iter()
+                .map(|term| (f64::from(xs[at[0] + term[0]]), f64::from(ys[at[1] + term[1]])));
+            -0.5 * pairs.fold(0.0, |total: f64, (a, b)| match operator {
+                First => total + a,
+                Add => total + a + b,
+                Subtract => total + a - (b + 2.0),
+                Multiply => total + a * b,
+                Divide => total + a / b,
+                Largest => total.max(a),
+            })
+        };
+        let expected: Vec<f64> = outputs.iter().map(output).collect();
+        // A difference that keeps its sign loses no digits in a sum.
+        let ys = ys.iter().map(|b| if operator == Subtract { b + 2.0 } else { *b }).collect();
+        let (a, b, y) = (rig.buffer(xs), rig.buffer(ys), rig.blank(outputs.len()));
+        let combination = Combination { operator, kept, summed, scale: -0.5 };
+        let call = Call::Combine {
+            combination,
+            a,
+            b: Some(b).filter(|_| ![First, Largest].contains(&operator)),
+            y,
+        };
+        for after in rig.run(std::slice::from_ref(&call)) {
+            assert_close(after.get(y), &expected, 2e-5, &format!("{call:?}"));
+        }
+    }
+}
+
+/// By Simpson's rule.
+fn erf(x: f64) -> f64 {
+    let term = |i: i32| (-(x * f64::from(i) / 400.0).powi(2)).exp() * [2.0, 4.0][i as usize % 2];
+    ((0..=400).map(term).sum::<f64>() - 1.0 - (-x * x).exp()) * x
+        / 600.0
+        / std::f64::consts::PI.sqrt()
+}
+
+#[test]
+fn functions_match_their_formulas_and_finite_differences() {
+    type Plain = fn(f64) -> f64;
+    let cases: [(Function, Plain); 14] = [
+        (Function::Silu, |x| x / (1.0 + (-x).exp())),
+        (Function::Gelu, |x| x * (1.0 + erf(x / 2f64.sqrt())) / 2.0),
+        (Function::GeluTanh, |x| {
+            x * (1.0 + (0.797_884_560_8 * (x + 0.044715 * x.powi(3))).tanh()) / 2.0
+        }),
+        (Function::HardSwish, |x| x * (x + 3.0).clamp(0.0, 6.0) / 6.0),
+        (Function::HardSigmoid(0.25, 0.5), |x| (x / 4.0 + 0.5).clamp(0.0, 1.0)),
+        (Function::Elu(1.5), |x| if x > 0.0 { x } else { 1.5 * x.exp_m1() }),
+        (Function::Softplus, |x| x.exp().ln_1p()),
+        (Function::Erf, erf),
+        (Function::Exp, f64::exp),
+        (Function::Abs, f64::abs),
+        (Function::Power(2.0), |x| x * x),
+        (Function::Affine(-2.0, 3.0), |x| 3.0 - 2.0 * x),
+        (Function::Log, f64::ln),
+        (Function::Power(-0.5), |x| 1.0 / x.sqrt()),
+    ];
+    for (index, (function, plain)) in cases.into_iter().enumerate() {
+        let mut rig = Rig::new(1);
+        let xs = rig.noise(301, if index < 12 { -5.0 } else { 0.1 }, 5.0);
+        let (x, dy, y, dx) = (rig.buffer(xs), rig.random(301), rig.blank(301), rig.blank(301));
+        let (xs, dys) = (wide(rig.get(x)), wide(rig.get(dy)));
+        let slopes =
+            xs.iter().zip(dys).map(|(&x, dy)| dy * (plain(x + 1e-6) - plain(x - 1e-6)) / 2e-6);
+        let (ys, dxs): (Vec<_>, Vec<_>) = xs.iter().map(|&x| plain(x)).zip(slopes).unzip();
+        let calls =
+            [(None, y), (Some(dy), dx)].map(|(dy, y)| Call::Function { function, x, dy, y });
+        for after in rig.run(&calls) {
+            assert_close(after.get(y), &ys, 1e-6, &format!("{function:?}"));
+            assert_close(after.get(dx), &dxs, 2e-6, &format!("the slope of {function:?}"));
+        }
+    }
+}
