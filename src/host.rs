@@ -65,6 +65,12 @@ pub fn peak_memory() -> u64 {
     field("/proc/self/status", "VmHWM:").unwrap_or(0) * 1024
 }
 
+/// Makes [`peak_memory`] count from now on.
+pub fn forget_peak_memory() {
+    // Where this is refused, the peak includes the start.
+    let _ = std::fs::write("/proc/self/clear_refs", "5");
+}
+
 /// Equal for processes that can reach each other's abstract sockets, and so share memory.
 pub fn identity() -> String {
     if let Ok(given) = std::env::var("PARTIME_HOST_ID") {

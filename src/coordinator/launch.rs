@@ -30,16 +30,16 @@ pub fn capacity(stages: usize) -> usize {
     stages + 2
 }
 
-/// The shared memory that a stage writes to, and the coordinator's at the ends.
+/// The shared memory of a stage's links. Linux counts a link's for the process at each end.
 pub fn link_bytes(compiler: &Compiler, stage: &StageSpec, stages: usize) -> u64 {
     let crossing = |layer| DEPTH * Layout::crossing(&compiler.network, layer).len;
-    let left = match stage.layers.start {
-        0 => crossing(0),
-        start => GRADIENT_DEPTH * compiler.gradient_layout(start).len,
+    let returning = |layer| GRADIENT_DEPTH * compiler.gradient_layout(layer).len;
+    let left = crossing(stage.layers.start) + returning(stage.layers.start);
+    let back = match stage.later_stages {
+        0 => capacity(stages) * compiler.target_layout().len,
+        _ => returning(stage.layers.end),
     };
-    let targets =
-        if stage.later_stages == 0 { capacity(stages) * compiler.target_layout().len } else { 0 };
-    4 * (left + crossing(stage.layers.end) + targets) as u64
+    4 * (left + crossing(stage.layers.end) + back) as u64
 }
 
 /// What goes into the first stage.

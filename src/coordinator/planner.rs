@@ -14,8 +14,9 @@ use crate::model::{GradientRule, Learning};
 use crate::program::{Compiler, StageSpec};
 use crate::worker::protocol::{DeviceInfo, Job, Task};
 
-/// Devices of one kind whose times are this close are taken as equal: the rest is noise.
-const SAME_SPEED: f64 = 1.2;
+/// Devices of one kind whose times are this close are taken as equal: the rest is noise. A short
+/// timing has more of that than a running stage.
+const SAME_SPEED: [f64; 2] = [1.6, 1.2];
 
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -113,7 +114,7 @@ async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed])
         let alike = |&(&other, _): &(&usize, _)| {
             let (a, b) = (total(device), total(other));
             stages[other].device.description == worker.device.description
-                && a.max(b) <= SAME_SPEED * a.min(b)
+                && a.max(b) <= SAME_SPEED[usize::from(!observed.is_empty())] * a.min(b)
         };
         let twins: Vec<&Vec<f64>> =
             times.iter().filter(alike).map(|(_, seconds)| seconds).collect();
@@ -196,7 +197,13 @@ async fn stage_bytes(
                 .perform(Task::Size { job: Job::of(compiler), stage: stage.clone() })
                 .await?;
             let links = super::launch::link_bytes(compiler, &stage, balance.len());
-            Ok::<_, Error>(own + if worker.device.free_memory.is_none() { links } else { 0 })
+            Ok::<_, Error>(
+                own + if worker.device.free_memory.is_none() {
+                    links + worker.device.idle_memory
+                } else {
+                    0
+                },
+            )
         }))
         .await
     };

@@ -108,6 +108,7 @@ impl Compute {
             pid: std::process::id(),
             free_memory: device.free_memory()?,
             free_host_memory: crate::host::free_memory(),
+            idle_memory: crate::host::peak_memory(),
             host_copy_speed: 0.0,
             nccl: options.nccl && device.as_cuda().is_some() && cuda::nccl().is_ok(),
         })
@@ -167,6 +168,7 @@ impl Compute {
     fn run(&mut self, trace: bool) -> Result<()> {
         let actor = self.actor.as_mut().ok_or_else(out_of_order)?;
         self.meter.reset(trace);
+        crate::host::forget_peak_memory();
         // The control plane outlives this thread, so a snapshot always has a taker.
         let Err(error) = actor.run(&self.meter, |state| drop(self.snapshots.send(state)));
         Err(error)

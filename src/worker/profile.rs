@@ -1,14 +1,15 @@
 //! Times each layer on this worker's device.
 //!
 //! The network is run in pieces: small enough for any device, and large enough that weights and
-//! activations leave the caches between their uses, as they will in a stage.
+//! activations leave the caches between their uses, as they will in a stage. As many pieces as
+//! memory allows take turns, so that a device whose speed drifts slows them all alike.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::StageState;
-use crate::device::{Device, Ports};
+use crate::device::{Device, Executor, Ports};
 use crate::error::Result;
 use crate::model::Layer;
 use crate::program::{Compiler, Phase, Program, Space, StageSpec};
@@ -23,30 +24,39 @@ pub fn layer_seconds(device: &dyn Device, compiler: &Compiler) -> Result<Vec<f64
     let whole = compiler.compile(&StageSpec { layers: 0..count, later_stages: 0 });
     let working: HashSet<(Phase, usize)> =
         steps(&whole).filter_map(|(phase, layer)| Some((phase, layer?))).collect();
-    let mut seconds = vec![0.0; count];
-    let mut timed: Vec<(Program, Vec<f64>)> = Vec::new();
-    let (mut elapsed, mut typical) = (0.0, 0.0);
-    for layers in pieces(compiler, &working) {
-        let program = compiler.compile(&StageSpec { layers, later_stages: 0 });
-        let times = match timed.iter().find(|(other, _)| same_work(other, &program)) {
-            Some((_, times)) => times.clone(),
-            None => {
-                let (medians, mean_pass) = time_steps(device, compiler, &program)?;
-                elapsed += mean_pass;
-                typical += medians.iter().sum::<f64>();
-                medians
-            }
-        };
-        for ((phase, layer), time) in steps(&program).zip(&times) {
+    let compile = |layers| compiler.compile(&StageSpec { layers, later_stages: 0 });
+    let programs: Vec<Program> = pieces(compiler, &working).into_iter().map(compile).collect();
+    let first_alike = |program| programs.iter().position(|other| same_work(other, program));
+    let alike: Vec<usize> = programs.iter().filter_map(first_alike).collect();
+
+    // Other workers time the same pieces at the same moment, in the same host's memory.
+    let room = device.free_memory()?.map_or(crate::host::free_memory() / 32, |free| free / 4);
+    let (mut timed, mut group, mut used) = (HashMap::new(), Vec::new(), 0);
+    for (index, program) in programs.iter().enumerate().filter(|&(index, _)| alike[index] == index)
+    {
+        let bytes = device.bytes_needed(program)?;
+        if used + bytes > room {
+            timed.extend(time_in_turn(std::mem::take(&mut group))?);
+            used = 0;
+        }
+        group.push((index, Piece::load(device, compiler, program)?));
+        used += bytes;
+    }
+    timed.extend(time_in_turn(group)?);
+
+    let (mut seconds, mut elapsed, mut usual) = (vec![0.0; count], 0.0, 0.0);
+    for (program, first) in programs.iter().zip(alike) {
+        for ((phase, layer), times) in steps(program).zip(&timed[&first]) {
             // The other steps exist only because the piece was cut out.
             if let Some(layer) = layer.filter(|&layer| working.contains(&(phase, layer))) {
-                seconds[layer] += time;
+                seconds[layer] += typical(times.clone());
+                usual += typical(times.clone());
+                elapsed += times.iter().sum::<f64>() / times.len() as f64;
             }
         }
-        timed.push((program, times));
     }
-    // A step's median hides the turns that other processes take on this device.
-    let slowdown = if typical > 0.0 { elapsed / typical } else { 1.0 };
+    // A typical time hides the turns that other processes take on this device.
+    let slowdown = if usual > 0.0 { elapsed / usual } else { 1.0 };
     Ok(pool_twins(compiler, &seconds).iter().map(|seconds| seconds * slowdown).collect())
 }
 
@@ -78,46 +88,69 @@ fn pieces(compiler: &Compiler, working: &HashSet<(Phase, usize)>) -> Vec<Range<u
     pieces
 }
 
-/// The median time of each of the program's [`steps`], and the mean time of them all.
-fn time_steps(
-    device: &dyn Device,
-    compiler: &Compiler,
-    program: &Program,
-) -> Result<(Vec<f64>, f64)> {
-    let mut executor = device.load(program)?;
-    StageState::default().write_parameters(&mut *executor, program, &compiler.network.model, 0)?;
-    let message = |space: Space| -> Vec<f32> {
-        (0..program.space_len(space)).map(|i| 0.1 + (i % 97) as f32 / 128.0).collect()
-    };
-    let [input, target, output_gradient] =
-        [Space::Input, Space::Target, Space::OutputGradient].map(message);
-    let [mut output, mut input_gradient] = [Space::Output, Space::InputGradient].map(message);
-    let mut pass = || -> Result<Vec<f64>> {
+struct Piece<'a> {
+    program: &'a Program,
+    executor: Box<dyn Executor>,
+    /// Made-up values for each of [`Ports`].
+    messages: [Vec<f32>; 5],
+}
+
+impl<'a> Piece<'a> {
+    fn load(device: &dyn Device, compiler: &Compiler, program: &'a Program) -> Result<Self> {
+        let mut executor = device.load(program)?;
+        StageState::default().write_parameters(
+            &mut *executor,
+            program,
+            &compiler.network.model,
+            0,
+        )?;
+        let spaces = [
+            Space::Input,
+            Space::Output,
+            Space::Target,
+            Space::OutputGradient,
+            Space::InputGradient,
+        ];
+        let message =
+            |space| (0..program.space_len(space)).map(|i| 0.1 + (i % 97) as f32 / 128.0).collect();
+        let mut piece = Self { program, executor, messages: spaces.map(message) };
+        piece.pass()?;
+        Ok(piece)
+    }
+
+    /// The time of each of the program's [`steps`].
+    fn pass(&mut self) -> Result<Vec<f64>> {
         let mut times = Vec::new();
-        for phase in PHASES.into_iter().filter(|&phase| !program.steps(phase).is_empty()) {
-            let (output, input_gradient) = (&mut output[..], &mut input_gradient[..]);
-            let ports = Ports {
-                input: &input,
-                output,
-                target: &target,
-                output_gradient: &output_gradient,
-                input_gradient,
-            };
-            let first = times.len();
-            times.resize(first + program.steps(phase).len(), 0.0);
-            executor.run_timed(phase, 0, ports, &mut times[first..])?;
+        for phase in PHASES.into_iter().filter(|&phase| !self.program.steps(phase).is_empty()) {
+            let [input, output, target, output_gradient, input_gradient] = &mut self.messages;
+            let (ports, first) =
+                (Ports { input, output, target, output_gradient, input_gradient }, times.len());
+            times.resize(first + self.program.steps(phase).len(), 0.0);
+            self.executor.run_timed(phase, 0, ports, &mut times[first..])?;
         }
         Ok(times)
-    };
-    let warm_up = pass()?;
-    let (start, mut passes) = (Instant::now(), vec![pass()?]);
-    let budget = |passes: usize| Duration::from_millis(if passes < 3 { 2000 } else { 150 });
-    while passes.len() < 1000 && start.elapsed() < budget(passes.len()) {
-        passes.push(pass()?);
     }
-    let medians =
-        (0..warm_up.len()).map(|step| median(passes.iter().map(|pass| pass[step]).collect()));
-    Ok((medians.collect(), passes.iter().flatten().sum::<f64>() / passes.len() as f64))
+}
+
+/// For each piece, with its number: all the times of each step.
+fn time_in_turn(mut group: Vec<(usize, Piece)>) -> Result<Vec<(usize, Vec<Vec<f64>>)>> {
+    let blank =
+        |(index, piece): &(usize, Piece)| (*index, vec![Vec::new(); steps(piece.program).count()]);
+    let (mut timed, start): (Vec<_>, _) = (group.iter().map(blank).collect(), Instant::now());
+    for rounds in 1..=1000 {
+        for ((_, piece), (_, steps)) in group.iter_mut().zip(&mut timed) {
+            steps.iter_mut().zip(piece.pass()?).for_each(|(times, time)| times.push(time));
+        }
+        let enough = match rounds {
+            ..3 => 3000,
+            3..10 => 1500,
+            _ => 150,
+        };
+        if start.elapsed() >= Duration::from_millis(enough) {
+            break;
+        }
+    }
+    Ok(timed)
 }
 
 /// Gives layers that do the same work the same time, so that noise moves the cuts less.
@@ -135,13 +168,15 @@ fn pool_twins(compiler: &Compiler, seconds: &[f64]) -> Vec<f64> {
     (0..layers.len()).for_each(|index| twins.entry(work(index)).or_default().push(index));
     let mut pooled = seconds.to_vec();
     for group in twins.values() {
-        let time = median(group.iter().map(|&index| seconds[index]).collect());
+        let time = typical(group.iter().map(|&index| seconds[index]).collect());
         group.iter().for_each(|&index| pooled[index] = time);
     }
     pooled
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
+/// The mean without the slowest quarter. Unlike a median, it does not jump between two speeds.
+fn typical(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
-    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+    values.truncate(values.len() - (values.len() + 1) / 4);
+    values.iter().sum::<f64>() / values.len() as f64
 }

@@ -90,6 +90,8 @@ pub struct DeviceInfo {
     /// Bytes free in the device's own memory, if it has any.
     pub free_memory: Option<u64>,
     pub free_host_memory: u64,
+    /// What the worker's process holds before it has a stage.
+    pub idle_memory: u64,
     /// Filled in by the coordinator, from [`Task::TimeCopies`].
     pub host_copy_speed: f64,
     /// Whether it is a GPU that can, and may, use NCCL.
