@@ -1,6 +1,7 @@
 """Runs the built programs for the benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -9,25 +10,35 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
-BUILT = ROOT / "target" / "release"
+BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release"
 
 
-def partime(line: str) -> str:
-    done = subprocess.run([BUILT / "partime", *line.split()], capture_output=True, text=True)
+def command(program: str, line: str, words: tuple[str | Path, ...]) -> list[str | Path]:
+    """`line` is split at its spaces. `words`, such as paths, stay whole."""
+    if not (BUILT / program).is_file():
+        sys.exit(f"there is no {BUILT / program}; run `cargo build --release`")
+    return [BUILT / program, *line.split(), *words]
+
+
+def attempt(line: str, *words: str | Path) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command("partime", line, words), capture_output=True, text=True)
+
+
+def partime(line: str, *words: str | Path) -> str:
+    done = attempt(line, *words)
     if done.returncode != 0:
         sys.exit(f"partime {line} failed:\n{done.stderr}")
     return done.stdout
 
 
-def report(line: str) -> Any:
-    return json.loads(partime(f"{line} --json"))
+def report(line: str, *words: str | Path) -> Any:
+    return json.loads(partime(f"{line} --json", *words))
 
 
 @contextmanager
-def running(program: str, line: str) -> Iterator[subprocess.Popen[str]]:
-    command = [str(BUILT / program), *line.split()]
+def running(program: str, line: str, *words: str | Path) -> Iterator[subprocess.Popen[str]]:
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command(program, line, words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:
         try:
             yield process
@@ -37,10 +48,12 @@ def running(program: str, line: str) -> Iterator[subprocess.Popen[str]]:
 
 def logged(process: subprocess.Popen[str], words: str) -> str:
     """Waits for a log line that starts with `words`, and returns the rest of it."""
+    seen = ""
     for line in process.stderr or []:
+        seen += line
         if line.startswith(words):
             return line.removeprefix(words).strip()
-    sys.exit(f"{process.args!r} ended without saying {words!r}")
+    sys.exit(f"{process.args!r} ended without saying {words!r}:\n{seen}")
 
 
 def resident_mebibytes(pids: list[int]) -> float:

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::flags::{ModelFlags, ShapeFlags, count, seconds};
+use super::flags::{ModelFlags, ShapeFlags, count, not_negative, seconds};
 use super::print::{self, commas, milliseconds, table};
 use super::pump;
 use super::signals::{interruption, unless_interrupted};
@@ -39,9 +39,9 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = count(1 << 30), conflicts_with = "seconds")]
     frames: Option<usize>,
     /// Use simulated devices: a wait of this many milliseconds a sample, shared equally among the
-    /// stages, stands in for all computing
-    #[arg(long, value_name = "MS", value_parser = count(1 << 20))]
-    simulate: Option<usize>,
+    /// stages, stands in for all computing. Or give each stage's own wait
+    #[arg(long, value_name = "MS", value_delimiter = ',', value_parser = wait)]
+    simulate: Vec<f64>,
     /// Write a timeline of the stages, for Perfetto
     #[arg(long, value_name = "FILE.json")]
     trace: Option<PathBuf>,
@@ -52,6 +52,12 @@ pub struct Args {
     model: ModelFlags,
     #[command(flatten)]
     shape: ShapeFlags,
+}
+
+/// From milliseconds to seconds.
+fn wait(text: &str) -> Result<f64, String> {
+    let milliseconds = not_negative(text).ok().filter(|&ms| ms <= (1 << 20) as f64);
+    milliseconds.map(|ms| 1e-3 * ms).ok_or("give milliseconds, from 0 to 1048576".into())
 }
 
 #[derive(Serialize)]
@@ -94,10 +100,14 @@ pub async fn main(mut args: Args) -> Result<()> {
     for &stages in &args.stages {
         args.model.placement.workers = Some(stages);
         let mut settings = args.model.settings(model.clone(), Some(shapes.clone()))?;
-        if let Some(milliseconds) = args.simulate {
-            let seconds_per_sample = 1e-3 * milliseconds as f64 / stages as f64;
-            settings.workers =
-                Workers::Local(vec![DeviceSpec::Simulated { seconds_per_sample }; stages]);
+        if !args.simulate.is_empty() {
+            let waits = match args.simulate[..] {
+                [whole] => vec![whole / stages as f64; stages],
+                _ if args.simulate.len() == stages => args.simulate.clone(),
+                _ => invalid!("--simulate needs one wait, or one for each of {stages} stages"),
+            };
+            let device = |seconds_per_sample| DeviceSpec::Simulated { seconds_per_sample };
+            settings.workers = Workers::Local(waits.into_iter().map(device).collect());
             settings.balance.get_or_insert_with(|| even_balance(model.layers.len(), stages));
         }
         let pipeline = Pipeline::start(Settings { trace: args.trace.is_some(), ..settings })?;
@@ -113,10 +123,10 @@ pub async fn main(mut args: Args) -> Result<()> {
     trace.finish()?;
     if args.json {
         print::json(
-            &json!({ "model": model.name, "input": shapes[0], "simulated_devices": args.simulate.is_some(), "runs": rows }),
+            &json!({ "model": model.name, "input": shapes[0], "simulated_devices": !args.simulate.is_empty(), "runs": rows }),
         );
     } else {
-        let label = if args.simulate.is_some() {
+        let label = if !args.simulate.is_empty() {
             "SIMULATED DEVICES: a timed wait stands in for computing\n"
         } else {
             ""
@@ -201,9 +211,11 @@ fn made_up_samples(compiler: &Compiler) -> Vec<Sample> {
             .map(|learning| learning.loss)
             .filter(|loss| loss.needs_target())
             .map(|loss| match loss {
-                Loss::CrossEntropy => tensor(&[&output[..1], &output[2..]].concat(), &|x| {
-                    (x * Dims::of(output).channels as f32).floor()
-                }),
+                Loss::CrossEntropy => {
+                    tensor(&[&output[..1], output.get(2..).unwrap_or_default()].concat(), &|x| {
+                        (x * Dims::of(output).channels as f32).floor()
+                    })
+                }
                 _ => tensor(output, &|x| x),
             }),
         ignored_rows: Vec::new(),

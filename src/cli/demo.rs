@@ -13,7 +13,7 @@ use image::imageops::{FilterType, replace, resize};
 use image::{ImageFormat, Rgb, RgbImage};
 
 use super::flags::ModelFlags;
-use super::print::{Mean, Progress, printable, to_stdout};
+use super::print::{self, Mean, Progress, printable};
 use super::pump;
 use super::serving::ServeFlags;
 use super::signals::{interruption, unless_interrupted};
@@ -35,10 +35,21 @@ pub struct Args {
     /// Where to leave the picture of the frame, the true flow and the learned flow
     #[arg(long, value_name = "FILE.png", default_value = "partime-demo.png")]
     picture: PathBuf,
+    /// Print only the last errors, as one JSON object
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     model: ModelFlags,
     #[command(flatten)]
     serve: ServeFlags,
+}
+
+impl Args {
+    fn say(&self, line: &str) {
+        if !self.json {
+            print::to_stdout(line);
+        }
+    }
 }
 
 pub async fn main(mut args: Args) -> Result<()> {
@@ -54,14 +65,14 @@ pub async fn main(mut args: Args) -> Result<()> {
     let serving = ports.serve(&pipeline);
     let learned = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
-        learn(&pipeline, args.frames, &stop).await
+        learn(&pipeline, &args, &stop).await
     };
     let (learned, stopped) = (learned.await, pipeline.stop().await.and(serving.ended().await));
     if let Some(picture) = learned? {
         let mut png = Cursor::new(Vec::new());
         picture.write_to(&mut png, ImageFormat::Png).map_err(|e| Error::file(&args.picture, e))?;
         file.finish(png.get_ref())?;
-        to_stdout(&printable(&format!(
+        args.say(&printable(&format!(
             "{} shows the frame, the true flow and the learned flow",
             args.picture.display()
         )));
@@ -72,10 +83,10 @@ pub async fn main(mut args: Args) -> Result<()> {
 /// Prints the errors as they fall, and returns the picture of the last frame.
 async fn learn(
     pipeline: &Pipeline,
-    frames: u64,
+    args: &Args,
     stop: &CancellationToken,
 ) -> Result<Option<RgbImage>> {
-    let mut scene = Scene::new(SIZE, 0);
+    let (frames, mut scene) = (args.frames, Scene::new(SIZE, 0));
     let pairs = std::iter::repeat_with(move || {
         let pair = scene.next_pair();
         Ok((
@@ -95,10 +106,10 @@ async fn learn(
             .await
             .map(|(_, results)| results)
     };
-    to_stdout(
+    args.say(
         "Learning optical flow with no labels. The true motion is used only to score the answers.\n",
     );
-    to_stdout("frames  end-point error  of zero flow");
+    args.say("frames  end-point error  of zero flow");
     let (start, every) = (Instant::now(), frames.div_ceil(REPORTS));
     let (mut results, mut progress, mut score) =
         (part(false, frames).await?, Progress::new(Some(frames)), Score::default());
@@ -109,7 +120,7 @@ async fn learn(
         let done = outcome.sample + 1;
         if done % every == 0 || done == frames {
             let (learned, still) = std::mem::take(&mut score).means();
-            to_stdout(&format!("{done:>6}  {learned:>12.3} px  {still:>9.3} px"));
+            args.say(&format!("{done:>6}  {learned:>12.3} px  {still:>9.3} px"));
         }
     }
     let rate = frames as f64 / start.elapsed().as_secs_f64();
@@ -122,14 +133,19 @@ async fn learn(
     }
     let Some((outcome, pair)) = last else { return Ok(None) };
     let (learned, still) = score.means();
-    to_stdout(&format!(
+    args.say(&format!(
         "\nIt learned at {rate:.0} frames/s. With learning off, on {} new frames:",
         outcome.sample + 1
     ));
-    to_stdout(&format!(
+    args.say(&format!(
         "the end-point error is {learned:.3} px, {:.0}% of the {still:.3} px of zero flow.",
         100.0 * learned / still
     ));
+    if args.json {
+        print::json(
+            &serde_json::json!({ "frames_per_second": rate, "end_point_error": learned, "zero_flow_end_point_error": still }),
+        );
+    }
     Ok(Some(picture(&pair, &outcome.outputs[0].data)))
 }
 
