@@ -48,7 +48,8 @@ def learn(
     size: Size, train: Path, flags: str, samples: int, tests: int
 ) -> list[tuple[int, float, Path]]:
     """Returns the samples, the seconds and the weights at some points, the end among them."""
-    points, last = [], train.with_name("last.safetensors")
+    points: list[tuple[int, float, Path]] = []
+    last = train.with_name("last.safetensors")
     line = (
         f"run --loss cross-entropy --lr {size.lr} {NORMALISE} --epochs {size.epochs} {flags} --json"
     )

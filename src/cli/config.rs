@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, Parser};
+use toml::Value;
 
 use crate::error::{Error, Result};
 use crate::logs;
@@ -80,15 +81,23 @@ fn flags_of_file(path: &Path, command: &Command, given: &ArgMatches) -> Result<V
         ) {
             continue;
         }
-        let text =
-            |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        words.extend(match &value {
-            toml::Value::Boolean(set) => set.then(|| format!("--{long}").into()),
-            toml::Value::Array(items) => Some(
-                format!("--{long}={}", items.iter().map(text).collect::<Vec<_>>().join(",")).into(),
-            ),
-            _ => Some(format!("--{long}={}", text(&value)).into()),
-        });
+        let repeats = |items: &[Value]| {
+            matches!(&long[..], "input" | "outputs") || items.iter().any(Value::is_array)
+        };
+        let flag = |value: &Value| OsString::from(format!("--{long}={}", text(value)));
+        match &value {
+            Value::Boolean(set) => words.extend(set.then(|| format!("--{long}").into())),
+            Value::Array(items) if repeats(items) => words.extend(items.iter().map(flag)),
+            _ => words.push(flag(&value)),
+        }
     }
     Ok(words)
+}
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(","),
+        _ => value.to_string(),
+    }
 }

@@ -32,7 +32,7 @@ pub async fn main(args: Args) -> Result<()> {
     let named_loss = settings.learning.take().map(|learning| learning.loss);
     let output_shapes = settings.first_compiler()?.network.output_shapes();
     let loss = match (named_loss, source.target_shape()) {
-        (Some(loss), _) if !loss.needs_target() => loss,
+        (Some(loss), _) if !loss.needs_target() && loss != Loss::Client => loss,
         (_, None) => invalid!(
             "there is nothing to score the outputs against; give --targets or --target-columns"
         ),

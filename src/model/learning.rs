@@ -94,7 +94,7 @@ impl Loss {
 
     /// Whether samples must bring a target to be learned from.
     pub fn needs_target(self) -> bool {
-        !matches!(self, Self::MeanSquare | Self::Flow { .. })
+        !matches!(self, Self::MeanSquare | Self::Flow { .. } | Self::Client)
     }
 
     /// The shape of the tensor that the output is compared with.

@@ -64,7 +64,11 @@ def vision(name):
 
 
 def trained(net, shape):
-    """With no weight or statistic at its start, where an exporter would merge the equal ones."""
+    """With no weight or statistic at its start, where an exporter would merge the equal ones.
+
+    Batch norms also leave most rectifiers open. A deep random network is otherwise so chaotic that
+    PyTorch's own results in single and double precision part within two steps.
+    """
     with torch.no_grad():
         for parameter in net.parameters():
             if parameter.numel() > 1 and parameter.std() == 0:
@@ -72,6 +76,8 @@ def trained(net, shape):
         for layer in net.modules():
             if isinstance(layer, nn.modules.batchnorm._BatchNorm):
                 layer.momentum = 1.0
+                layer.weight.uniform_(0.3, 0.5)
+                layer.bias.uniform_(0.5, 1.0)
         net.train()(torch.randn(4, *shape))
     for layer in net.modules():
         if isinstance(layer, nn.modules.batchnorm._BatchNorm):

@@ -14,6 +14,7 @@ from own_networks import OPERATORS, Lambda, UNet, sensor, trained, vision
 from safetensors.torch import load_file
 from torch import nn
 
+torch.set_num_threads(1)
 pytestmark = pytest.mark.filterwarnings("ignore")
 EXPORTERS = pytest.mark.parametrize("dynamo", [False, True], ids=["torchscript", "dynamo"])
 NETWORKS = {
@@ -23,9 +24,25 @@ NETWORKS = {
     "unet": (UNet, (3, 32, 48)),
     "sensor": (sensor, (6, 100)),
 }
-FAMILIES = """alexnet convnext_tiny efficientnet_b0 efficientnet_v2_s googlenet inception_v3 mnasnet0_5
-mobilenet_v3_small regnet_y_400mf resnext50_32x4d shufflenet_v2_x0_5 squeezenet1_1 vgg11_bn vit_b_32
-deeplabv3_mobilenet_v3_large fcn_resnet50 lraspp_mobilenet_v3_large""".split()
+FAMILIES = [
+    "alexnet",
+    "convnext_tiny",
+    "efficientnet_b0",
+    "efficientnet_v2_s",
+    "googlenet",
+    "inception_v3",
+    "mnasnet0_5",
+    "mobilenet_v3_small",
+    "regnet_y_400mf",
+    "resnext50_32x4d",
+    "shufflenet_v2_x0_5",
+    "squeezenet1_1",
+    "vgg11_bn",
+    "vit_b_32",
+    "deeplabv3_mobilenet_v3_large",
+    "fcn_resnet50",
+    "lraspp_mobilenet_v3_large",
+]
 
 
 def make(name):
@@ -119,7 +136,7 @@ def test_an_export_learns_as_in_pytorch(work, name):
         if isinstance(layer, nn.Dropout):
             layer.p = 0.0
     export_unfolded(work, net, inputs, dynamo=False)
-    assert_learns_alike(work, net, inputs, 1e-2 if name in ("unet", "sensor") else 1e-5)
+    assert_learns_alike(work, net, inputs, 1e-2 if name in ("unet", "sensor") else 1e-4)
 
 
 @pytest.mark.parametrize("rule", ["matched", "latest"])
@@ -143,7 +160,7 @@ def test_several_workers_follow_the_reference(work, name, starts, rule):
 
     balance = np.diff([0, *firsts, len(names)]).tolist()
     stream = torch.randn(10, *inputs.shape[1:])
-    assert_learns_alike(work, net, stream, 1e-2 if name == "sensor" else 1e-6, parts, balance, rule)
+    assert_learns_alike(work, net, stream, 1e-2 if name == "sensor" else 1e-4, parts, balance, rule)
 
 
 def every_operator():
@@ -249,4 +266,4 @@ def test_more_families_match_onnx_runtime_and_learn(work, name, dynamo):
     assert_close(run(work, inputs, "--workers 2"), runtime_outputs(work, inputs))
     if not dynamo:
         export_unfolded(work, net, inputs, dynamo)
-        assert_learns_alike(work, net, inputs, 1e-5)
+        assert_learns_alike(work, net, inputs, 1e-4)

@@ -41,8 +41,9 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Mod" => modulo,
         "Equal" => |im| fold(im, Some(false), |[x, y]| (x == y).into()),
         "Less" => |im| fold(im, Some(false), |[x, y]| (x < y).into()),
-        "Greater" => |im| fold(im, Some(false), |[x, y]| (x > y).into()),
-        "Where" => |im| fold(im, None, |[wanted, yes, no]| if wanted != 0.0 { yes } else { no }),
+        "Greater" => greater,
+        "IsNaN" => |_| Ok(Known::Guard),
+        "Where" => choose,
         "Cast" => |im| cast(im, im.number("to", 1.0) as i32),
         "CastLike" => cast_like,
         "Softmax" => |im| softmax(im, false),
@@ -104,6 +105,27 @@ fn with_number(im: &mut Importer, value: fn([f64; 2]) -> f64, op: fn(f32) -> Op)
         _ if im.all_fixed() => fold(im, None, value),
         Some(number) if im.node.inputs.len() == 2 => im.apply(op(number)),
         _ => Err("only one constant number is supported as its second input".into()),
+    }
+}
+
+fn greater(im: &mut Importer) -> Read<Known> {
+    match number(im, 1) {
+        Some(20.0..) if !im.all_fixed() => Ok(Known::Guard),
+        _ => fold(im, Some(false), |[x, y]| (x > y).into()),
+    }
+}
+
+/// The newer exporter guards softplus against overflow, and attention against rows that are all
+/// masked. Ours needs no guard, and a constant mask leaves no such row.
+fn choose(im: &mut Importer) -> Read<Known> {
+    let (Known::Guard, Known::Value(guarded)) = (im.input(0)?, im.input(2)?) else {
+        return fold(im, None, |[wanted, yes, no]| if wanted != 0.0 { yes } else { no });
+    };
+    let maker = im.maker(guarded);
+    let scaled = maker.filter(|layer| matches!(layer.op, Op::Function(Function::Affine(..))));
+    match scaled.map_or(maker, |layer| im.maker(layer.inputs[0])).map(|layer| &layer.op) {
+        Some(Op::Function(Function::Softplus) | Op::Softmax { .. }) => Ok(Known::Value(guarded)),
+        _ => Err("it is supported only on constants and shapes".into()),
     }
 }
 

@@ -12,6 +12,7 @@ use crate::model::{Layer, MAX_LAYERS, Op, Table, ValueId};
 
 /// For all computed constants together.
 const MAX_COMPUTED: usize = 1 << 28;
+const NO_TENSOR: &str = "a sequence or a comparison is not supported as its input";
 
 #[derive(Clone)]
 pub enum Known {
@@ -20,6 +21,8 @@ pub enum Known {
     Constant(Constant),
     /// A node's several outputs, or a sequence.
     List(Vec<Known>),
+    /// A test for NaN, or for a value so large that softplus leaves it as it is.
+    Guard,
 }
 
 pub type Reader = fn(&mut Importer) -> Read<Known>;
@@ -199,7 +202,7 @@ impl<'a> Importer<'a> {
         match known {
             Known::Value(value) => Ok(self.shape(*value).to_vec()),
             Known::Constant(constant) => Ok(constant.shape.clone()),
-            Known::List(_) => Err("a sequence is not supported here".into()),
+            _ => Err(NO_TENSOR.into()),
         }
     }
 
@@ -256,7 +259,7 @@ impl<'a> Importer<'a> {
         let constant = match known {
             Known::Value(value) => return Ok(value),
             Known::Constant(constant) => constant,
-            Known::List(_) => return Err("a sequence is not supported here".into()),
+            _ => return Err(NO_TENSOR.into()),
         };
         let Some(origin) = constant.origin.clone().filter(|_| self.is_state(&constant)) else {
             let table = Table { values: constant.reals(), shape: constant.shape.clone() };

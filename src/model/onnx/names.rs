@@ -63,7 +63,10 @@ impl Graph {
         match &self.state {
             Some(state) => state.get(&origin.name) != Some(&false),
             // The older exporter marks no buffers. These are the usual ones.
-            None => !["mean", "std"].iter().any(|word| origin.name.ends_with(word)),
+            None => !matches!(
+                origin.name.rsplit('.').next(),
+                Some("mean" | "std" | "pixel_mean" | "pixel_std")
+            ),
         }
     }
 }
