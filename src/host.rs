@@ -65,8 +65,16 @@ pub fn peak_memory() -> u64 {
     field("/proc/self/status", "VmHWM:").unwrap_or(0) * 1024
 }
 
-/// Makes [`peak_memory`] count from now on.
+/// Gives freed memory back to the system, and makes [`peak_memory`] count from now on.
 pub fn forget_peak_memory() {
+    #[cfg(target_env = "gnu")]
+    {
+        // SAFETY: this is glibc's declaration, and any argument is sound.
+        unsafe extern "C" {
+            safe fn malloc_trim(keep: usize) -> std::ffi::c_int;
+        }
+        malloc_trim(0);
+    }
     // Where this is refused, the peak includes the start.
     let _ = std::fs::write("/proc/self/clear_refs", "5");
 }

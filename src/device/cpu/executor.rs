@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::Machine;
+use super::conv::{Algorithm, Convolution};
 use super::memory::{Arenas, Block, Memory, available_bytes};
 use super::optimizer::Update;
 use super::parameters::Stored;
@@ -12,7 +13,7 @@ use super::step::{Context, Plan};
 use super::team::{Needs, Team};
 use crate::device::{Executor, Ports};
 use crate::error::{Error, Result, invalid};
-use crate::program::{ParameterId, Phase, Program, Space};
+use crate::program::{Call, ParameterId, Phase, Program, Space, Step};
 
 /// All that is decided before any memory is taken.
 pub struct Blueprint {
@@ -25,13 +26,14 @@ pub struct Blueprint {
 
 impl Blueprint {
     pub fn new(machine: Machine, program: &Program) -> Self {
-        let plans = Phase::ALL.map(|phase| {
-            program
-                .steps(phase)
-                .iter()
-                .map(|step| Plan::new(machine, &step.call))
-                .collect::<Vec<_>>()
-        });
+        let plan = |Step { call, .. }: &Step| match call {
+            Call::Conv { weight, .. } if !program.parameters[weight.0].learned => {
+                Plan::choosing(machine, call, Algorithm::choose_for_fixed)
+            }
+            _ => Plan::new(machine, call),
+        };
+        let plans =
+            Phase::ALL.map(|phase| program.steps(phase).iter().map(plan).collect::<Vec<_>>());
         let needs = plans.iter().flatten().map(Plan::needs).fold(Needs::default(), Needs::max);
         let (mut stored, mut end) = (Vec::new(), 0);
         for parameter in &program.parameters {
@@ -39,6 +41,10 @@ impl Blueprint {
                 Stored::new(machine.isa, &parameter.parameter, program.moments(parameter), end);
             end = place.all().end;
             stored.push(place);
+        }
+        for (weight, _, len) in prepared(program, &plans) {
+            stored[weight.0].prepared = end..end + len;
+            end += len;
         }
         let lens = [
             end,
@@ -54,6 +60,20 @@ impl Blueprint {
     pub fn bytes(&self) -> u64 {
         self.lens.iter().fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
     }
+}
+
+/// The convolutions whose weights are transformed ahead, with the room that this takes.
+fn prepared<'a>(
+    program: &'a Program,
+    plans: &'a [Vec<Plan>],
+) -> impl Iterator<Item = (ParameterId, &'a Convolution, usize)> {
+    let steps = Phase::ALL.iter().zip(plans).filter(|(phase, _)| **phase != Phase::Infer);
+    steps.flat_map(|(&phase, plans)| program.steps(phase).iter().zip(plans)).filter_map(
+        |(step, plan)| {
+            let Call::Conv { weight, .. } = step.call else { return None };
+            Some((weight, plan.convolution(), plan.convolution().prepared_len()?))
+        },
+    )
 }
 
 pub struct CpuExecutor {
@@ -130,6 +150,12 @@ impl CpuExecutor {
         let mut memory = Memory::new(&program.buffers, &blueprint.stored, arenas, ports);
         let team = Team::new(blueprint.machine.isa, &self.pool, locals);
 
+        if phase == Phase::Prepare {
+            for (weight, convolution, _) in prepared(program, &blueprint.plans) {
+                convolution.prepare(&team, memory.parameter(weight), memory.prepared(weight));
+                memory.end_loans();
+            }
+        }
         let learns = phase == Phase::Backward;
         self.steps += u64::from(learns);
         let update = program.optimizer.filter(|_| learns).map(|o| Update::new(&o, self.steps));

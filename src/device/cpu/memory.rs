@@ -174,6 +174,10 @@ impl<'a> Memory<'a> {
         (self.lend_mut(self.parameters, stored.all()), stored)
     }
 
+    pub fn prepared(&self, id: ParameterId) -> &mut [f32] {
+        self.lend_mut(self.parameters, self.stored[id.0].prepared.clone())
+    }
+
     fn lend(&self, from: Region, range: Range<usize>) -> &[f32] {
         let loan = self.note(from, range, false);
         // SAFETY: `note` found the part in bounds and not lent for writing.

@@ -105,6 +105,8 @@ pub struct Stored {
     /// The number of values in PyTorch's layout.
     pub len: usize,
     panels: Option<Panels>,
+    /// Room for its transform, if that is kept.
+    pub prepared: Range<usize>,
 }
 
 impl Stored {
@@ -112,12 +114,18 @@ impl Stored {
         let shape = &parameter.shape;
         let panels = (parameter.role == Role::Kernel)
             .then(|| Panels::new(isa, shape[2..].iter().product(), shape[1], shape[0]));
-        Self { offset, copies: 1 + moments, len: parameter.len(), panels }
+        Self { offset, copies: 1 + moments, len: parameter.len(), panels, prepared: 0..0 }
     }
 
     /// A kernel without moments, at the start of its own memory.
     pub fn alone(panels: Panels) -> Self {
-        Self { offset: 0, copies: 1, len: panels.rows() * panels.outputs, panels: Some(panels) }
+        Self {
+            offset: 0,
+            copies: 1,
+            len: panels.rows() * panels.outputs,
+            panels: Some(panels),
+            prepared: 0..0,
+        }
     }
 
     fn padded_len(&self) -> usize {

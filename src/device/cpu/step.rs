@@ -59,7 +59,7 @@ impl Plan {
         }
     }
 
-    fn convolution(&self) -> &Convolution {
+    pub fn convolution(&self) -> &Convolution {
         match self {
             Self::Convolution(plan) => plan,
             Self::Plain(_) => unreachable!("a plan is made from its call"),
@@ -125,7 +125,10 @@ impl Context<'_> {
             Call::Conv { shape, x, weight, bias, y } => {
                 let mut y = self.destination(y, shape.output);
                 y.finish.bias = bias.map(|bias| memory.parameter(bias));
-                let weights = Weights::Fixed(memory.parameter(weight));
+                let weights = match plan.convolution().prepared_len() {
+                    Some(_) => Weights::Prepared(memory.prepared(weight)),
+                    None => Weights::Fixed(memory.parameter(weight)),
+                };
                 plan.convolution().run(team, common, read(x), weights, Some(y));
             }
             Call::ConvBackward { shape, x, weight, bias, dy, dx } => {

@@ -82,6 +82,16 @@ impl Algorithm {
         let (order, cycles) = Winograd::estimate(machine, shape, pass);
         if cycles < direct { Self::Winograd(order) } else { Self::Direct }
     }
+
+    /// For the forward pass of a layer that does not learn.
+    pub fn choose_for_fixed(machine: Machine, shape: &ConvShape, pass: Pass) -> Self {
+        match Self::choose(machine, shape, pass) {
+            Self::Winograd(_) if Winograd::is_worth_preparing(machine, shape) => {
+                Self::Winograd(Order::Prepared)
+            }
+            other => other,
+        }
+    }
 }
 
 /// The input that the forward pass had, and what learns from it.
@@ -93,6 +103,8 @@ pub struct Learning<'a> {
 
 pub enum Weights<'a> {
     Fixed(&'a [f32]),
+    /// As [`Convolution::prepare`] left them.
+    Prepared(&'a mut [f32]),
     Learning(Learning<'a>),
 }
 
@@ -100,13 +112,14 @@ impl<'a> Weights<'a> {
     fn values(&mut self) -> &[f32] {
         match self {
             Self::Fixed(values) => values,
+            Self::Prepared(values) => values,
             Self::Learning(learning) => learning.weight.values(),
         }
     }
 
     fn learning(&mut self) -> Option<&mut Learning<'a>> {
         match self {
-            Self::Fixed(_) => None,
+            Self::Fixed(_) | Self::Prepared(_) => None,
             Self::Learning(learning) => Some(learning),
         }
     }
@@ -167,6 +180,21 @@ impl Convolution {
                     (picture.iter().map(Direct::needs), gradient.iter().map(WeightGradient::needs));
                 picture.chain(gradient).fold(bias, Needs::max)
             }
+        }
+    }
+
+    /// The room that it needs for [`Weights::Prepared`], if it takes those.
+    pub fn prepared_len(&self) -> Option<usize> {
+        if let Kernels::Winograd(Winograd::Tiled(plan)) = &self.kernels {
+            plan.prepared_len()
+        } else {
+            None
+        }
+    }
+
+    pub fn prepare(&self, team: &Team, weights: &[f32], prepared: &mut [f32]) {
+        if let Kernels::Winograd(Winograd::Tiled(plan)) = &self.kernels {
+            plan.transform(team, weights, prepared);
         }
     }
 

@@ -131,6 +131,17 @@ fn state_handed_to_another_executor_carries_on_bit_for_bit() {
 }
 
 #[test]
+fn weights_transformed_ahead_give_what_learning_ones_do() {
+    let cpu = Cpu::new(&[NO_CORE; 2]).unwrap();
+    let [fixed, learning] = [None, Some(Loss::Mse)].map(|loss| {
+        let mut stage = Stage::new(&cpu, &compile("ndconv", [1, 6, 20, 18], loss));
+        stage.run(&[Phase::Forward]);
+        stage.output[..2 * 20 * 18].to_vec()
+    });
+    assert_close(&fixed, &wide(&learning), 1e-4, "the flow");
+}
+
+#[test]
 fn a_program_too_large_for_memory_is_refused() {
     let cpu = Cpu::new(&[]).unwrap();
     let mut program = compile("pixelwise:layers=3", [1, 3, 256, 256], Some(Loss::Mse));

@@ -33,6 +33,8 @@ pub enum Order {
     Tiled,
     /// For many weights: the tiles are transformed once, and the weights a block at a time.
     Streamed,
+    /// For weights that never change: like `Tiled`, with their transforms kept from sample to sample.
+    Prepared,
 }
 
 #[derive(Debug)]
@@ -71,10 +73,19 @@ impl Winograd {
         (order, problem.points() as f64 * (problem.tiles() as f64 * per_tile + once))
     }
 
+    /// Whether reading the weights' transforms costs less than making them.
+    pub fn is_worth_preparing(machine: Machine, shape: &ConvShape) -> bool {
+        let problem = Problem::new(machine, shape, Pass::Forward);
+        problem.tiles() >= 16
+            || problem.points() * problem.weights.len() / problem.weights.taps <= 1 << 18
+    }
+
     pub fn new(machine: Machine, shape: &ConvShape, pass: Pass, order: Order) -> Self {
         let problem = Problem::new(machine, shape, pass);
         match order {
-            Order::Tiled => Self::Tiled(Tiled::new(problem)),
+            Order::Tiled | Order::Prepared => {
+                Self::Tiled(Tiled::new(problem, order == Order::Prepared))
+            }
             Order::Streamed => Self::Streamed(Streamed::new(problem)),
         }
     }

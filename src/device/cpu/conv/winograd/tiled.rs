@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::super::{Job, learn_from_parts};
+use super::super::{Job, Weights, learn_from_parts};
 use super::maps::OUTPUTS;
 use super::{Planes, Problem};
 use crate::device::cpu::gemm::{Ahead, Dense, Strided, TILE_ROWS};
@@ -29,6 +29,8 @@ const TASK_TILES: usize = 2;
 #[derive(Debug)]
 pub struct Tiled {
     problem: Problem,
+    /// Whether the weights come already transformed.
+    prepared: bool,
     /// Blocks never cross the end of a span of tiles.
     span: usize,
     block_tiles: usize,
@@ -72,7 +74,7 @@ struct Operands<'a> {
 }
 
 impl Tiled {
-    pub fn new(problem: Problem) -> Self {
+    pub fn new(problem: Problem, prepared: bool) -> Self {
         let Problem { machine, pass, source, result, grid, .. } = problem;
         let (points, matrix, panel) = (problem.points(), problem.matrix(), machine.isa.panel());
         let (source_width, result_width) = (problem.width(source), problem.width(result));
@@ -97,6 +99,7 @@ impl Tiled {
         let in_place = matrix.count() == 1 && result_width <= source_width;
         Self {
             problem,
+            prepared,
             span,
             block_tiles,
             chunk_blocks,
@@ -134,7 +137,31 @@ impl Tiled {
         let parts = if self.problem.pass.learns() { self.chunks() } else { 0 };
         let part_lens = [self.problem.weights.len(), self.problem.source.channels];
         let [weights, bias] = part_lens.map(|len| (parts * len).next_multiple_of(ALIGNMENT));
-        [self.problem.matrix().count() * self.weights.len(), weights, bias]
+        [if self.prepared { 0 } else { self.transformed().len() }, weights, bias]
+    }
+
+    /// The planes of the weights of all panels, one after another.
+    fn transformed(&self) -> Planes {
+        Planes { count: self.weights.count * self.problem.matrix().count(), ..self.weights }
+    }
+
+    /// The room for [`transform`](Self::transform), if that is done ahead.
+    pub fn prepared_len(&self) -> Option<usize> {
+        self.prepared.then(|| self.transformed().len())
+    }
+
+    pub fn transform(&self, team: &Team, weights: &[f32], mut room: &mut [f32]) {
+        let (problem, matrix) = (&self.problem, self.problem.matrix());
+        let (transformed, tasks) =
+            (self.transformed().take(&mut room), matrix.inputs.div_ceil(TASK_ROWS));
+        team.each(matrix.count() * tasks, |index, local| {
+            let (panel, rows) = (index / tasks, piece(index % tasks, TASK_ROWS, matrix.inputs));
+            let planes = self.panel_of(transformed, panel).at(0, rows.start, 0);
+            // SAFETY: each task has its own rows of its panel.
+            unsafe {
+                problem.transform_weights(weights, (&matrix.panel(panel), rows), planes, local)
+            }
+        });
     }
 
     /// Those of all panels, one after another.
@@ -151,28 +178,22 @@ impl Tiled {
     }
 
     pub fn run(&self, team: &Team, mut common: &mut [f32], job: &mut Job) {
-        let (problem, matrix) = (&self.problem, self.problem.matrix());
-        let transformed =
-            Planes { count: self.weights.count * matrix.count(), ..self.weights }.take(&mut common);
-        let [_, weight_len, bias_len] = self.common_lens();
-        let (weight_parts, common) = common.split_at_mut(weight_len);
-        let (bias_parts, common) = common.split_at_mut(bias_len);
-        if job.sink.is_some() {
-            let (weights, tasks) = (job.weights.values(), matrix.inputs.div_ceil(TASK_ROWS));
-            team.each(matrix.count() * tasks, |index, local| {
-                let (panel, rows) = (index / tasks, piece(index % tasks, TASK_ROWS, matrix.inputs));
-                let planes = self.panel_of(transformed, panel).at(0, rows.start, 0);
-                // SAFETY: each task has its own rows of its panel.
-                unsafe {
-                    problem.transform_weights(weights, (&matrix.panel(panel), rows), planes, local)
-                }
-            });
+        let problem = &self.problem;
+        let [room, weight_parts, bias_parts] = self
+            .common_lens()
+            .map(|len| common.split_off_mut(..len).expect("`needs` counts every part"));
+        if job.sink.is_some() && !self.prepared {
+            self.transform(team, job.weights.values(), room);
         }
+        let (mut room, cotangent) = match &mut job.weights {
+            Weights::Prepared(transformed) => (&mut **transformed, None),
+            weights => (room, weights.learning().map(|learning| learning.x)),
+        };
         let operands = Operands {
             source: job.source,
-            weights: transformed,
+            weights: self.transformed().take(&mut room),
             sink: job.sink,
-            cotangent: job.weights.learning().map(|learning| learning.x),
+            cotangent,
             parts: [Shared::new(weight_parts), Shared::new(bias_parts)],
         };
         // SAFETY: each chunk runs once.
