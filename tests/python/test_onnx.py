@@ -108,7 +108,7 @@ def assert_learns_alike(work, net, inputs, rate, parts=None, balance=None, rule=
     cuts = f"--balance {','.join(map(str, balance))}" if balance else "--workers 1"
     assert_close(run(work, inputs, f"{cuts} --lr {rate} --gradients {rule}", targets), expected)
     saved = load_file(work.folder / "weights.safetensors")
-    copy.deepcopy(net).load_state_dict(saved)
+    assert {k: v.shape for k, v in saved.items()} == {k: v.shape for k, v in before.items()}
     # The changes are compared, since the weights would be close with no learning at all.
     groups = [name for name, _ in net.named_parameters()], [n for n in before if "running" in n]
     for names in filter(None, groups):
@@ -260,10 +260,10 @@ def test_a_missing_data_file_is_named(work):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_more_families_match_onnx_runtime_and_learn(work, name, dynamo):
     torch.manual_seed(0)
-    shape = (3, 224, 224) if name.startswith("vit") else (3, 96, 96)
+    shape = (3, 224, 224) if name.startswith(("alexnet", "vgg", "vit")) else (3, 96, 96)
     net, inputs = trained(vision(name), shape), torch.randn(2, *shape)
     export(work, net, inputs, dynamo=dynamo)
     assert_close(run(work, inputs, "--workers 2"), runtime_outputs(work, inputs))
     if not dynamo:
         export_unfolded(work, net, inputs, dynamo)
-        assert_learns_alike(work, net, inputs, 1e-4)
+        assert_learns_alike(work, net, inputs, 1e-3 if "mobilenet" in name else 1e-4)
