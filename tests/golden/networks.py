@@ -76,7 +76,8 @@ def make_layer(spec, x):
         case "group_norm":
             return nn.GroupNorm(spec["groups"], x.shape[1])
         case "instance_norm":
-            return nn.InstanceNorm2d(x.shape[1], **pick("affine"))
+            # InstanceNorm2d saves a copy of its weight, so a late backward pass would not see today's.
+            return nn.GroupNorm(x.shape[1], x.shape[1], affine=spec.get("affine", False))
         case "layer_norm":
             return nn.LayerNorm(x.shape[-1])
         case "clip":
