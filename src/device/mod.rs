@@ -60,16 +60,12 @@ pub struct Ports<'a> {
 
 /// A program on a device, with its parameters, optimizer state and buffers.
 pub trait Executor {
-    /// `values` are in PyTorch's layout. [`Phase::Prepare`] must run before the next forward pass.
-    fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()>;
+    /// Copy 0 is a parameter's values. A learned one's moments follow: SGD's momentum buffer, or
+    /// Adam's `exp_avg` and `exp_avg_sq`. All are in PyTorch's layout. [`Phase::Prepare`] must run
+    /// before the next forward pass.
+    fn write_parameter(&mut self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()>;
 
-    fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>>;
-
-    /// A learned parameter's moment, in PyTorch's layout: SGD's momentum buffer, or Adam's
-    /// `exp_avg` (0) and `exp_avg_sq` (1).
-    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()>;
-
-    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>>;
+    fn read_parameter(&mut self, id: ParameterId, copy: usize) -> Result<Vec<f32>>;
 
     /// One slot of saved activations, bit for bit as a device of the same kind gave it.
     fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()>;

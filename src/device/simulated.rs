@@ -70,19 +70,11 @@ impl Executor for Simulated {
         stateless()
     }
 
-    fn write_parameter(&mut self, _: ParameterId, _: &[f32]) -> Result<()> {
+    fn write_parameter(&mut self, _: ParameterId, _: usize, _: &[f32]) -> Result<()> {
         Ok(())
     }
 
-    fn read_parameter(&mut self, _: ParameterId) -> Result<Vec<f32>> {
-        stateless()
-    }
-
-    fn write_moment(&mut self, _: ParameterId, _: usize, _: &[f32]) -> Result<()> {
-        stateless()
-    }
-
-    fn read_moment(&mut self, _: ParameterId, _: usize) -> Result<Vec<f32>> {
+    fn read_parameter(&mut self, _: ParameterId, _: usize) -> Result<Vec<f32>> {
         stateless()
     }
 

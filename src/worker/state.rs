@@ -78,12 +78,12 @@ impl StageState {
             let Some(state) = self.parameters.get(&owned.parameter.name) else {
                 let values =
                     model.layers[owned.layer].init.values(&owned.parameter, seed, owned.layer);
-                executor.write_parameter(id, &values)?;
+                executor.write_parameter(id, 0, &values)?;
                 continue;
             };
-            executor.write_parameter(id, &state.values.0)?;
+            executor.write_parameter(id, 0, &state.values.0)?;
             for (moment, values) in state.moments.iter().take(program.moments(owned)).enumerate() {
-                executor.write_moment(id, moment, &values.0)?;
+                executor.write_parameter(id, 1 + moment, &values.0)?;
             }
         }
         executor.run(Phase::Prepare, 0, Ports::default())
@@ -100,10 +100,10 @@ impl StageState {
             let id = ParameterId(index);
             let count = if depth == Depth::Whole { program.moments(owned) } else { 0 };
             let moments = (0..count)
-                .map(|m| executor.read_moment(id, m).map(Floats::from))
+                .map(|m| executor.read_parameter(id, 1 + m).map(Floats::from))
                 .collect::<Result<_>>()?;
             let (values, steps) =
-                (executor.read_parameter(id)?.into(), if owned.learned { steps } else { 0 });
+                (executor.read_parameter(id, 0)?.into(), if owned.learned { steps } else { 0 });
             state
                 .parameters
                 .insert(owned.parameter.name.clone(), ParameterState { values, moments, steps });

@@ -98,21 +98,6 @@ impl CpuExecutor {
         Ok(Self { program: program.clone(), blueprint, pool, block, steps: 0 })
     }
 
-    /// Writes a parameter's values (copy 0) or one of its moments, given in PyTorch's layout.
-    fn write_copy(&mut self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
-        let stored = self.stored(id, copy)?.clone();
-        if values.len() != stored.len {
-            let name = &self.program.parameters[id.0].parameter.name;
-            invalid!("{name} needs {} values, not {}", stored.len, values.len());
-        }
-        stored.write(&mut self.block, copy, values);
-        Ok(())
-    }
-
-    fn read_copy(&self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
-        Ok(self.stored(id, copy)?.read(&self.block, copy))
-    }
-
     fn stored(&self, id: ParameterId, copy: usize) -> Result<&Stored> {
         match self.blueprint.stored.get(id.0) {
             Some(stored) if copy < stored.copies => Ok(stored),
@@ -170,20 +155,18 @@ impl CpuExecutor {
 }
 
 impl Executor for CpuExecutor {
-    fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()> {
-        self.write_copy(id, 0, values)
+    fn write_parameter(&mut self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
+        let stored = self.stored(id, copy)?.clone();
+        if values.len() != stored.len {
+            let name = &self.program.parameters[id.0].parameter.name;
+            invalid!("{name} needs {} values, not {}", stored.len, values.len());
+        }
+        stored.write(&mut self.block, copy, values);
+        Ok(())
     }
 
-    fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>> {
-        self.read_copy(id, 0)
-    }
-
-    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()> {
-        self.write_copy(id, 1 + moment, values)
-    }
-
-    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>> {
-        self.read_copy(id, 1 + moment)
+    fn read_parameter(&mut self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
+        Ok(self.stored(id, copy)?.read(&self.block, copy))
     }
 
     fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()> {

@@ -201,7 +201,7 @@ impl Case {
                 Role::RandomState => (0.0, 1000.0),
                 _ => (-0.5, 0.5),
             };
-            executor.write_parameter(ParameterId(id), &draw(parameter.len(), low, high))?;
+            executor.write_parameter(ParameterId(id), 0, &draw(parameter.len(), low, high))?;
         }
         executor.run(Phase::Prepare, 0, Ports::default())?;
         let mut trace = Vec::new();
@@ -228,9 +228,8 @@ impl Case {
             }
         }
         for (id, parameter) in program.parameters.iter().enumerate() {
-            trace.push(executor.read_parameter(ParameterId(id))?);
-            for moment in 0..program.moments(parameter) {
-                trace.push(executor.read_moment(ParameterId(id), moment)?);
+            for copy in 0..=program.moments(parameter) {
+                trace.push(executor.read_parameter(ParameterId(id), copy)?);
             }
         }
         Ok(Trace(trace))

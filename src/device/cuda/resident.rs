@@ -144,16 +144,6 @@ impl Resident {
         mark()
     }
 
-    fn write(&self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
-        let values = reorder(&self.program.parameters[id.0].parameter, values, true);
-        self.gpu.stream.write(&values, self.storage.parameter(id, copy))
-    }
-
-    fn read(&self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
-        let values = self.gpu.stream.read(self.storage.parameter(id, copy))?;
-        Ok(reorder(&self.program.parameters[id.0].parameter, &values, false))
-    }
-
     /// Brings a phase's messages to lane 0, lets `work` start it, and fetches what it writes.
     fn through_host(
         &mut self,
@@ -196,20 +186,14 @@ impl Resident {
 }
 
 impl Executor for Resident {
-    fn write_parameter(&mut self, id: ParameterId, values: &[f32]) -> Result<()> {
-        self.write(id, 0, values)
+    fn write_parameter(&mut self, id: ParameterId, copy: usize, values: &[f32]) -> Result<()> {
+        let values = reorder(&self.program.parameters[id.0].parameter, values, true);
+        self.gpu.stream.write(&values, self.storage.parameter(id, copy))
     }
 
-    fn read_parameter(&mut self, id: ParameterId) -> Result<Vec<f32>> {
-        self.read(id, 0)
-    }
-
-    fn write_moment(&mut self, id: ParameterId, moment: usize, values: &[f32]) -> Result<()> {
-        self.write(id, 1 + moment, values)
-    }
-
-    fn read_moment(&mut self, id: ParameterId, moment: usize) -> Result<Vec<f32>> {
-        self.read(id, 1 + moment)
+    fn read_parameter(&mut self, id: ParameterId, copy: usize) -> Result<Vec<f32>> {
+        let values = self.gpu.stream.read(self.storage.parameter(id, copy))?;
+        Ok(reorder(&self.program.parameters[id.0].parameter, &values, false))
     }
 
     fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()> {

@@ -9,6 +9,9 @@ use crate::model::{
     Window,
 };
 
+/// A constant is written out whole when a stage is compiled.
+const MAX_CONSTANT: usize = 1 << 24;
+
 type Reader = fn(&Table, &str) -> Parsed<Op>;
 
 /// Each type, with its own keys and its reader.
@@ -253,6 +256,12 @@ fn gather(table: &Table, kind: &str) -> Parsed<Op> {
 fn values(table: &Table, kind: &str) -> Parsed<model::Table> {
     let shape = sizes(table, kind, "shape", 1)?;
     check_size("a tensor", &shape).or_else(|problem| table.refuse("shape", problem))?;
+    if kind == "constant" && shape.iter().product::<usize>() > MAX_CONSTANT {
+        return table.refuse(
+            "shape",
+            format!("a constant may hold {MAX_CONSTANT} values; broadcast a smaller one"),
+        );
+    }
     let values = needed(table, kind, "values", table.reals("values")?)?;
     if ![1, shape.iter().product()].contains(&values.len()) {
         return table.refuse("values", format!("give one value, or all that fill {shape:?}"));

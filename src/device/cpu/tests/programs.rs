@@ -68,7 +68,7 @@ impl Stage {
         for (index, p) in program.parameters.iter().enumerate() {
             let low = if p.parameter.role == Role::Kernel { -0.05 } else { 0.01 };
             executor
-                .write_parameter(ParameterId(index), &rig.noise(p.parameter.len(), low, 0.05))
+                .write_parameter(ParameterId(index), 0, &rig.noise(p.parameter.len(), low, 0.05))
                 .unwrap();
         }
         executor.run(Phase::Prepare, 0, Ports::default()).unwrap();
@@ -112,15 +112,14 @@ fn state_handed_to_another_executor_carries_on_bit_for_bit() {
     first.run(&[&STEP[..], &STEP, &[Phase::Forward]].concat());
     let (from, to) = (&mut first.executor, &mut second.executor);
     for id in (0..program.parameters.len()).map(ParameterId) {
-        to.write_parameter(id, &from.read_parameter(id).unwrap()).unwrap();
-        for moment in 0..2 {
-            to.write_moment(id, moment, &from.read_moment(id, moment).unwrap()).unwrap();
+        for copy in 0..3 {
+            to.write_parameter(id, copy, &from.read_parameter(id, copy).unwrap()).unwrap();
         }
     }
     to.write_slot(0, &from.read_slot(0).unwrap()).unwrap();
     to.set_optimizer(2, 1e-3).unwrap();
-    assert!(to.read_moment(ParameterId(0), 2).is_err() && to.read_slot(1).is_err());
-    assert!(to.write_parameter(ParameterId(0), &[1.0]).is_err());
+    assert!(to.read_parameter(ParameterId(0), 3).is_err() && to.read_slot(1).is_err());
+    assert!(to.write_parameter(ParameterId(0), 0, &[1.0]).is_err());
     second.output.clone_from(&first.output);
     let before = first.output.clone();
     for stage in [&mut first, &mut second] {
