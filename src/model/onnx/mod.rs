@@ -21,7 +21,7 @@ use std::sync::Arc;
 use graph::Graph;
 use importer::Importer;
 
-use super::{Model, Weights};
+use super::{Model, Op, Weights};
 use crate::error::{Error, Result};
 use crate::tensor::Tensor;
 
@@ -75,6 +75,9 @@ impl Source {
         }
         for (new, old) in fitted.layers.iter_mut().zip(&model.layers) {
             new.frozen = old.frozen;
+            if let Op::BatchNorm { .. } = old.op {
+                new.op = old.op.clone();
+            }
         }
         Ok(Model { source: Some(self.clone()), ..fitted })
     }
