@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,10 +19,11 @@ from statistics import median
 ROOT = Path(__file__).resolve().parents[1]
 CANDLE = ROOT / "benches" / "candle"
 
-OURS, ALONE = "partime", "one-worker"
+OURS, ALONE, APART = "partime", "one-worker", "workers-apart"
+OWN = {OURS, ALONE, APART}
 TORCH = ["eager-nchw", "eager-nhwc", "compile-nchw", "compile-nhwc"]
 ONNX = ["onnxruntime", "onnxruntime-streams"]
-PEERS = [ALONE, *TORCH, *ONNX, "candle"]
+PEERS = [ALONE, APART, *TORCH, *ONNX, "candle"]
 
 # Keeps freed memory, on huge pages. Otherwise a peer pays for page faults in every frame.
 ALLOCATOR = "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=68719476736:glibc.malloc.hugetlb=1"
@@ -37,7 +38,7 @@ class Case:
     has_twins: bool = True
 
     def suits(self, peer: str) -> bool:
-        return peer == ALONE or (self.has_twins and (peer not in ONNX or self.loss == "none"))
+        return peer in OWN or (self.has_twins and (peer not in ONNX or self.loss == "none"))
 
 
 CASES = {
@@ -68,6 +69,19 @@ def run_partime(program: Path, case: Case, workers: int, seconds: float) -> floa
     flags += f" --stages {workers} --cores-per-worker 1 --seconds {seconds} --json"
     [run] = json.loads(output_of([program, "bench", *flags.split()]))["runs"]
     return float(run["frames_per_second"])
+
+
+def run_apart(program: Path, case: Case, seconds: float) -> float:
+    """A whole network on each core, with nothing between them: the most that the cores can give."""
+
+    def run_on(core: int) -> float:
+        # This pins only the calling thread, and the process that it starts.
+        os.sched_setaffinity(0, {core})
+        return run_partime(program, case, 1, seconds)
+
+    cores = os.sched_getaffinity(0)
+    with ThreadPoolExecutor(len(cores)) as threads:
+        return sum(threads.map(run_on, cores))
 
 
 def build_candle() -> Path:
@@ -102,6 +116,8 @@ def line_up(case: Case, args: argparse.Namespace, process: Executor) -> dict[str
     for peer in filter(case.suits, args.peers):
         if peer == ALONE:
             contestants[peer] = partial(run_partime, args.partime, case, 1)
+        elif peer == APART:
+            contestants[peer] = partial(run_apart, args.partime, case)
         elif peer == "candle":
             contestants[peer] = partial(run_candle, build_candle(), case)
         else:
@@ -131,8 +147,8 @@ def compare(name: str, args: argparse.Namespace) -> Rates:
             for contestant, rate in results.items():
                 rates[contestant].append(rate)
             # A peer this far behind cannot turn out the best, and its frames take long.
-            best = max((results[peer] for peer in results.keys() - {OURS, ALONE}), default=0.0)
-            for peer in results.keys() - {OURS, ALONE}:
+            best = max((results[peer] for peer in results.keys() - OWN), default=0.0)
+            for peer in results.keys() - OWN:
                 if results[peer] < best / 2:
                     del contestants[peer]
     return rates
@@ -145,7 +161,7 @@ def table(results: dict[str, Rates]) -> str:
     rows = [header, ["---"] * len(header)]
     for name, rates in results.items():
         medians = {contestant: median(values) for contestant, values in rates.items()}
-        best = max((medians[peer] for peer in medians.keys() - {OURS, ALONE}), default=None)
+        best = max((medians[peer] for peer in medians.keys() - OWN), default=None)
         cells = [f"{medians[c]:.3g}" if c in medians else "-" for c in columns]
         ratios = [
             f"{medians[OURS] / rate:.2f}" if rate else "-" for rate in (best, medians.get(ALONE))

@@ -18,6 +18,9 @@ use crate::worker::protocol::{DeviceInfo, Job, Task};
 /// timing has more of that than a running stage.
 const SAME_SPEED: [f64; 2] = [1.6, 1.2];
 
+/// What a worker's process gains by running a stage, in code, stacks and heap.
+const WARM_PROCESS: u64 = 5 << 20;
+
 #[derive(Debug, Clone)]
 pub struct Plan {
     /// Layers per stage.
@@ -199,7 +202,7 @@ async fn stage_bytes(
             let links = super::launch::link_bytes(compiler, &stage, balance.len());
             Ok::<_, Error>(
                 own + if worker.device.free_memory.is_none() {
-                    links + worker.device.idle_memory
+                    links + worker.device.idle_memory + WARM_PROCESS
                 } else {
                     0
                 },
