@@ -1,7 +1,7 @@
 """Experiment E: optical flow learned online, with no labels."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -33,13 +33,14 @@ class Size:
     # The frames whose losses make one point.
     window: int
     scene_frames: int
+    scene_rates: tuple[float, float]
     seeds: int
 
 
 SIZES = {
-    "paper": Size("ndconv", (1e-5, 1e-6), "448x192", 1, 1440, 20000, 1),
-    "reduced": Size("flow", (4e-4, 4e-4), "112x48", 8, 83, 1000, 3),
-    "tiny": Size("flow", (4e-4, 4e-4), "32x24", 2, 5, 10, 1),
+    "paper": Size("ndconv", (1e-5, 1e-6), "448x192", 1, 1440, 20000, (1e-5, 1e-6), 1),
+    "reduced": Size("flow", (1.5e-4, 1.5e-4), "112x48", 8, 83, 800, (4e-4, 4e-4), 3),
+    "tiny": Size("flow", (4e-4, 4e-4), "32x24", 2, 5, 10, (4e-4, 4e-4), 1),
 }
 
 
@@ -144,4 +145,4 @@ def on_scene(size: Size, folder: Path, out: Path) -> None:
 def run(size: Size, video: Path, out: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         on_video(size, video, Path(folder), out)
-        on_scene(size, Path(folder), out)
+        on_scene(replace(size, rates=size.scene_rates), Path(folder), out)
