@@ -67,6 +67,21 @@ def show(panels: dict[str, Picture], path: Path) -> None:
     save(path, sheet)
 
 
+def plot_losses(curves: list[Row], window: int, path: Path) -> None:
+    sheet, sequential = figure(2, width=5.4), None
+    for (stages, rule), own in grouped(curves, "stages", "rule").items():
+        label, points = title(stages, rule), grouped(own, "frame")
+        frames = [some[0]["frame"] for some in points.values()]
+        means = np.array([np.mean([row["loss"] for row in some]) for some in points.values()])
+        sequential = means if sequential is None else sequential
+        sheet.axes[0].plot(frames, means, label=label)
+        sheet.axes[1].plot(frames, means / sequential, label=label)
+    for axes, quantity in zip(sheet.axes, ["loss", "loss over sequential"], strict=True):
+        axes.set(xlabel=f"frame, in windows of {window}", ylabel=quantity)
+    sheet.legend(*sheet.axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    save(path, sheet)
+
+
 def on_video(size: Size, video: Path, folder: Path, out: Path) -> None:
     rows: list[Row] = []
     curves: list[Row] = []
@@ -103,19 +118,7 @@ def on_video(size: Size, video: Path, folder: Path, out: Path) -> None:
     save(out / "e-video.csv", rows)
     save(out / "e-losses.csv", curves)
     show(panels, out / "e-video.png")
-
-    sheet, sequential = figure(2, width=5.4), None
-    for (stages_, rule_), own in grouped(curves, "stages", "rule").items():
-        label, points = title(stages_, rule_), grouped(own, "frame")
-        frames = [some[0]["frame"] for some in points.values()]
-        means = np.array([np.mean([row["loss"] for row in some]) for some in points.values()])
-        sequential = means if sequential is None else sequential
-        sheet.axes[0].plot(frames, means, label=label)
-        sheet.axes[1].plot(frames, means / sequential, label=label)
-    for axes, quantity in zip(sheet.axes, ["loss", "loss over sequential"], strict=True):
-        axes.set(xlabel="frame", ylabel=f"{quantity}, in windows of {size.window} frames")
-    sheet.axes[1].legend()
-    save(out / "e-losses.png", sheet)
+    plot_losses(curves, size.window, out / "e-losses.png")
     for key, own in grouped(rows, "stages", "rule").items():
         print(
             f"{title(*key)}: last pass {spread([r['gain_last_pass'] for r in own], '.1%')} below zero flow"
