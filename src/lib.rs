@@ -11,6 +11,7 @@ mod balance;
 #[doc(hidden)]
 pub mod cli;
 mod client;
+mod console;
 mod coordinator;
 mod dashboard;
 mod device;
@@ -18,12 +19,18 @@ mod error;
 mod host;
 mod link;
 mod logs;
+mod mean;
 mod model;
 mod net;
 mod program;
 mod proto;
+mod runner;
+mod runtime;
+mod signals;
 mod stream;
 mod tensor;
+#[cfg(test)]
+mod testing;
 mod text_file;
 mod worker;
 

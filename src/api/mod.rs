@@ -19,7 +19,7 @@ pub use crate::model::custom::LayerFunction;
 /// worker's job and never returns, so nothing that comes before it may have side effects.
 pub fn init(functions: &[(&str, LayerFunction)]) {
     crate::model::custom::register(functions);
-    crate::cli::exit_if_worker();
+    crate::worker::process::exit_if_worker();
 }
 
 /// Its message names the cause and, where there is one, the remedy.

@@ -16,6 +16,7 @@ use super::learning::LossFunction;
 use super::{Error, Gradients, Loss, Model, Optimizer, Result, from_candle, to_candle};
 
 use crate::balance::parse_balance;
+use crate::console::commas;
 use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
 use crate::device::{Devices, Selection};
 use crate::model::{Learning, custom};
@@ -78,11 +79,9 @@ impl PipelineBuilder {
     fn settings(self) -> crate::error::Result<Settings> {
         let Self { model: Model { graph, weights }, optimizer: Optimizer(optimizer), .. } = self;
         optimizer.check()?;
-        let text = |balance: Vec<usize>| {
-            balance.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
-        };
+
         let balance =
-            self.balance.map(|b| parse_balance(&text(b), graph.layers.len())).transpose()?;
+            self.balance.map(|b| parse_balance(&commas(&b), graph.layers.len())).transpose()?;
         let devices: Devices = self.devices.parse().map_err(crate::error::Error::Invalid)?;
         let workers = self.workers.or(balance.as_ref().map(Vec::len));
         let selection = Selection {
@@ -114,13 +113,13 @@ impl PipelineBuilder {
         let runtime = Background(Some(
             runtime.map_err(|e| Error(crate::error::Error::system("start the runtime", e)))?,
         ));
-        let ((samples, queue), teaches) = (mpsc::channel(1), loss.is_some());
+        let ((samples, queue), own_loss) = (mpsc::channel(1), loss.is_some());
         let (core, outcomes) = runtime.wait(async move {
             let (core, queue) =
                 (coordinator::Pipeline::start(settings)?, ReceiverStream::new(queue).map(Ok));
             core.ready().await?;
-            let (_, outcomes) = if teaches {
-                core.open_teaching_stream(StreamSettings::default(), PATIENCE, queue).await?
+            let (_, outcomes) = if own_loss {
+                core.open_gradient_stream(StreamSettings::default(), PATIENCE, queue).await?
             } else {
                 core.open_stream(StreamSettings::default(), queue).await?
             };
@@ -129,7 +128,7 @@ impl PipelineBuilder {
         let ((targets, kept_targets), (finished, results)) =
             (blocking::channel(), blocking::channel());
         runtime.spawn(collect(outcomes, loss.map(|loss| (loss, kept_targets)), finished));
-        let targets = teaches.then_some(targets);
+        let targets = own_loss.then_some(targets);
         Ok(Pipeline {
             core,
             samples,
@@ -262,26 +261,26 @@ fn ended() -> Error {
 /// Reads every result at once, so that neither sending nor a gradient ever waits for the user.
 async fn collect(
     mut outcomes: BoxStream<'static, crate::error::Result<Outcome>>,
-    mut teacher: Option<(LossFunction, blocking::Receiver<Option<Tensor>>)>,
+    mut own_loss: Option<(LossFunction, blocking::Receiver<Option<Tensor>>)>,
     finished: blocking::Sender<Result<Output>>,
 ) {
     while let Some(outcome) = outcomes.next().await {
-        let teaching = teacher
+        let scoring = own_loss
             .as_mut()
             .and_then(|(loss, targets)| Some((loss.clone(), targets.try_recv().ok()??)));
         let result = outcome
             .map_err(Error)
-            .and_then(|outcome| tokio::task::block_in_place(|| finish(outcome, teaching)));
+            .and_then(|outcome| tokio::task::block_in_place(|| finish(outcome, scoring)));
         if finished.send(result).is_err() {
             return;
         }
     }
 }
 
-fn finish(outcome: Outcome, teaching: Option<(LossFunction, Tensor)>) -> Result<Output> {
+fn finish(outcome: Outcome, scoring: Option<(LossFunction, Tensor)>) -> Result<Output> {
     let Outcome { sample, outputs, mut loss, diverged, gradient, .. } = outcome;
     let tensors: Vec<Tensor> = outputs.into_iter().map(to_candle).collect::<Result<_>>()?;
-    if let (Some(slot), Some((function, target))) = (gradient, teaching) {
+    if let (Some(slot), Some((function, target))) = (gradient, scoring) {
         let output = Var::from_tensor(&tensors[0])?;
         let value = function(&output, &target)?;
         let [number] = from_candle(&value)?.data[..] else {

@@ -14,19 +14,19 @@ pub fn best_balance(
     cost: impl Fn(usize, Range<usize>) -> f64,
     floor: impl Fn(usize, Range<usize>) -> f64,
 ) -> Option<Vec<usize>> {
-    let table = Table { layers, stages, cost: &cost, floor: &floor };
-    let (slowest, _) = table.solve(f64::INFINITY, f64::max)?;
-    Some(table.solve(slowest, |before, own| before + own * own)?.1)
+    let search = Search { layers, stages, cost: &cost, floor: &floor };
+    let (slowest, _) = search.solve(f64::INFINITY, f64::max)?;
+    Some(search.solve(slowest, |before, own| before + own * own)?.1)
 }
 
-struct Table<'a> {
+struct Search<'a> {
     layers: usize,
     stages: usize,
     cost: &'a dyn Fn(usize, Range<usize>) -> f64,
     floor: &'a dyn Fn(usize, Range<usize>) -> f64,
 }
 
-impl Table<'_> {
+impl Search<'_> {
     /// Minimises the stages' costs folded by `combine`, with no stage above `limit`.
     fn solve(&self, limit: f64, combine: impl Fn(f64, f64) -> f64) -> Option<(f64, Vec<usize>)> {
         // best[h][end]: the score of `end` layers on `h` stages, and where the last of those starts.

@@ -1,30 +1,22 @@
 //! `partime bench`: real processes and links, fed from memory as fast as they take samples.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
-use serde::Serialize;
 use serde_json::json;
-use tokio_util::sync::CancellationToken;
 
 use super::flags::{ModelFlags, ShapeFlags, count, not_negative, seconds};
-use super::print::{self, commas, milliseconds, table};
-use super::pump;
-use super::signals::{interruption, unless_interrupted};
-use super::trace::Trace;
+use super::print::{self, milliseconds, table};
 use crate::balance::even_balance;
-use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
+use crate::console::commas;
+use crate::console::to_stdout;
+use crate::coordinator::{Pipeline, Settings, Workers};
 use crate::device::{DeviceSpec, MAX_WORKERS};
-use crate::error::{Error, Result, invalid};
+use crate::error::{Result, invalid};
 use crate::host::{self, format_bytes};
-use crate::model::Loss;
-use crate::program::{Compiler, Dims};
-use crate::tensor::{Sample, Tensor};
-
-const WARM_UP: Duration = Duration::from_millis(300);
-const LEAST_FRAMES: usize = 4;
+use crate::runner::throughput::{Throughput, measure};
+use crate::runner::trace::Trace;
+use crate::signals::{interruption, unless_interrupted};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -60,24 +52,6 @@ fn wait(text: &str) -> Result<f64, String> {
     milliseconds.map(|ms| 1e-3 * ms).ok_or("give milliseconds, from 0 to 1048576".into())
 }
 
-#[derive(Serialize)]
-struct Row {
-    stages: usize,
-    balance: Vec<usize>,
-    devices: Vec<String>,
-    frames: usize,
-    frames_per_second: f64,
-    predicted_frames_per_second: Option<f64>,
-    /// Over the row with one stage, if there is one.
-    speed_up: Option<f64>,
-    latency_median_seconds: f64,
-    latency_p99_seconds: f64,
-    busy_share: Vec<f64>,
-    /// Of all workers together.
-    peak_memory_bytes: u64,
-    predicted_memory_bytes: u64,
-}
-
 pub async fn main(mut args: Args) -> Result<()> {
     let (stop, mut model) = (interruption()?, args.model.model()?);
     // The rate changes no timing, and at a usual one a deep network diverges on noise.
@@ -111,7 +85,7 @@ pub async fn main(mut args: Args) -> Result<()> {
             settings.balance.get_or_insert_with(|| even_balance(model.layers.len(), stages));
         }
         let pipeline = Pipeline::start(Settings { trace: args.trace.is_some(), ..settings })?;
-        let row = unless_interrupted(&stop, measure(&pipeline, &args)).await;
+        let row = unless_interrupted(&stop, measure(&pipeline, args.frames, args.seconds)).await;
         trace.add(&format!("{stages} stages"), &pipeline).await;
         let stopped = pipeline.stop().await;
         rows.push(row?);
@@ -131,99 +105,12 @@ pub async fn main(mut args: Args) -> Result<()> {
         } else {
             ""
         };
-        print::to_stdout(&format!("{label}{}", to_table(&rows)));
+        to_stdout(&format!("{label}{}", to_table(&rows)));
     }
     Ok(())
 }
 
-async fn measure(pipeline: &Pipeline, args: &Args) -> Result<Row> {
-    pipeline.ready().await?;
-    let overview = pipeline.overview();
-    let plan = overview.plan.ok_or_else(|| Error::System("the pipeline has no plan".into()))?;
-    let samples =
-        made_up_samples(&overview.compiler).into_iter().cycle().map(|sample| Ok((sample, ())));
-    let (samples, notes) = pump::read(samples, &CancellationToken::new())?;
-    let (_, mut results) = pipeline.open_stream(StreamSettings::default(), samples).await?;
-    let mut next_latency = async || match notes.next(&mut results).await? {
-        Some((outcome, ())) => {
-            pump::check_learning(&outcome).map(|()| outcome.computed.as_secs_f64())
-        }
-        None => invalid!("the stream ended early"),
-    };
-
-    // The first stage learns only from sample 2(D-1) on, and the links must fill after that.
-    let (start, mut warm) = (Instant::now(), 0);
-    while warm < 3 * plan.balance.len() || start.elapsed() < WARM_UP {
-        next_latency().await?;
-        warm += 1;
-    }
-    let (start, mut latencies) = (Instant::now(), Vec::new());
-    let before = pipeline.stage_statuses().await;
-    while args
-        .frames
-        .map_or(latencies.len() < LEAST_FRAMES || start.elapsed() < args.seconds, |frames| {
-            latencies.len() < frames
-        })
-    {
-        latencies.push(next_latency().await?);
-    }
-    let (seconds, after) = (start.elapsed().as_secs_f64(), pipeline.stage_statuses().await);
-
-    latencies.sort_by(f64::total_cmp);
-    let quantile = |q: f64| latencies[((latencies.len() - 1) as f64 * q).round() as usize];
-    Ok(Row {
-        stages: plan.balance.len(),
-        balance: plan.balance.clone(),
-        devices: overview.workers.iter().map(|worker| worker.device.spec.to_string()).collect(),
-        frames: latencies.len(),
-        frames_per_second: latencies.len() as f64 / seconds,
-        predicted_frames_per_second: plan
-            .prediction
-            .as_ref()
-            .map(|prediction| prediction.period.recip()),
-        speed_up: None,
-        latency_median_seconds: quantile(0.5),
-        latency_p99_seconds: quantile(0.99),
-        busy_share: before
-            .iter()
-            .zip(&after)
-            .map(|(before, after)| after.busy_share_since(before))
-            .collect(),
-        peak_memory_bytes: after.iter().map(|status| status.peak_memory).sum(),
-        predicted_memory_bytes: plan.bytes.iter().sum(),
-    })
-}
-
-/// A few seeded samples, with targets that suit the loss.
-fn made_up_samples(compiler: &Compiler) -> Vec<Sample> {
-    let mut random = ChaCha8Rng::seed_from_u64(0);
-    let mut tensor = |shape: &[usize], value: &dyn Fn(f32) -> f32| {
-        Tensor::new(
-            shape.to_vec(),
-            (0..shape.iter().product()).map(|_: usize| value(random.random())).collect(),
-        )
-    };
-    let output = &compiler.network.output_shapes()[0];
-    let sample = |_| Sample {
-        inputs: compiler.network.input_shapes().iter().map(|shape| tensor(shape, &|x| x)).collect(),
-        target: compiler
-            .learning
-            .map(|learning| learning.loss)
-            .filter(|loss| loss.needs_target())
-            .map(|loss| match loss {
-                Loss::CrossEntropy => {
-                    tensor(&[&output[..1], output.get(2..).unwrap_or_default()].concat(), &|x| {
-                        (x * Dims::of(output).channels as f32).floor()
-                    })
-                }
-                _ => tensor(output, &|x| x),
-            }),
-        ignored_rows: Vec::new(),
-    };
-    (0..4).map(sample).collect()
-}
-
-fn to_table(rows: &[Row]) -> String {
+fn to_table(rows: &[Throughput]) -> String {
     let header = [
         "stages",
         "balance",

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::flags::{ConnectFlags, not_negative};
-use super::print::{commas, to_stdout};
 use crate::atomic_file::AtomicFile;
 use crate::balance::parse_balance;
+use crate::console::{commas, to_stdout};
 use crate::error::Result;
 use crate::proto::narrow;
 use crate::proto::v1::{CheckpointRequest, DescribeRequest, RebalanceRequest, SetLearningRequest};

@@ -2,8 +2,8 @@
 
 use super::flags::{DEFAULT_ADDRESS, KeepFlags, ModelFlags, ShapeFlags};
 use super::serving::ServeFlags;
-use super::signals::interruption;
 use crate::error::Result;
+use crate::signals::interruption;
 
 /// Starts a pipeline of workers, and serves it to gRPC clients.
 #[derive(clap::Parser)]

@@ -13,14 +13,16 @@ use image::imageops::{FilterType, replace, resize};
 use image::{ImageFormat, Rgb, RgbImage};
 
 use super::flags::ModelFlags;
-use super::print::{self, Mean, Progress, printable};
-use super::pump;
+use super::print;
 use super::serving::ServeFlags;
-use super::signals::{interruption, unless_interrupted};
 use crate::atomic_file::AtomicFile;
+use crate::console::{Progress, printable, to_stdout};
 use crate::coordinator::{Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result};
+use crate::mean::Mean;
 use crate::model::Loss;
+use crate::runner::source_thread;
+use crate::signals::{interruption, unless_interrupted};
 use crate::stream::{Scene, ScenePair, Size, flow_picture};
 use crate::tensor::Sample;
 
@@ -47,7 +49,7 @@ pub struct Args {
 impl Args {
     fn say(&self, line: &str) {
         if !self.json {
-            print::to_stdout(line);
+            to_stdout(line);
         }
     }
 }
@@ -94,7 +96,7 @@ async fn learn(
             pair,
         ))
     });
-    let (samples, notes) = pump::read(pairs, stop)?;
+    let (samples, notes) = source_thread::read(pairs, stop)?;
     let samples = Arc::new(Mutex::new(samples));
     let part = async |inference_only: bool, count: u64| {
         let samples = stream::unfold(samples.clone().lock_owned().await, async |mut samples| {
@@ -114,7 +116,7 @@ async fn learn(
     let (mut results, mut progress, mut score) =
         (part(false, frames).await?, Progress::new(Some(frames)), Score::default());
     while let Some((outcome, pair)) = notes.next(&mut results).await? {
-        pump::check_learning(&outcome)?;
+        source_thread::check_learning(&outcome)?;
         progress.advance(outcome.loss);
         score.add(&outcome, &pair);
         let done = outcome.sample + 1;

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use futures_util::{TryStreamExt, stream};
 
-use super::print::{table, to_stdout};
-use super::signals::{interruption, unless_interrupted};
+use super::print::table;
+use crate::console::to_stdout;
 use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
 use crate::device::cpu::Cpu;
 use crate::device::cuda::check::{CASES, Trace};
@@ -14,6 +14,7 @@ use crate::device::{Device, DeviceOptions, DeviceSpec, Devices, Selection};
 use crate::error::{Error, Result};
 use crate::host::{self, format_bytes};
 use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind};
+use crate::signals::{interruption, unless_interrupted};
 use crate::tensor::{Sample, Tensor};
 
 /// Another order of summing gives about 1e-6, and a wrong kernel about 1.

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::flags::{NetworkFlags, ShapeFlags};
 use super::print::{self, table};
+use crate::console::to_stdout;
 use crate::error::Result;
 use crate::model::{Network, Parameter, Role};
 
@@ -52,6 +53,6 @@ pub fn main(args: &Args) -> Result<()> {
             weights,
         ]
     });
-    print::to_stdout(&table(&["layer", "name", "type", "output", "weights"], rows, &[1, 2, 3]));
+    to_stdout(&table(&["layer", "name", "type", "output", "weights"], rows, &[1, 2, 3]));
     Ok(())
 }

@@ -8,28 +8,24 @@ mod coordinator;
 mod demo;
 mod doctor;
 mod eval;
-mod feeder;
 mod flags;
 mod layers;
 mod plan;
 mod print;
-mod pump;
-mod recorder;
-mod result_log;
 mod run;
 mod serving;
-mod signals;
 mod status;
 mod submit;
-mod trace;
 mod worker;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::error::{Error, Result};
-use crate::logs;
+use crate::error::Result;
+use crate::runtime::{block_on, report};
+use crate::worker::process::exit_if_worker;
+use crate::{console, logs};
 
 /// Runs a neural network on a live stream, and keeps it learning, on a pipeline of devices.
 #[derive(Parser)]
@@ -81,38 +77,9 @@ pub fn partime_worker() -> ExitCode {
     main(worker::main)
 }
 
-/// A coordinator starts its workers by running its own program again, so each can be a worker.
-pub(crate) fn exit_if_worker() {
-    if let Some(invitation) = worker::local_invitation() {
-        logs::start(print::to_stderr);
-        let code = report(block_on(1, worker::serve_parent(invitation)));
-        std::process::exit(i32::from(code != ExitCode::SUCCESS));
-    }
-}
-
 fn main<A: Parser>(command: impl AsyncFnOnce(A) -> Result<()>) -> ExitCode {
     exit_if_worker();
-    logs::start(print::to_stderr);
+    logs::start(console::to_stderr);
     let threads = crate::host::core_quota().clamp(2, 4);
     report(config::parse().and_then(|args| block_on(threads, command(args))))
-}
-
-fn report(result: Result<()>) -> ExitCode {
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let stage = if let Error::Stage { stage, .. } = error { Some(stage) } else { None };
-            tracing::error!(stage, "{error}");
-            ExitCode::FAILURE
-        }
-    }
-}
-
-fn block_on(threads: usize, work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
-    let runtime = runtime.map_err(|e| Error::system("start the runtime", e))?;
-    let result = runtime.block_on(work);
-    runtime.shutdown_background();
-    result
 }

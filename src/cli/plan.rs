@@ -5,14 +5,15 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::flags::{ModelFlags, ShapeFlags};
-use super::print::{self, commas, milliseconds, table};
-use super::signals::{interruption, unless_interrupted};
+use super::print::{self, milliseconds, table};
 use crate::atomic_file::AtomicFile;
 use crate::balance::SavedPlan;
+use crate::console::{commas, to_stdout};
 use crate::coordinator::Pipeline;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
 use crate::program::StageSpec;
+use crate::signals::{interruption, unless_interrupted};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -91,7 +92,7 @@ pub async fn main(args: Args) -> Result<()> {
             format_bytes(plan.bytes[h]),
         ]
     });
-    print::to_stdout(&format!(
+    to_stdout(&format!(
         "{}\n\n{}\n\n--balance {} predicts {rate:.1} frames/s, {speed_up:.2} times one worker on one of these devices",
         table(&["stage", "layer", "name", "type", "output", "ms"], layers, &[2, 3, 4]),
         table(&["stage", "device", "layers", "compute ms", "transfer ms", "memory"], stages, &[1]),

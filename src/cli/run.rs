@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::feeder::Feeder;
 use super::flags::{KeepFlags, ModelFlags, StreamFlags};
-use super::recorder::Recorder;
-use super::result_log::ResultLog;
+use super::print;
 use super::serving::ServeFlags;
-use super::signals::{interruption, unless_interrupted};
-use super::trace::Trace;
+use crate::runner::feeder::Feeder;
+use crate::runner::recorder::Recorder;
+use crate::runner::result_log::ResultLog;
+use crate::runner::trace::Trace;
+use crate::signals::{interruption, unless_interrupted};
 
 use crate::error::Result;
 use crate::proto::narrow;
@@ -41,7 +42,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let output_shapes = settings.first_compiler()?.network.output_shapes();
     args.stream.check_targets(loss, &source, &output_shapes[0])?;
     let mut recorder =
-        Recorder::new(&args.stream.results, &output_shapes, true, source.expected_len())?;
+        Recorder::new(&args.stream.results.files(), &output_shapes, true, source.expected_len())?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     settings.trace = args.trace.is_some();
 
@@ -71,6 +72,6 @@ pub async fn main(mut args: Args) -> Result<()> {
     let stopped = pipeline.stop().await.and(serving.ended().await);
     let summary = summary?;
     saved.and(stopped).and_then(|()| trace.finish())?;
-    summary.print(args.stream.results.json, &balance.unwrap_or_default());
+    print::summary(&summary, args.stream.results.json, &balance.unwrap_or_default());
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! `partime status`.
 
 use super::flags::ConnectFlags;
-use super::print::{self, milliseconds, printable, table};
+use super::print::{self, milliseconds, table};
+use crate::console::{printable, to_stdout};
 use crate::error::Result;
 use crate::host::format_bytes;
 use crate::proto::v1::{DescribeRequest, DescribeResponse, GetStatusRequest, GetStatusResponse};
@@ -22,7 +23,7 @@ pub async fn main(args: Args) -> Result<()> {
     if args.json {
         print::json(&status.to_json(&description.model))
     } else {
-        print::to_stdout(&to_text(&description, &status))
+        to_stdout(&to_text(&description, &status))
     }
     Ok(())
 }

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::feeder::Feeder;
 use super::flags::{ConnectFlags, StreamFlags, seconds};
-use super::recorder::Recorder;
-use super::signals::interruption;
+use super::print;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
 use crate::model::{Input, Loss};
 use crate::proto::v1::{DescribeRequest, Shape};
 use crate::proto::widen;
+use crate::runner::feeder::Feeder;
+use crate::runner::recorder::Recorder;
+use crate::signals::interruption;
 use crate::stream::Stream;
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -51,7 +52,7 @@ pub async fn main(args: Args) -> Result<()> {
     let loss = Loss::parse(&description.loss).unwrap_or(None);
     args.stream.check_targets(loss, &source, &outputs[0])?;
     let mut recorder = Recorder::new(
-        &args.stream.results,
+        &args.stream.results.files(),
         &outputs,
         description.shapes_fixed,
         source.expected_len(),
@@ -87,7 +88,8 @@ pub async fn main(args: Args) -> Result<()> {
     }
     let stages =
         client.rpc.describe(DescribeRequest {}).await.map(|reply| reply.into_inner().stages);
-    summary.print(
+    print::summary(
+        &summary,
         args.stream.results.json,
         &stages.unwrap_or_default().iter().map(|stage| stage.layer_count).collect::<Vec<_>>(),
     );

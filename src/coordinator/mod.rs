@@ -3,34 +3,20 @@
 //!
 //! One task, the `supervisor`, owns all of this. Everybody else holds a [`Pipeline`].
 
-mod checkpoint;
-mod client_loss;
-mod crew;
-mod describe;
-mod door;
-mod drift;
-mod gpu_links;
-mod intake;
-mod journal;
-mod launch;
-mod listener;
-mod member;
+mod grpc;
 mod pipeline;
-mod planner;
-mod service;
+mod planning;
 mod settings;
-mod smoothness;
-mod snapshot;
+mod state;
 mod streams;
 mod supervisor;
-mod teaching;
 mod totals;
+mod workers;
 
-pub use client_loss::GradientSlot;
-pub use crew::{JOIN_VARIABLE, TICKET_VARIABLE};
-pub use listener::{Access, Listener};
+pub use grpc::listener::{Access, Listener};
 pub use pipeline::{Pipeline, State};
-pub use planner::Plan;
+pub use planning::planner::Plan;
 pub use settings::{Settings, Workers};
+pub use streams::client_loss::GradientSlot;
 pub use streams::{Outcome, StreamSettings};
-pub use totals::{Glimpse, Totals};
+pub use totals::{RecentSample, Totals};

@@ -7,12 +7,13 @@ use futures_util::future::try_join_all;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::crew::{Crew, Worker};
-use super::door::Door;
-use super::intake::Admitted;
-use super::planner::{self, Plan};
-use super::streams::Job;
-use super::supervisor::{Channels, Reply, Request, Seat, Supervisor};
+use super::planning::planner::{self, Plan};
+use super::streams::Submission;
+use super::streams::intake::Admitted;
+use super::streams::registry::Registration;
+use super::supervisor::{Channels, Reply, Request, Supervisor};
+use super::workers::group::{Worker, WorkerGroup};
+use super::workers::joining::JoinQueue;
 use super::{Settings, StreamSettings, Totals};
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
@@ -54,13 +55,13 @@ pub struct Overview {
 pub struct Pipeline {
     pub settings: Arc<Settings>,
     pub started: Instant,
-    pub(super) jobs: mpsc::Sender<Job>,
+    pub(super) submissions: mpsc::Sender<Submission>,
     requests: mpsc::Sender<Request>,
     overview: watch::Receiver<Overview>,
     totals: Arc<Mutex<Totals>>,
     stop: CancellationToken,
     stopping: CancellationToken,
-    pub(super) door: Door,
+    pub(super) join_queue: JoinQueue,
     _stop_on_drop: Arc<DropGuard>,
 }
 
@@ -76,14 +77,19 @@ impl Pipeline {
             plan: None,
             workers: Vec::new(),
         });
-        let ((jobs, job_queue), (requests, request_queue)) = (mpsc::channel(1), mpsc::channel(64));
+        let ((submissions, submission_queue), (requests, request_queue)) =
+            (mpsc::channel(1), mpsc::channel(64));
         let (totals, stop) = (Arc::default(), CancellationToken::new());
-        let door = if settings.workers.are_local() { Door::default() } else { Door::with_lobby() };
+        let join_queue = if settings.workers.are_local() {
+            JoinQueue::default()
+        } else {
+            JoinQueue::for_outside_workers()
+        };
         let stopping = stop.child_token();
         let channels = Channels {
-            door: door.clone(),
+            join_queue: join_queue.clone(),
             stopping: stopping.clone(),
-            jobs: job_queue,
+            submissions: submission_queue,
             requests: request_queue,
             overview: publisher,
             totals: Arc::clone(&totals),
@@ -94,13 +100,13 @@ impl Pipeline {
         Ok(Self {
             settings,
             started: Instant::now(),
-            jobs,
+            submissions,
             requests,
             overview,
             totals,
             stop,
             stopping,
-            door,
+            join_queue,
             _stop_on_drop,
         })
     }
@@ -109,8 +115,8 @@ impl Pipeline {
     pub async fn plan(settings: Settings) -> Result<(Compiler, Plan, Vec<DeviceInfo>)> {
         let planning = async move {
             let compiler = settings.first_compiler()?;
-            let (crew, arrivals) = Crew::start(&settings.workers, &Door::default())?;
-            let planned = crew
+            let (group, arrivals) = WorkerGroup::start(&settings.workers, &JoinQueue::default())?;
+            let planned = group
                 .watch(async {
                     let workers = arrivals.open_devices(&settings).await?;
                     let plan =
@@ -121,7 +127,7 @@ impl Pipeline {
                     Ok((plan, devices))
                 })
                 .await;
-            crew.dismiss(true).await;
+            group.dismiss(true).await;
             let (plan, devices) = planned.map_err(|fault| fault.into_error(None))?;
             Ok((compiler, plan, devices))
         };
@@ -179,7 +185,7 @@ impl Pipeline {
     /// recovery stops waiting for workers that may never come.
     pub fn announce_stop(&self) {
         self.stopping.cancel();
-        self.overview().workers.iter().for_each(|worker| worker.member.tell(&Command::Stopping));
+        self.overview().workers.iter().for_each(|worker| worker.control.tell(&Command::Stopping));
     }
 
     /// Finishes the samples that it has taken, writes a last checkpoint, and ends the workers.
@@ -197,8 +203,8 @@ impl Pipeline {
         }
     }
 
-    pub(super) async fn take_seat(&self, settings: &StreamSettings) -> Result<Arc<Seat>> {
-        self.request(|reply| Request::Seat(settings.clone(), reply)).await
+    pub(super) async fn register(&self, settings: &StreamSettings) -> Result<Arc<Registration>> {
+        self.request(|reply| Request::Register(settings.clone(), reply)).await
     }
 
     /// The pipeline's compiler. If its shapes are still open, a sound `sample` fixes them.
@@ -259,7 +265,7 @@ impl Pipeline {
         command: impl Fn() -> Command,
     ) -> Option<Vec<T>> {
         let workers = self.overview().workers;
-        let replies = try_join_all(workers.iter().map(|worker| worker.member.ask(command())));
+        let replies = try_join_all(workers.iter().map(|worker| worker.control.ask(command())));
         tokio::time::timeout(Duration::from_secs(5), replies).await.ok()?.ok()
     }
 

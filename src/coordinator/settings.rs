@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::snapshot::Positions;
+use super::state::snapshot::Positions;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
 use crate::model::{Learning, Model, Network, Weights};

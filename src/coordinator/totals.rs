@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
 use super::Outcome;
-use super::intake::Admitted;
+use super::streams::intake::Admitted;
 use crate::tensor::Tensor;
 
 const CURVE_POINTS: usize = 160;
 /// The recent means span about this many samples.
 const RECENT: u64 = 100;
 /// Glimpses are taken only while somebody looks, and no more often than this.
-const GLIMPSE_EVERY: Duration = Duration::from_millis(300);
+const RECENT_SAMPLE_EVERY: Duration = Duration::from_millis(300);
 const ATTENTION: Duration = Duration::from_secs(3);
 
 /// The mean loss of the whole run in a bounded number of points, each of equally many samples.
@@ -46,7 +46,7 @@ impl Curve {
 
 /// One sample beside its output.
 #[derive(Debug)]
-pub struct Glimpse {
+pub struct RecentSample {
     pub stream: Option<String>,
     pub sample: u64,
     pub input: Arc<Admitted>,
@@ -70,7 +70,7 @@ pub struct Totals {
     pub last_checkpoint: Option<Instant>,
     /// Why the newest attempt at a checkpoint failed.
     pub checkpoint_error: Option<String>,
-    glimpse: Option<Arc<Glimpse>>,
+    recent_sample: Option<Arc<RecentSample>>,
     looked: Option<Instant>,
 }
 
@@ -102,7 +102,7 @@ impl Default for Totals {
             learning_rate: None,
             last_checkpoint: None,
             checkpoint_error: None,
-            glimpse: None,
+            recent_sample: None,
             looked: None,
         }
     }
@@ -121,10 +121,13 @@ impl Totals {
         self.compute_seconds.observe(outcome.computed.as_secs_f64());
         self.count_loss(outcome.loss);
         let watched = self.looked.is_some_and(|looked| looked.elapsed() < ATTENTION);
-        if self.glimpse.as_ref().is_none_or(|last| watched && last.taken.elapsed() >= GLIMPSE_EVERY)
+        if self
+            .recent_sample
+            .as_ref()
+            .is_none_or(|last| watched && last.taken.elapsed() >= RECENT_SAMPLE_EVERY)
         {
             let (stream, output) = (stream.clone(), outcome.outputs[0].clone());
-            self.glimpse = Some(Arc::new(Glimpse {
+            self.recent_sample = Some(Arc::new(RecentSample {
                 stream,
                 sample: outcome.sample,
                 input,
@@ -143,10 +146,10 @@ impl Totals {
         }
     }
 
-    /// The newest glimpse. Asking keeps them coming.
-    pub fn look(&mut self) -> Option<Arc<Glimpse>> {
+    /// The newest one. Asking keeps them coming.
+    pub fn look(&mut self) -> Option<Arc<RecentSample>> {
         self.looked = Some(Instant::now());
-        self.glimpse.clone()
+        self.recent_sample.clone()
     }
 }
 

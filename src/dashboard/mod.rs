@@ -123,7 +123,7 @@ async fn metrics(State(pipeline): State<Pipeline>) -> Response {
 /// All that the page shows. It is the page's own affair, not an API.
 async fn state(State(pipeline): State<Pipeline>) -> Response {
     let status = pipeline.status().await;
-    let (compiler, glimpse) = (pipeline.overview().compiler, pipeline.totals().look());
+    let (compiler, recent_sample) = (pipeline.overview().compiler, pipeline.totals().look());
     let (model, totals) = (&compiler.network.model, pipeline.totals().clone());
     let layer = |index: u32| {
         model.layers.get(index as usize).map(|layer| format!("{} {}", layer.op.kind(), layer.name))
@@ -134,8 +134,8 @@ async fn state(State(pipeline): State<Pipeline>) -> Response {
         .flat_map(|stage| &stage.stage)
         .map(|stage| [stage.first_layer, stage.first_layer + stage.layer_count - 1].map(layer));
     let loss = compiler.learning.map(|learning| learning.loss);
-    let glimpse = tokio::task::spawn_blocking(move || {
-        glimpse.map(|glimpse| pictures::describe(&glimpse, loss))
+    let recent_sample = tokio::task::spawn_blocking(move || {
+        recent_sample.map(|recent_sample| pictures::describe(&recent_sample, loss))
     })
     .await;
     let state = json!({
@@ -147,7 +147,7 @@ async fn state(State(pipeline): State<Pipeline>) -> Response {
         "compute_seconds": totals.compute_seconds.get_sample_sum(),
         "curve": totals.curve.points,
         "samples_per_point": totals.curve.samples_per_point(),
-        "glimpse": glimpse.ok().flatten(),
+        "recent_sample": recent_sample.ok().flatten(),
     });
     (
         [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")],

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use image::{ImageFormat, Rgb, RgbImage};
 use serde_json::{Value, json};
 
-use crate::coordinator::Glimpse;
+use crate::coordinator::RecentSample;
 use crate::model::Loss;
 use crate::stream::{Size, flow_picture};
 use crate::tensor::Tensor;
@@ -13,11 +13,11 @@ use crate::tensor::Tensor;
 const LONGEST_SIDE: usize = 320;
 const MOST_BARS: usize = 8;
 
-pub fn describe(glimpse: &Glimpse, loss: Option<Loss>) -> Value {
+pub fn describe(recent_sample: &RecentSample, loss: Option<Loss>) -> Value {
     // A replay window's newest sample is in this row.
-    let row = glimpse.sample as usize % glimpse.output.shape[0];
-    let input = View::of(glimpse.input.first_input(), row);
-    let output = View::of(&glimpse.output, row);
+    let row = recent_sample.sample as usize % recent_sample.output.shape[0];
+    let input = View::of(recent_sample.input.first_input(), row);
+    let output = View::of(&recent_sample.output, row);
     let is_flow = output.planes.len() == 2
         && (input.planes.len() == 6 || matches!(loss, Some(Loss::Flow { .. })));
     let output = match output.size.pixels() {
@@ -31,7 +31,7 @@ pub fn describe(glimpse: &Glimpse, loss: Option<Loss>) -> Value {
         }
         _ => json!({ "title": "Input", "picture": data_url(&input.colours()) }),
     };
-    json!({ "stream": glimpse.stream, "sample": glimpse.sample, "input": input, "output": output })
+    json!({ "stream": recent_sample.stream, "sample": recent_sample.sample, "input": input, "output": output })
 }
 
 /// One row of a batch, channel by channel.

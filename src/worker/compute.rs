@@ -8,7 +8,7 @@ use super::actor::{Actor, Engine, Source};
 use super::gpu::GpuEngine;
 use super::host::{HostEngine, Links};
 use super::meter::Meter;
-use super::protocol::{DeviceInfo, Job, Routes, Task};
+use super::protocol::{DeviceInfo, NetworkSpec, Routes, Task};
 use super::wire::Outbox;
 use super::{StageState, profile};
 use crate::device::cuda::{self, LinkId, Resident};
@@ -61,7 +61,7 @@ impl Compute {
                 Task::TimeCopies => {
                     replies.send(call, &self.device().and_then(|device| device.host_copy_speed()))
                 }
-                Task::Profile(job) => replies.send(call, &self.profile(job)),
+                Task::Profile(network) => replies.send(call, &self.profile(network)),
                 Task::SendProbe(route) => {
                     replies.send(call, &route.dial().and_then(link::send_probe))
                 }
@@ -72,8 +72,8 @@ impl Compute {
                 Task::ProbeNccl { route, id, side } => {
                     replies.send(call, &self.probe_nccl(&route, &id, side))
                 }
-                Task::Size { job, stage } => replies.send(call, &self.size(job, &stage)),
-                Task::Load { index, job, stage, seed, state } => {
+                Task::Size { network, stage } => replies.send(call, &self.size(network, &stage)),
+                Task::Load { index, network, stage, seed, state } => {
                     crate::logs::set_stage(index);
                     if self.own_device.is_some() {
                         tracing::info!(
@@ -82,7 +82,7 @@ impl Compute {
                             stage.layers.end - 1
                         );
                     }
-                    replies.send(call, &self.load(job, &stage, seed, state))
+                    replies.send(call, &self.load(network, &stage, seed, state))
                 }
                 Task::Connect(routes) => replies.send(call, &self.connect(&routes)),
                 Task::Run { trace } => {
@@ -114,8 +114,8 @@ impl Compute {
         })
     }
 
-    fn profile(&self, job: Job) -> Result<Vec<f64>> {
-        profile::layer_seconds(self.device()?, &job.compiler()?)
+    fn profile(&self, network: NetworkSpec) -> Result<Vec<f64>> {
+        profile::layer_seconds(self.device()?, &network.compiler()?)
     }
 
     fn probe_nccl(&mut self, route: &Route, id: &LinkId, neighbour: Side) -> Result<LinkCost> {
@@ -126,12 +126,18 @@ impl Compute {
         link::probe_nccl(self.device()?.as_cuda().ok_or_else(out_of_order)?.context(), id, end)
     }
 
-    fn size(&self, job: Job, stage: &StageSpec) -> Result<u64> {
-        self.device()?.bytes_needed(&job.compiler()?.compile(stage))
+    fn size(&self, network: NetworkSpec, stage: &StageSpec) -> Result<u64> {
+        self.device()?.bytes_needed(&network.compiler()?.compile(stage))
     }
 
-    fn load(&mut self, job: Job, stage: &StageSpec, seed: u64, state: StageState) -> Result<()> {
-        let compiler = job.compiler()?;
+    fn load(
+        &mut self,
+        network: NetworkSpec,
+        stage: &StageSpec,
+        seed: u64,
+        state: StageState,
+    ) -> Result<()> {
+        let compiler = network.compiler()?;
         let program = compiler.compile(stage);
         let mut placed = match self.device()?.as_cuda() {
             Some(gpu) => Placed::Gpu(Box::new(gpu.load_overlapped(&program)?)),

@@ -128,7 +128,7 @@ impl Membership {
                     });
                 }
                 Command::Stopping => all_stopping = true,
-                Command::GoHome => return Ok(Parting::SentHome),
+                Command::Stopped => return Ok(Parting::SentHome),
             }
         }
     }

@@ -9,12 +9,13 @@ mod control;
 mod gpu;
 mod host;
 mod meter;
+pub mod process;
 mod profile;
 pub mod protocol;
 mod schedule;
 mod state;
 pub mod wire;
 
-pub use control::{Invitation, Parting, join};
+pub use control::Invitation;
 pub use meter::{Activity, Span, StageStatus};
 pub use state::{Floats, InFlight, ParameterState, StageState};

@@ -15,6 +15,9 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 pub const VERSION_HEADER: &str = "partime-version";
 pub const RANK_HEADER: &str = "partime-rank";
 pub const TICKET_HEADER: &str = "partime-ticket";
+/// A process that finds these in its environment is a worker, whatever program it is.
+pub const JOIN_VARIABLE: &str = "PARTIME_LOCAL_COORDINATOR";
+pub const TICKET_VARIABLE: &str = "PARTIME_LOCAL_TICKET";
 
 #[derive(Serialize, Deserialize)]
 pub enum Command {
@@ -29,7 +32,7 @@ pub enum Command {
     /// No reply. The pipeline is about to stop, so a SIGTERM is no reason to leave early.
     Stopping,
     /// No reply. The pipeline has stopped, so there is nothing to join again.
-    GoHome,
+    Stopped,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,7 +42,7 @@ pub enum Task {
     /// `f64`: bytes per second between host memory and the device.
     TimeCopies,
     /// `Vec<f64>`: each layer's seconds for a sample.
-    Profile(Job),
+    Profile(NetworkSpec),
     /// [`LinkCost`](crate::link::LinkCost).
     SendProbe(Route),
     /// `()`.
@@ -49,9 +52,9 @@ pub enum Task {
     /// [`LinkCost`](crate::link::LinkCost). The neighbour on `side` is given the same route and id.
     ProbeNccl { route: Route, id: LinkId, side: Side },
     /// `u64`: the bytes that the stage would take on the device.
-    Size { job: Job, stage: StageSpec },
+    Size { network: NetworkSpec, stage: StageSpec },
     /// `()`. Parameters that `state` lacks start from the seed.
-    Load { index: usize, job: Job, stage: StageSpec, seed: u64, state: StageState },
+    Load { index: usize, network: NetworkSpec, stage: StageSpec, seed: u64, state: StageState },
     /// `()`, once the loaded stage is joined to its neighbours.
     Connect(Box<Routes>),
     /// Handles samples until a link closes, and only then replies, with that or another error.
@@ -60,13 +63,13 @@ pub enum Task {
 
 /// All that a worker needs to compile any stage.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Job {
+pub struct NetworkSpec {
     model: Model,
     inputs: Vec<Vec<usize>>,
     learning: Option<Learning>,
 }
 
-impl Job {
+impl NetworkSpec {
     pub fn of(compiler: &Compiler) -> Self {
         let network = &compiler.network;
         Self {

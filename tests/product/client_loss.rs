@@ -5,11 +5,11 @@ use tonic::Code;
 
 use crate::api::inference;
 use crate::fixture::Fixture;
+use crate::support::client_loss::{answer, teaching};
 use crate::support::golden;
 use crate::support::process::{children, fails, signal};
 use crate::support::server::api::{RebalanceRequest, StreamOptions, StreamRequest};
 use crate::support::server::{Server, Session};
-use crate::support::teaching::{answer, teaching};
 
 fn serve(work: &Fixture, flags: &str) -> Server {
     work.case.with_client_loss().serve(work.path(), flags)

@@ -3,12 +3,12 @@
 // Each test program uses only a part.
 #![allow(dead_code)]
 
+pub mod client_loss;
 pub mod data;
 pub mod golden;
 pub mod process;
 pub mod sabotage;
 pub mod server;
-pub mod teaching;
 
 /// Says so past the test harness, which hides what passing tests print.
 pub fn skip(reason: &str) {

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use super::count;
-use crate::cli::print::commas;
+use crate::console::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
 use crate::model::{Input, Loss};
+use crate::runner::recorder::ResultFiles;
 use crate::stream::{Size, Stream, StreamOptions};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -70,10 +71,10 @@ pub struct ResultFlags {
     /// An .npy of shape [N, ...]; or for flow and pictures, a video or a folder. Repeat it for a
     /// model's further outputs
     #[arg(long, value_name = "FILE")]
-    pub outputs: Vec<PathBuf>,
+    outputs: Vec<PathBuf>,
     /// A table with the columns sample,loss
     #[arg(long, value_name = "FILE.csv")]
-    pub losses: Option<PathBuf>,
+    losses: Option<PathBuf>,
     /// Print the summary as one JSON object
     #[arg(long)]
     pub json: bool,
@@ -101,6 +102,12 @@ pub struct StreamFlags {
     source: SourceFlags,
     #[command(flatten)]
     pub results: ResultFlags,
+}
+
+impl ResultFlags {
+    pub fn files(&self) -> ResultFiles {
+        ResultFiles { outputs: self.outputs.clone(), losses: self.losses.clone() }
+    }
 }
 
 impl SourceFlags {

@@ -4,7 +4,6 @@
 //! short by a worker's failure, so whatever must survive lives in the `Supervisor`, not in a future.
 
 mod requests;
-mod seats;
 mod serving;
 mod snapshots;
 
@@ -17,25 +16,24 @@ use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use requests::{Reply, Request};
-pub use seats::Seat;
 
-use super::checkpoint::Store;
-use super::crew::{Arrivals, Crew, Worker};
-use super::door::Door;
-use super::journal::Journal;
-use super::launch::{Feed, Running, kinds};
 use super::pipeline::Overview;
-use super::planner::{Observed, Plan, plan};
-use super::snapshot::{Progress, Snapshot};
-use super::streams::Job;
+use super::streams::Submission;
 use super::{Settings, State, Totals};
+use crate::coordinator::planning::planner::{Observed, Plan, plan};
+use crate::coordinator::state::checkpoint::Store;
+use crate::coordinator::state::journal::Journal;
+use crate::coordinator::state::snapshot::{Progress, Snapshot};
+use crate::coordinator::streams::registry::Registry;
+use crate::coordinator::workers::group::{Arrivals, Worker, WorkerGroup};
+use crate::coordinator::workers::joining::JoinQueue;
+use crate::coordinator::workers::stages::{Feed, Running, kinds};
 use crate::error::{Error, Result};
 use crate::link::Marker;
 use crate::model::Weights;
 use crate::program::{Compiler, StageSpec};
 use crate::worker::StageStatus;
 use crate::worker::protocol::Command;
-use seats::Seats;
 use snapshots::Snapshots;
 
 const RESTART_WINDOW: Duration = Duration::from_secs(3600);
@@ -43,14 +41,14 @@ const RESTART_WINDOW: Duration = Duration::from_secs(3600);
 const LAST_CALL: Duration = Duration::from_secs(10);
 
 pub struct Channels {
-    pub jobs: mpsc::Receiver<Job>,
+    pub submissions: mpsc::Receiver<Submission>,
     pub requests: mpsc::Receiver<Request>,
     pub overview: watch::Sender<Overview>,
     pub totals: Arc<Mutex<Totals>>,
     pub stop: CancellationToken,
     /// Cancelled with `stop`, or ahead of it.
     pub stopping: CancellationToken,
-    pub door: Door,
+    pub join_queue: JoinQueue,
 }
 
 /// A request for new cuts: those given, or else measured ones.
@@ -68,7 +66,7 @@ pub struct Supervisor {
     /// After everything in the journal.
     progress: Progress,
     snapshots: Snapshots,
-    seats: Seats,
+    registry: Registry,
     /// The shapes that a first sample proposed, until they are planned.
     proposal: Option<(Arc<Compiler>, Reply<()>)>,
     recut: Option<Recut>,
@@ -104,7 +102,7 @@ impl Supervisor {
             progress: base.progress.clone(),
             snapshots: Snapshots::new(&settings, store, &base),
             base: Arc::new(base),
-            seats: Seats::default(),
+            registry: Registry::default(),
             proposal: None,
             recut: None,
             restarts: VecDeque::new(),
@@ -124,25 +122,26 @@ impl Supervisor {
             self.journal.rewind();
             self.snapshots.abandon();
         };
-        self.channels.door.close();
+        self.channels.join_queue.close();
         let written = self.finish_checkpoints(outcome.is_err()).await;
         self.publish(State::Stopped(outcome.and(written).err()), Vec::new());
     }
 
     /// The life of one set of workers. It continues with another if the budget allows.
     async fn generation(&mut self) -> ControlFlow<Result<()>> {
-        let (crew, arrivals) = match Crew::start(&self.settings.workers, &self.channels.door) {
-            Ok(started) => started,
-            Err(error) => return ControlFlow::Break(Err(error)),
-        };
-        let outcome = crew.watch(self.drive(arrivals)).await;
+        let (group, arrivals) =
+            match WorkerGroup::start(&self.settings.workers, &self.channels.join_queue) {
+                Ok(started) => started,
+                Err(error) => return ControlFlow::Break(Err(error)),
+            };
+        let outcome = group.watch(self.drive(arrivals)).await;
         let verdict = match outcome
             .map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
         {
             Err(error @ (Error::Stage { .. } | Error::LinkClosed)) => self.judge(error),
             outcome => ControlFlow::Break(outcome),
         };
-        crew.dismiss(verdict.is_break()).await;
+        group.dismiss(verdict.is_break()).await;
         verdict
     }
 
@@ -280,8 +279,8 @@ impl Supervisor {
     ) -> Result<Arc<Plan>> {
         let mut observed = Vec::new();
         for (&worker, spec) in old.order.iter().zip(StageSpec::all(&old.balance)) {
-            let Worker { member, device, .. } = &workers[worker];
-            let recent = member.ask::<StageStatus>(Command::Status).await?.recent_seconds();
+            let Worker { control, device, .. } = &workers[worker];
+            let recent = control.ask::<StageStatus>(Command::Status).await?.recent_seconds();
             // While learning is off, the stages do only a part of the work that is timed.
             let seconds = recent.filter(|_| !self.progress.paused && !self.totals().diverged);
             observed.extend(seconds.map(|seconds| Observed {

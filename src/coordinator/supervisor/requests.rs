@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::{Seat, Supervisor};
-use crate::coordinator::launch::Feed;
-use crate::coordinator::snapshot::Snapshot;
+use super::Supervisor;
+use crate::coordinator::state::snapshot::Snapshot;
+use crate::coordinator::streams::registry::Registration;
+use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::link::Marker;
@@ -15,7 +16,7 @@ use crate::program::Compiler;
 pub type Reply<T> = oneshot::Sender<Result<T>>;
 
 pub enum Request {
-    Seat(StreamSettings, Reply<Arc<Seat>>),
+    Register(StreamSettings, Reply<Arc<Registration>>),
     /// Does nothing if the shapes are fixed already.
     FixShapes(Arc<Compiler>, Reply<()>),
     Weights(Reply<Arc<Snapshot>>),
@@ -35,8 +36,8 @@ impl Supervisor {
         let no_samples =
             || Error::Invalid("the pipeline has had no sample yet; send one first".into());
         match request {
-            Request::Seat(stream, reply) => {
-                answer(reply, self.seats.take(&stream, &self.settings, &self.progress))
+            Request::Register(stream, reply) => {
+                answer(reply, self.registry.take(&stream, &self.settings, &self.progress))
             }
             Request::FixShapes(compiler, reply) if open => match self.check_base(&compiler) {
                 Ok(()) => self.proposal = Some((compiler, reply)),

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use super::Supervisor;
 use super::snapshots::Stages;
-use super::{Seat, Supervisor};
 use crate::coordinator::Plan;
-use crate::coordinator::crew::Worker;
-use crate::coordinator::launch::{Answer, Feed, Running, capacity};
-use crate::coordinator::streams::Job;
+use crate::coordinator::streams::Submission;
+use crate::coordinator::streams::registry::Registration;
+use crate::coordinator::workers::group::Worker;
+use crate::coordinator::workers::stages::{Answer, Feed, Running, capacity};
 use crate::error::{Error, Result};
 use crate::link::Marker;
 use crate::program::Compiler;
@@ -41,32 +42,32 @@ impl Supervisor {
                 event = self.snapshots.next_event() => self.on_snapshot_event(event?, &stages),
                 () = self.channels.stop.cancelled(), if !stopping => {}
                 Some(request) = self.channels.requests.recv(), if !stopping => self.handle(request),
-                Some(job) = self.channels.jobs.recv(), if room && !winding_down => self.take(job, compiler),
+                Some(submission) = self.channels.submissions.recv(), if room && !winding_down => self.take(submission, compiler),
             }
         }
     }
 
-    fn take(&mut self, job: Job, compiler: &Compiler) {
-        let Job { mut sample, seat, mut ticket, teacher } = job;
+    fn take(&mut self, submission: Submission, compiler: &Compiler) {
+        let Submission { mut sample, registration, mut route, gradient_source } = submission;
         // Its successor has been told a position that this sample must not move.
-        if seat.taken_over.is_cancelled() {
-            return ticket.deliver(Err(Seat::lost()));
+        if registration.taken_over.is_cancelled() {
+            return route.deliver(Err(Registration::lost()));
         }
-        let stream = &seat.stream;
+        let stream = &registration.stream;
         if let Some(name) = &stream.name {
-            self.progress.positions.set(name, ticket.number + 1);
+            self.progress.positions.set(name, route.number + 1);
         }
         let learning =
             self.settings.learning.is_some() && !self.progress.paused && !self.totals().diverged;
         let learn = learning && !stream.inference_only;
-        if let Some(teacher) = teacher.filter(|_| learn) {
-            let promise = ticket.promise.insert(teacher.promise());
-            sample.await_gradient(promise.gradient.clone(), compiler);
+        if let Some(gradient_source) = gradient_source.filter(|_| learn) {
+            let pending_gradient = route.pending_gradient.insert(gradient_source.expect_gradient());
+            sample.await_gradient(pending_gradient.gradient.clone(), compiler);
         }
         self.progress.ticks += u64::from(learn);
         self.totals().samples_in += 1;
-        ticket.stamp();
-        self.journal.push(Feed::Sample { sample: Arc::new(sample), learn }, Some(ticket));
+        route.stamp();
+        self.journal.push(Feed::Sample { sample: Arc::new(sample), learn }, Some(route));
     }
 
     fn land(&mut self, answer: Option<Answer>) -> Result<()> {
@@ -77,23 +78,25 @@ impl Supervisor {
         if let Feed::Marker(Marker::Snapshot(_)) = entry.feed {
             self.snapshots.marker_landed();
         }
-        let (Some(answer), Some(mut ticket), Feed::Sample { sample, .. }) =
-            (answer, entry.ticket, entry.feed)
+        let (Some(answer), Some(mut route), Feed::Sample { sample, .. }) =
+            (answer, entry.route, entry.feed)
         else {
             return Ok(());
         };
-        let (outcome, mut totals) = (ticket.outcome(answer), self.totals());
+        let (outcome, mut totals) = (route.outcome(answer), self.totals());
         if outcome.diverged && !totals.diverged {
             tracing::warn!("the loss is no longer finite, so learning has stopped");
         }
-        totals.count_result(&outcome, sample, &ticket.stream);
-        let outcome = match ticket.promise.take() {
-            Some(promise) => {
-                promise.ask(outcome, self.channels.totals.clone(), self.channels.stopping.clone())
-            }
+        totals.count_result(&outcome, sample, &route.stream);
+        let outcome = match route.pending_gradient.take() {
+            Some(pending_gradient) => pending_gradient.ask(
+                outcome,
+                self.channels.totals.clone(),
+                self.channels.stopping.clone(),
+            ),
             None => Ok(outcome),
         };
-        ticket.deliver(outcome);
+        route.deliver(outcome);
         Ok(())
     }
 }

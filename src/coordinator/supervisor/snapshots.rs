@@ -9,11 +9,11 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Reply, Supervisor};
-use crate::coordinator::checkpoint::Store;
-use crate::coordinator::crew::Worker;
-use crate::coordinator::journal::Journal;
-use crate::coordinator::launch::Feed;
-use crate::coordinator::snapshot::{Progress, Snapshot, signature};
+use crate::coordinator::state::checkpoint::Store;
+use crate::coordinator::state::journal::Journal;
+use crate::coordinator::state::snapshot::{Progress, Snapshot, signature};
+use crate::coordinator::workers::group::Worker;
+use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, Settings};
 use crate::error::{Error, Result};
 use crate::link::{Depth, Marker};
@@ -178,10 +178,10 @@ impl Supervisor {
         let checkpoint =
             if to_disk { std::mem::take(&mut snapshots.wishes.checkpoint) } else { Vec::new() };
         let wishes = Wishes { weights: std::mem::take(&mut snapshots.wishes.weights), checkpoint };
-        let members: Vec<_> = stages.workers.iter().map(|worker| worker.member.clone()).collect();
+        let controls: Vec<_> = stages.workers.iter().map(|worker| worker.control.clone()).collect();
         let mut gathering = JoinSet::new();
         gathering.spawn(async move {
-            try_join_all(members.iter().map(|member| member.ask(Command::Snapshot))).await
+            try_join_all(controls.iter().map(|control| control.ask(Command::Snapshot))).await
         });
         snapshots.taking = Some(Taking {
             depth,

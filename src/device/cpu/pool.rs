@@ -15,11 +15,11 @@ use crate::error::{Error, Result};
 const SPIN: Duration = Duration::from_micros(100);
 
 /// Takes the number of the thread that runs it.
-type Job<'a> = &'a (dyn Fn(usize) + Sync);
+type Work<'a> = &'a (dyn Fn(usize) + Sync);
 
 #[derive(Default)]
 struct Board {
-    /// Points to a [`Job`] while there is one.
+    /// Points to a [`Work`] while there is one.
     job: AtomicPtr<()>,
     jobs_posted: AtomicUsize,
     /// How many threads may have seen `job`.
@@ -66,7 +66,7 @@ impl Pool {
         // A thread takes neighbouring tasks, which share data, and fewer as the work runs out.
         let (next, shares) = (AtomicUsize::new(0), 2 * self.threads());
         let end_from = |first: usize| first + (count - first).div_ceil(shares);
-        let job: Job = &|thread| {
+        let job: Work = &|thread| {
             while let Ok(first) = next
                 .fetch_update(Relaxed, Relaxed, |first| (first < count).then(|| end_from(first)))
             {
@@ -110,7 +110,7 @@ impl Board {
             seen = self.jobs_posted.load(SeqCst);
             self.busy.fetch_add(1, SeqCst);
             // SAFETY: `run` keeps the job alive until it has withdrawn it and seen `busy` at zero.
-            if let Some(job) = unsafe { self.job.load(SeqCst).cast::<Job>().as_ref() } {
+            if let Some(job) = unsafe { self.job.load(SeqCst).cast::<Work>().as_ref() } {
                 self.attempt(*job, thread);
             }
             self.busy.fetch_sub(1, SeqCst);
@@ -118,7 +118,7 @@ impl Board {
     }
 
     /// A panic must wait until no other thread uses the job.
-    fn attempt(&self, job: Job, thread: usize) {
+    fn attempt(&self, job: Work, thread: usize) {
         if catch_unwind(AssertUnwindSafe(|| job(thread))).is_err() {
             self.panicked.store(true, SeqCst);
         }

@@ -105,7 +105,7 @@ pub struct Epilogue {
 
 #[repr(C)]
 #[derive(Clone, Copy, NoUninit)]
-pub struct Table {
+pub struct Matrices {
     rows: u32,
     channels: u32,
     lanes: u32,
@@ -163,10 +163,10 @@ impl Columns {
     }
 
     /// The table and the grid of each launch.
-    pub fn launches(&self) -> [(Table, [usize; 2]); 2] {
+    pub fn launches(&self) -> [(Matrices, [usize; 2]); 2] {
         let (channels, lanes) = (self.channels as u32, lanes(self.channels) as u32);
         [(self.rows, self.parts()), (self.parts(), 1)].map(|(rows, parts)| {
-            (Table { rows: rows as u32, channels, lanes }, [self.blocks(), parts])
+            (Matrices { rows: rows as u32, channels, lanes }, [self.blocks(), parts])
         })
     }
 }

@@ -4,7 +4,6 @@
 //! into a failure.
 
 use std::fmt::Write as _;
-use std::io::Write as _;
 use std::mem::offset_of;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -18,7 +17,7 @@ use super::search::{children, installations};
 fn skip(reason: &str) {
     assert!(std::env::var_os("PARTIME_REQUIRE_CUDA").is_none(), "{reason}");
     // Past the harness's capture, so that it shows.
-    let _ = writeln!(std::io::stderr(), "skipped: {reason}");
+    crate::testing::skip(reason);
 }
 
 /// Loading looks up every function that we call.

@@ -133,7 +133,7 @@ fn assert_close(found: &[f32], expected: &[f32], tolerance: f32) {
 fn has_ffmpeg() -> bool {
     let found = std::process::Command::new("ffmpeg").arg("-version").output().is_ok();
     if !found {
-        eprintln!("skipped: ffmpeg is not installed");
+        crate::testing::skip("ffmpeg is not installed");
     }
     found
 }

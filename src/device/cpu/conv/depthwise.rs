@@ -1,7 +1,7 @@
 //! Convolutions in which each channel sees only itself.
 
 use super::stencil::{Pixels, Stencil};
-use super::{Job, Machine, Pass, learn_from_parts};
+use super::{Machine, Pass, PassData, learn_from_parts};
 use crate::device::cpu::gemm::Row;
 use crate::device::cpu::parameters::Panels;
 use crate::device::cpu::simd::{Kernel, Simd};
@@ -41,11 +41,11 @@ impl Depthwise {
         Needs::common(padded(&self.picture).max(parts + padded(&self.gradient)))
     }
 
-    pub fn run(&self, team: &Team, common: &mut [f32], job: &mut Job) {
+    pub fn run(&self, team: &Team, common: &mut [f32], data: &mut PassData) {
         let (isa, layout) = (team.isa, self.weights);
-        if let (Some(stencil), Some(&sink)) = (&self.picture, job.sink) {
+        if let (Some(stencil), Some(&sink)) = (&self.picture, data.sink) {
             let (source, weights) =
-                (stencil.padding.apply(team, job.source, common), job.weights.values());
+                (stencil.padding.apply(team, data.source, common), data.weights.values());
             assert!(weights.len() >= layout.len() && sink.channels == layout.outputs);
             for pixels in &stencil.passes {
                 team.each(pixels.count().div_ceil(ROWS), |index, _| {
@@ -64,7 +64,7 @@ impl Depthwise {
             }
         }
         if let (Some(stencil), dy, Some(learning)) =
-            (&self.gradient, job.source, job.weights.learning())
+            (&self.gradient, data.source, data.weights.learning())
         {
             let (parts, common) = common.split_at_mut(PARTS * layout.len());
             let (source, pixels) =

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::{Algorithm, Convolution, Job, Learning, Machine, Pass, Weights};
+use super::{Algorithm, Convolution, Learning, Machine, Pass, PassData, Weights};
 use crate::device::cpu::optimizer::Learner;
 use crate::device::cpu::parameters::{Panels, Stored};
 use crate::device::cpu::reorder::copy_channels;
@@ -75,7 +75,7 @@ impl Grouped {
         Needs { common: inner.common + self.lens().iter().sum::<usize>(), ..inner }
     }
 
-    pub fn run(&self, team: &Team, mut common: &mut [f32], job: &mut Job) {
+    pub fn run(&self, team: &Team, mut common: &mut [f32], data: &mut PassData) {
         let [source, result, input, dense, whole, gradient] =
             self.lens().map(|len| common.split_off_mut(..len).expect("`needs` counts every part"));
         let [source_dims, result_dims, input_dims] = self.parts;
@@ -91,9 +91,9 @@ impl Grouped {
                     (to, 0),
                 )
             };
-            take(source_dims, job.source, source);
+            take(source_dims, data.source, source);
             if let Some(picture) = &self.picture {
-                let (weights, channels) = (job.weights.values(), result_dims.channels);
+                let (weights, channels) = (data.weights.values(), result_dims.channels);
                 dense.fill(0.0);
                 self.for_each_run(bundle, |own, wide| dense[wide].copy_from_slice(&weights[own]));
                 let destination =
@@ -106,7 +106,7 @@ impl Grouped {
                     (whole, bundle * channels),
                 );
             }
-            if let (Some(plan), Some(learning)) = (&self.gradient, job.weights.learning()) {
+            if let (Some(plan), Some(learning)) = (&self.gradient, data.weights.learning()) {
                 let x = &mut input[..input_dims.len()];
                 take(input_dims, learning.x, x);
                 let weight = Learner::collecting(team.isa, dense, &self.dense_place);
@@ -120,10 +120,10 @@ impl Grouped {
                 self.for_each_run(bundle, |own, wide| gradient[own].copy_from_slice(&dense[wide]));
             }
         }
-        if let Some(sink) = job.sink {
+        if let Some(sink) = data.sink {
             sink.put_all(team, &*whole);
         }
-        if let Some(learning) = job.weights.learning() {
+        if let Some(learning) = data.weights.learning() {
             learning.weight.learn(&gradient[..self.stored.len()]);
         }
     }

@@ -126,7 +126,7 @@ impl<'a> Weights<'a> {
 }
 
 /// The operands of a pass. The source is the input, or the output's gradient.
-pub struct Job<'a, 'b> {
+pub struct PassData<'a, 'b> {
     source: &'a [f32],
     weights: Weights<'b>,
     sink: Option<&'a Sink<'a>>,
@@ -208,28 +208,28 @@ impl Convolution {
     ) {
         match result {
             Some(result) => result.fill(team, |sink| {
-                self.perform(team, common, Job { source, weights, sink: Some(sink) })
+                self.perform(team, common, PassData { source, weights, sink: Some(sink) })
             }),
-            None => self.perform(team, common, Job { source, weights, sink: None }),
+            None => self.perform(team, common, PassData { source, weights, sink: None }),
         }
     }
 
-    fn perform(&self, team: &Team, common: &mut [f32], mut job: Job) {
+    fn perform(&self, team: &Team, common: &mut [f32], mut data: PassData) {
         match &self.kernels {
-            Kernels::Winograd(winograd) => winograd.run(team, common, &mut job),
-            Kernels::Depthwise(plan) => plan.run(team, common, &mut job),
-            Kernels::Grouped(plan) => plan.run(team, common, &mut job),
+            Kernels::Winograd(winograd) => winograd.run(team, common, &mut data),
+            Kernels::Depthwise(plan) => plan.run(team, common, &mut data),
+            Kernels::Grouped(plan) => plan.run(team, common, &mut data),
             Kernels::Direct(picture, gradient) => {
-                if let (Some(picture), Some(sink)) = (picture, job.sink) {
-                    picture.run(team, common, job.source, job.weights.values(), sink);
+                if let (Some(picture), Some(sink)) = (picture, data.sink) {
+                    picture.run(team, common, data.source, data.weights.values(), sink);
                 }
-                if let (Some(gradient), Some(learning)) = (gradient, job.weights.learning()) {
-                    gradient.run(team, common, learning.x, job.source, &learning.weight);
+                if let (Some(gradient), Some(learning)) = (gradient, data.weights.learning()) {
+                    gradient.run(team, common, learning.x, data.source, &learning.weight);
                 }
             }
         }
-        if let Some(Learning { bias: Some(bias), .. }) = job.weights.learning() {
-            bias.learn(sums::of_channels(team, common, self.output, job.source));
+        if let Some(Learning { bias: Some(bias), .. }) = data.weights.learning() {
+            bias.learn(sums::of_channels(team, common, self.output, data.source));
         }
     }
 }

@@ -30,7 +30,7 @@ thread_local! {
         .filter_map(|name| {
             let isa = Isa::named(name);
             if isa.is_none() {
-                eprintln!("skipped {name}: this processor lacks it");
+                crate::testing::skip(&format!("this processor lacks {name}"));
             }
             isa
         })

@@ -320,7 +320,7 @@ impl Calls<'_> {
         self.storage.at(&self.storage.layout.parts).slice(0..len)
     }
 
-    fn reduction(&self, columns: Columns) -> (Span, [(arguments::Table, [usize; 2]); 2]) {
+    fn reduction(&self, columns: Columns) -> (Span, [(arguments::Matrices, [usize; 2]); 2]) {
         (self.parts(columns.parts_len()), columns.launches())
     }
 

@@ -52,10 +52,10 @@ extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, fl
 }
 
 // For few outputs with long sums. A row of the table is a term, and a channel an output.
-extern "C" __global__ void combine_parts(Table table, Sum* parts, Terms t) {
+extern "C" __global__ void combine_parts(Matrices table, Sum* parts, Terms t) {
     reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return Sum{t.at(t.kept.at(i, {0, 0}), term)}; });
 }
 
-extern "C" __global__ void combine_total(Table table, const Sum* parts, float scale, float* y) {
+extern "C" __global__ void combine_total(Matrices table, const Sum* parts, float scale, float* y) {
     reduce_parts(table, parts, [&](unsigned i, unsigned, Sum total) { y[i] = total.value * scale; });
 }

@@ -105,14 +105,14 @@ template <class T> __device__ T fold(T own, unsigned lanes) {
 }
 
 // One or more [rows, channels] matrices. A block covers `lanes` neighbouring channels of one.
-struct Table {
+struct Matrices {
     unsigned rows, channels, lanes;
 };
 
 // Reduces each column to gridDim.y parts: read(index, row, channel) gives a T, and
 // write(index, channel, T) takes one, indexed as [matrix, part, channel]. A second launch with one
 // part, on the table of parts, finishes the reduction.
-template <class T, class Read, class Write> __device__ void reduce_columns(Table t, Read read, Write write) {
+template <class T, class Read, class Write> __device__ void reduce_columns(Matrices t, Read read, Write write) {
     unsigned tiles = (t.channels + t.lanes - 1) / t.lanes, depth = THREADS / t.lanes;
     unsigned matrix = blockIdx.x / tiles, c = blockIdx.x % tiles * t.lanes + threadIdx.x % t.lanes;
     T total = T::none();
@@ -125,14 +125,14 @@ template <class T, class Read, class Write> __device__ void reduce_columns(Table
         write((matrix * gridDim.y + blockIdx.y) * t.channels + c, c, total);
 }
 
-template <class T, class Read> __device__ void reduce_to_parts(Table t, T* parts, Read read) {
+template <class T, class Read> __device__ void reduce_to_parts(Matrices t, T* parts, Read read) {
     reduce_columns<T>(t, read, [&](unsigned i, unsigned, T total) { parts[i] = total; });
 }
 
-template <class T, class Write> __device__ void reduce_parts(Table t, const T* parts, Write write) {
+template <class T, class Write> __device__ void reduce_parts(Matrices t, const T* parts, Write write) {
     reduce_columns<T>(t, [&](unsigned i, unsigned, unsigned) { return parts[i]; }, write);
 }
 
-extern "C" __global__ void sum_parts(Table t, Sum* parts, const float* x) {
+extern "C" __global__ void sum_parts(Matrices t, Sum* parts, const float* x) {
     reduce_to_parts(t, parts, [&](unsigned i, unsigned, unsigned) { return Sum{x[i]}; });
 }

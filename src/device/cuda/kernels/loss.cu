@@ -17,7 +17,7 @@ struct Scored {
 
 // One block.
 extern "C" __global__ void loss_total(unsigned count, const Sum* parts, float* value) {
-    reduce_parts(Table{count, 1, 1}, parts, [&](unsigned, unsigned, Sum total) { *value = total.value; });
+    reduce_parts(Matrices{count, 1, 1}, parts, [&](unsigned, unsigned, Sum total) { *value = total.value; });
 }
 
 struct Term {

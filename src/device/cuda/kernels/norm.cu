@@ -29,11 +29,11 @@ extern "C" __global__ void running_statistics(unsigned channels, Norm n) {
     FOR_EACH(c, channels) n.describe(c, channels, n.running_mean[c], n.running_variance[c]);
 }
 
-extern "C" __global__ void spread_parts(Table t, Spread* parts, const float* x) {
+extern "C" __global__ void spread_parts(Matrices t, Spread* parts, const float* x) {
     reduce_to_parts(t, parts, [&](unsigned i, unsigned, unsigned) { return Spread{1.0f, x[i], 0.0f}; });
 }
 
-extern "C" __global__ void batch_statistics(Table t, const Spread* parts, Norm n) {
+extern "C" __global__ void batch_statistics(Matrices t, const Spread* parts, Norm n) {
     reduce_parts(t, parts, [&](unsigned, unsigned c, Spread s) {
         n.describe(c, t.channels, s.mean, s.squares / s.count);
         n.running_mean[c] += n.momentum * (s.mean - n.running_mean[c]);
@@ -51,14 +51,14 @@ struct NormGradient {
     __device__ NormGradient merge(NormGradient other) const { return {weight + other.weight, bias + other.bias}; }
 };
 
-extern "C" __global__ void norm_gradient_parts(Table t, NormGradient* parts, const float* x, const float* statistics, const float* dy) {
+extern "C" __global__ void norm_gradient_parts(Matrices t, NormGradient* parts, const float* x, const float* statistics, const float* dy) {
     reduce_to_parts(t, parts, [&](unsigned i, unsigned, unsigned c) {
         return NormGradient{dy[i] * normalised(x[i], statistics, c, t.channels), dy[i]};
     });
 }
 
 // `sums` gets the weight's gradient, then the bias's.
-extern "C" __global__ void norm_gradient(Table t, const NormGradient* parts, float* sums) {
+extern "C" __global__ void norm_gradient(Matrices t, const NormGradient* parts, float* sums) {
     reduce_parts(t, parts, [&](unsigned, unsigned c, NormGradient total) {
         sums[c] = total.weight;
         sums[t.channels + c] = total.bias;

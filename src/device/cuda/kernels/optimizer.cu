@@ -40,6 +40,6 @@ extern "C" __global__ void update(unsigned count, const float* gradient, Learned
 }
 
 // After sum_parts of the output's gradient.
-extern "C" __global__ void update_bias(Table t, const Sum* parts, Learned bias) {
+extern "C" __global__ void update_bias(Matrices t, const Sum* parts, Learned bias) {
     reduce_parts(t, parts, [&](unsigned, unsigned c, Sum total) { bias.descend(c, total.value); });
 }

@@ -92,14 +92,14 @@ extern "C" __global__ void average_pool_backward(Pool p, const float* dy, float*
 }
 
 // A window over the whole picture has too few outputs to give each one thread.
-extern "C" __global__ void best_parts(Table t, Best* parts, const float* x) {
+extern "C" __global__ void best_parts(Matrices t, Best* parts, const float* x) {
     reduce_to_parts(t, parts, [&](unsigned i, unsigned pixel, unsigned) { return Best{x[i], pixel}; });
 }
 
-extern "C" __global__ void global_max(Table t, const Best* parts, float* y, unsigned* winners) {
+extern "C" __global__ void global_max(Matrices t, const Best* parts, float* y, unsigned* winners) {
     reduce_parts(t, parts, [&](unsigned i, unsigned, Best best) { best.store(i, y, winners); });
 }
 
-extern "C" __global__ void global_average(Table t, const Sum* parts, float pixels, float* y) {
+extern "C" __global__ void global_average(Matrices t, const Sum* parts, float pixels, float* y) {
     reduce_parts(t, parts, [&](unsigned i, unsigned, Sum total) { y[i] = total.value / pixels; });
 }

@@ -16,7 +16,7 @@ use streamed::Streamed;
 use tiled::Tiled;
 use transform::{Collect, Convert, Grid, Role, Spread};
 
-use super::{Job, Pass};
+use super::{Pass, PassData};
 use crate::device::cpu::Machine;
 use crate::device::cpu::gemm::Strided;
 use crate::device::cpu::parameters::{Panel, Panels};
@@ -97,11 +97,11 @@ impl Winograd {
         }
     }
 
-    /// Takes the bias out of `job` if it has dealt with it.
-    pub fn run(&self, team: &Team, common: &mut [f32], job: &mut Job) {
+    /// Takes the bias out of `data` if it has dealt with it.
+    pub fn run(&self, team: &Team, common: &mut [f32], data: &mut PassData) {
         match self {
-            Self::Tiled(plan) => plan.run(team, common, job),
-            Self::Streamed(plan) => plan.run(team, common, job),
+            Self::Tiled(plan) => plan.run(team, common, data),
+            Self::Streamed(plan) => plan.run(team, common, data),
         }
     }
 }
@@ -191,9 +191,9 @@ impl Problem {
     ) {
         let (role, grid) = (Role::Input { padding: self.padding, sums }, self.grid);
         let (first, count) = (tiles.start, tiles.len());
-        let job = Spread { picture, dims: self.source, role, grid, first, count, planes };
+        let data = Spread { picture, dims: self.source, role, grid, first, count, planes };
         // SAFETY: passed on to the caller.
-        unsafe { job.compute(self.machine.isa, self.side) }
+        unsafe { data.compute(self.machine.isa, self.side) }
     }
 
     /// Like [`spread_source`](Self::spread_source), for the layer's input in a backward pass.
@@ -204,9 +204,9 @@ impl Problem {
         planes: Strided<Shared>,
     ) {
         let (role, grid, first, count) = (Role::Cotangent, self.grid, tiles.start, tiles.len());
-        let job = Spread { picture, dims: self.result, role, grid, first, count, planes };
+        let data = Spread { picture, dims: self.result, role, grid, first, count, planes };
         // SAFETY: passed on to the caller.
-        unsafe { job.compute(self.machine.isa, self.side) }
+        unsafe { data.compute(self.machine.isa, self.side) }
     }
 
     /// # Safety
@@ -219,7 +219,7 @@ impl Problem {
         sink: &Sink,
     ) {
         let (planes, first, count) = (planes.view(), tiles.start, tiles.len());
-        let job = Collect {
+        let data = Collect {
             planes,
             first,
             count,
@@ -228,7 +228,7 @@ impl Problem {
             sink: *sink,
         };
         // SAFETY: passed on to the caller.
-        unsafe { job.compute(self.machine.isa, self.side) }
+        unsafe { data.compute(self.machine.isa, self.side) }
     }
 
     /// The scratch memory of [`transform_weights`](Self::transform_weights).
@@ -284,8 +284,8 @@ impl Problem {
     /// # Safety
     /// No other thread touches those rows of either.
     unsafe fn restore(&self, planes: Strided<Shared>, taps: Strided<Shared>, rows: usize) {
-        let job = Convert { from: planes.view(), to: taps, rows, width: taps.row, back: true };
+        let data = Convert { from: planes.view(), to: taps, rows, width: taps.row, back: true };
         // SAFETY: passed on to the caller.
-        unsafe { job.compute(self.machine.isa, self.side) }
+        unsafe { data.compute(self.machine.isa, self.side) }
     }
 }

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::super::{Job, Pass};
+use super::super::{Pass, PassData};
 use super::{Planes, Problem};
 use crate::device::cpu::gemm::{Ahead, Dense, Strided};
 use crate::device::cpu::optimizer::Learner;
@@ -45,21 +45,21 @@ impl Streamed {
         Needs { common: self.source.len() + self.cotangent.len(), local: self.weights.len() + rest }
     }
 
-    pub fn run(&self, team: &Team, mut common: &mut [f32], job: &mut Job) {
-        let (problem, picture) = (&self.problem, job.source);
+    pub fn run(&self, team: &Team, mut common: &mut [f32], data: &mut PassData) {
+        let (problem, picture) = (&self.problem, data.source);
         let (source, cotangent) = (self.source.take(&mut common), self.cotangent.take(&mut common));
         // SAFETY: each task has its own row of the planes.
         team.each(problem.tiles(), |tile, _| unsafe {
             problem.spread_source(picture, tile..tile + 1, source.at(0, tile, 0), false);
         });
-        if let Some(sink) = job.sink {
-            let weights = job.weights.values();
+        if let Some(sink) = data.sink {
+            let weights = data.weights.values();
             // SAFETY: each task has its own panel.
             team.each(problem.matrix().count(), |panel, local| unsafe {
                 self.convolve(panel, source, weights, sink, local);
             });
         }
-        if let Some(learning) = job.weights.learning() {
+        if let Some(learning) = data.weights.learning() {
             // SAFETY: each task has its own row of the planes.
             team.each(problem.tiles(), |tile, _| unsafe {
                 problem.spread_cotangent(learning.x, tile..tile + 1, cotangent.at(0, tile, 0));

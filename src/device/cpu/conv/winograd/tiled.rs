@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::super::{Job, Weights, learn_from_parts};
+use super::super::{PassData, Weights, learn_from_parts};
 use super::maps::OUTPUTS;
 use super::{Planes, Problem};
 use crate::device::cpu::gemm::{Ahead, Dense, Strided, TILE_ROWS};
@@ -50,9 +50,9 @@ pub struct Tiled {
 
 /// Runs tasks on all threads, or on this one.
 #[derive(Clone, Copy)]
-struct Crew<'a>(Option<&'a Team<'a>>);
+struct Threads<'a>(Option<&'a Team<'a>>);
 
-impl Crew<'_> {
+impl Threads<'_> {
     /// Covers `0..len` with pieces: of `size` for a team, and otherwise of `alone`.
     fn split(self, len: usize, [size, alone]: [usize; 2], task: impl Fn(Range<usize>) + Sync) {
         match self.0 {
@@ -177,22 +177,22 @@ impl Tiled {
         Needs { common, local: local.max(self.problem.flip_len()) }
     }
 
-    pub fn run(&self, team: &Team, mut common: &mut [f32], job: &mut Job) {
+    pub fn run(&self, team: &Team, mut common: &mut [f32], data: &mut PassData) {
         let problem = &self.problem;
         let [room, weight_parts, bias_parts] = self
             .common_lens()
             .map(|len| common.split_off_mut(..len).expect("`needs` counts every part"));
-        if job.sink.is_some() && !self.prepared {
-            self.transform(team, job.weights.values(), room);
+        if data.sink.is_some() && !self.prepared {
+            self.transform(team, data.weights.values(), room);
         }
-        let (mut room, cotangent) = match &mut job.weights {
+        let (mut room, cotangent) = match &mut data.weights {
             Weights::Prepared(transformed) => (&mut **transformed, None),
             weights => (room, weights.learning().map(|learning| learning.x)),
         };
         let operands = Operands {
-            source: job.source,
+            source: data.source,
             weights: self.transformed().take(&mut room),
-            sink: job.sink,
+            sink: data.sink,
             cotangent,
             parts: [Shared::new(weight_parts), Shared::new(bias_parts)],
         };
@@ -200,14 +200,14 @@ impl Tiled {
         unsafe {
             if self.together {
                 (0..self.chunks())
-                    .for_each(|chunk| self.chunk(Crew(Some(team)), chunk, operands, common));
+                    .for_each(|chunk| self.chunk(Threads(Some(team)), chunk, operands, common));
             } else {
                 team.each(self.chunks(), |chunk, local| {
-                    self.chunk(Crew(None), chunk, operands, local)
+                    self.chunk(Threads(None), chunk, operands, local)
                 });
             }
         }
-        if let Some(learning) = job.weights.learning() {
+        if let Some(learning) = data.weights.learning() {
             let (len, channels) = (problem.weights.len(), problem.source.channels);
             learn_from_parts(team, &mut weight_parts[..self.chunks() * len], len, &learning.weight);
             if let Some(mut bias) = learning.bias.take_if(|_| self.sums) {
@@ -218,7 +218,13 @@ impl Tiled {
 
     /// # Safety
     /// No other thread runs the same chunk.
-    unsafe fn chunk(&self, crew: Crew, chunk: usize, operands: Operands, mut scratch: &mut [f32]) {
+    unsafe fn chunk(
+        &self,
+        threads: Threads,
+        chunk: usize,
+        operands: Operands,
+        mut scratch: &mut [f32],
+    ) {
         let (problem, blocks) = (&self.problem, piece(chunk, self.chunk_blocks, self.blocks()));
         let [gradient, source, cotangent, product] =
             [self.gradients(), self.source, self.cotangent, self.product]
@@ -228,7 +234,7 @@ impl Tiled {
             let (tiles, next) = (self.tiles(block), self.tiles((block + 1) % self.blocks()));
             let part = |rows: Range<usize>| tiles.start + rows.start..tiles.start + rows.end;
             // SAFETY: each task has its own rows of the planes.
-            crew.split(tiles.len(), [TASK_TILES, tiles.len()], |rows| unsafe {
+            threads.split(tiles.len(), [TASK_TILES, tiles.len()], |rows| unsafe {
                 problem.spread_source(
                     operands.source,
                     part(rows.clone()),
@@ -248,7 +254,7 @@ impl Tiled {
             if let Some(x) = operands.cotangent {
                 ahead[1] = self.lines(x.as_ptr(), problem.result, &next, 0);
                 self.accumulate(
-                    crew,
+                    threads,
                     [cotangent, source, gradient],
                     tiles.len(),
                     block > blocks.start,
@@ -278,15 +284,20 @@ impl Tiled {
             for index in 0..problem.matrix().count() {
                 let (panel, weights) =
                     (problem.matrix().panel(index), self.panel_of(operands.weights, index));
-                self.multiply(crew, [source, weights, product], [tiles.len(), panel.width], ahead);
+                self.multiply(
+                    threads,
+                    [source, weights, product],
+                    [tiles.len(), panel.width],
+                    ahead,
+                );
                 // SAFETY: each task has its own tiles.
-                crew.split(tiles.len(), [TASK_TILES, tiles.len()], |rows| unsafe {
+                threads.split(tiles.len(), [TASK_TILES, tiles.len()], |rows| unsafe {
                     problem.collect(product.at(0, rows.start, 0), part(rows), &panel, sink);
                 });
             }
         }
         if operands.cotangent.is_some() {
-            self.restore(crew, gradient, operands.parts[0].skip(chunk * problem.weights.len()));
+            self.restore(threads, gradient, operands.parts[0].skip(chunk * problem.weights.len()));
         }
     }
 
@@ -330,12 +341,12 @@ impl Tiled {
 
     fn multiply(
         &self,
-        crew: Crew,
+        threads: Threads,
         [a, b, c]: [Strided<Shared>; 3],
         [rows, width]: [usize; 2],
         ahead: [Ahead; 2],
     ) {
-        crew.split(self.problem.points(), self.point_groups(), |points| {
+        threads.split(self.problem.points(), self.point_groups(), |points| {
             let product = Dense::<false> {
                 a: a.at(points.start, 0, 0).view(),
                 b: b.at(points.start, 0, 0).view(),
@@ -355,14 +366,14 @@ impl Tiled {
     /// Adds a block of `depth` tiles to the planes of the weights' gradient.
     fn accumulate(
         &self,
-        crew: Crew,
+        threads: Threads,
         [a, b, c]: [Strided<Shared>; 3],
         depth: usize,
         resume: bool,
         ahead: [Ahead; 2],
     ) {
         let Problem { machine, weights, .. } = self.problem;
-        crew.split(self.problem.points(), self.point_groups(), |points| {
+        threads.split(self.problem.points(), self.point_groups(), |points| {
             for index in 0..weights.count() {
                 let (panel, skipped) = (weights.panel(index), index * self.problem.points());
                 let product = Dense::<true> {
@@ -383,9 +394,9 @@ impl Tiled {
     }
 
     /// From the planes of the gradient to the layout of the weights.
-    fn restore(&self, crew: Crew, gradient: Strided<Shared>, part: Shared) {
+    fn restore(&self, threads: Threads, gradient: Strided<Shared>, part: Shared) {
         let weights = self.problem.weights;
-        crew.split(weights.inputs, [TASK_TILES, weights.inputs], |rows| {
+        threads.split(weights.inputs, [TASK_TILES, weights.inputs], |rows| {
             for index in 0..weights.count() {
                 let panel = weights.panel(index);
                 let values = part.skip(panel.rows(rows.clone()).start);

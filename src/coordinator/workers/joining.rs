@@ -1,5 +1,5 @@
 //! Where workers join: those that the coordinator started come with a ticket, and those that
-//! others started wait in a lobby until a crew needs them.
+//! others started wait until a group needs them.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -10,15 +10,15 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::member::Member;
+use super::control::ControlStream;
 use crate::device::MAX_WORKERS;
 use crate::proto::internal::{Chunk, crew_server};
 use crate::worker::protocol::{RANK_HEADER, TICKET_HEADER, VERSION, VERSION_HEADER};
 use crate::worker::wire::{Inbox, Outbox};
 
 /// A worker that somebody else started.
-pub struct Guest {
-    pub member: Member,
+pub struct OutsideWorker {
+    pub control: ControlStream,
     pub rank: Option<usize>,
     pub from: Option<SocketAddr>,
     /// The coordinator's own address on the way to it.
@@ -27,84 +27,85 @@ pub struct Guest {
 
 #[derive(Default)]
 struct Waiting {
-    tickets: HashMap<String, oneshot::Sender<Member>>,
+    tickets: HashMap<String, oneshot::Sender<ControlStream>>,
     /// None if the coordinator starts its own workers.
-    lobby: Option<Vec<Guest>>,
+    outside: Option<Vec<OutsideWorker>>,
 }
 
 #[derive(Clone, Default)]
-pub struct Door {
+pub struct JoinQueue {
     waiting: Arc<Mutex<Waiting>>,
-    knock: Arc<Notify>,
+    arrival: Arc<Notify>,
 }
 
-impl Door {
-    pub fn with_lobby() -> Self {
-        let door = Self::default();
-        door.waiting().lobby = Some(Vec::new());
-        door
+impl JoinQueue {
+    pub fn for_outside_workers() -> Self {
+        let join_queue = Self::default();
+        join_queue.waiting().outside = Some(Vec::new());
+        join_queue
     }
 
     fn waiting(&self) -> MutexGuard<'_, Waiting> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn expect(&self, ticket: String) -> oneshot::Receiver<Member> {
+    pub fn expect(&self, ticket: String) -> oneshot::Receiver<ControlStream> {
         let (sender, receiver) = oneshot::channel();
         self.waiting().tickets.insert(ticket, sender);
         receiver
     }
 
-    /// Waits until `count` guests are there at once, and takes them in the order of their ranks.
-    pub async fn take_guests(&self, count: usize) -> Vec<Guest> {
+    /// Waits until `count` outside workers are there at once, and takes them in the order of their ranks.
+    pub async fn take_outside_workers(&self, count: usize) -> Vec<OutsideWorker> {
         loop {
             {
                 let mut waiting = self.waiting();
-                let lobby = waiting.lobby.get_or_insert_default();
-                lobby.retain(|guest| guest.member.is_present());
-                if lobby.len() >= count {
-                    lobby.sort_by_key(|guest| {
-                        (guest.rank.unwrap_or(usize::MAX), guest.from.map(|from| from.ip()))
+                let outside = waiting.outside.get_or_insert_default();
+                outside.retain(|outsider| outsider.control.is_present());
+                if outside.len() >= count {
+                    outside.sort_by_key(|outsider| {
+                        (outsider.rank.unwrap_or(usize::MAX), outsider.from.map(|from| from.ip()))
                     });
-                    return lobby.drain(..count).collect();
+                    return outside.drain(..count).collect();
                 }
-                tracing::info!("waiting for workers: {} of {count} have joined", lobby.len());
+                tracing::info!("waiting for workers: {} of {count} have joined", outside.len());
             }
-            self.knock.notified().await;
+            self.arrival.notified().await;
         }
     }
 
-    /// Sends those who still wait home.
+    /// Dismisses those that still wait.
     pub fn close(&self) {
         self.waiting()
-            .lobby
+            .outside
             .iter_mut()
             .flat_map(std::mem::take)
-            .for_each(|guest| guest.member.send_home());
+            .for_each(|outsider| outsider.control.dismiss_for_good());
     }
 
-    fn admit(&self, ticket: &str, guest: Guest) -> Result<(), Status> {
+    fn admit(&self, ticket: &str, outsider: OutsideWorker) -> Result<(), Status> {
         let mut waiting = self.waiting();
-        if let Some(minder) = waiting.tickets.remove(ticket) {
-            let _ = minder.send(guest.member);
+        if let Some(watcher) = waiting.tickets.remove(ticket) {
+            let _ = watcher.send(outsider.control);
             return Ok(());
         }
         let refusal = "this coordinator starts its own workers; start it with --wait-for-workers";
-        let lobby = waiting.lobby.as_mut().ok_or_else(|| Status::failed_precondition(refusal))?;
-        lobby.retain(|other| other.member.is_present());
-        if lobby.len() >= MAX_WORKERS {
+        let outside =
+            waiting.outside.as_mut().ok_or_else(|| Status::failed_precondition(refusal))?;
+        outside.retain(|other| other.control.is_present());
+        if outside.len() >= MAX_WORKERS {
             return Err(Status::resource_exhausted(format!(
                 "{MAX_WORKERS} workers are waiting already"
             )));
         }
-        lobby.push(guest);
-        self.knock.notify_one();
+        outside.push(outsider);
+        self.arrival.notify_one();
         Ok(())
     }
 }
 
 #[tonic::async_trait]
-impl crew_server::Crew for Door {
+impl crew_server::Crew for JoinQueue {
     type JoinStream = BoxStream<'static, Result<Chunk, Status>>;
 
     async fn join(
@@ -122,12 +123,17 @@ impl crew_server::Crew for Door {
             )));
         }
         let (chunks, outgoing) = mpsc::unbounded_channel();
-        let member = Member::new(Outbox(chunks));
+        let control = ControlStream::new(Outbox(chunks));
         self.admit(
             header(TICKET_HEADER),
-            Guest { member: member.clone(), rank: header(RANK_HEADER).parse().ok(), from, via },
+            OutsideWorker {
+                control: control.clone(),
+                rank: header(RANK_HEADER).parse().ok(),
+                from,
+                via,
+            },
         )?;
-        tokio::spawn(async move { member.listen(Inbox::new(stream)).await });
+        tokio::spawn(async move { control.listen(Inbox::new(stream)).await });
         Ok(Response::new(UnboundedReceiverStream::new(outgoing).map(Ok).boxed()))
     }
 }

@@ -6,25 +6,26 @@ use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::client_loss::Gradient;
-use super::crew::Worker;
-use super::intake::Admitted;
-use super::snapshot::Snapshot;
-use super::{Settings, gpu_links};
+use super::gpu_links;
+use super::group::Worker;
+use crate::coordinator::Settings;
+use crate::coordinator::state::snapshot::Snapshot;
+use crate::coordinator::streams::client_loss::Gradient;
+use crate::coordinator::streams::intake::Admitted;
 use crate::device::cuda::LinkId;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
 use crate::model::Loss;
 use crate::program::{Compiler, Layout, StageSpec};
 use crate::tensor::Tensor;
-use crate::worker::protocol::{Job, Routes, Task};
+use crate::worker::protocol::{NetworkSpec, Routes, Task};
 
 /// One message is written while the other is read.
 const DEPTH: usize = 2;
 /// Two gradients always wait for their turn while a third is written.
 const GRADIENT_DEPTH: usize = 3;
 
-/// How many messages may be inside a pipeline: one for each stage, one at the door, and one that
+/// How many messages may be inside a pipeline: one for each stage, one at the entrance, and one that
 /// covers the coordinator's own turnaround. More would only add latency.
 pub fn capacity(stages: usize) -> usize {
     stages + 2
@@ -78,9 +79,9 @@ impl Running {
         let states = from.stage_states(compiler, &specs, &kinds(workers));
         try_join_all(workers.iter().zip(specs.clone()).zip(states).enumerate().map(
             |(index, ((worker, stage), state))| {
-                worker.member.perform::<()>(Task::Load {
+                worker.control.perform::<()>(Task::Load {
                     index,
-                    job: Job::of(compiler),
+                    network: NetworkSpec::of(compiler),
                     stage,
                     seed: settings.seed,
                     state,
@@ -100,8 +101,8 @@ impl Running {
         let (input, mut targets) =
             (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
         let connect = |(worker, routes): (&Worker, Routes)| {
-            let member = worker.member.clone();
-            async move { member.perform::<()>(Task::Connect(Box::new(routes))).await }
+            let control = worker.control.clone();
+            async move { control.perform::<()>(Task::Connect(Box::new(routes))).await }
         };
         try_join_all(workers.iter().zip(routes).map(connect)).await?;
         let output = tokio::task::spawn_blocking(move || hub.accept(&last.output))
@@ -110,9 +111,9 @@ impl Running {
 
         let mut stages = JoinSet::new();
         for (stage, worker) in workers.iter().enumerate() {
-            let (member, trace) = (worker.member.clone(), settings.trace);
+            let (control, trace) = (worker.control.clone(), settings.trace);
             stages.spawn(async move {
-                match member.perform::<()>(Task::Run { trace }).await {
+                match control.perform::<()>(Task::Run { trace }).await {
                     // One stage's own error closes the others' links, and should be heard first.
                     Ok(()) | Err(Error::LinkClosed) => {
                         tokio::time::sleep(std::time::Duration::from_millis(200)).await;

@@ -13,9 +13,9 @@ use tonic::transport::{Identity, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::Pipeline;
-use super::crew::{HEARTBEAT, HEARTBEAT_PATIENCE};
 use super::service::Api;
+use crate::coordinator::Pipeline;
+use crate::coordinator::workers::group::{HEARTBEAT, HEARTBEAT_PATIENCE};
 use crate::error::{Error, Result};
 use crate::net::{Require, Token, unusable_certificate};
 use crate::proto::FLOW_CONTROL_WINDOW;
@@ -93,7 +93,7 @@ impl Listener {
             .add_service(health)
             .add_service(InterceptedService::new(SizedApi(pipeline.clone()), guard.clone()))
             .add_service(InterceptedService::new(
-                CrewServer::new(pipeline.door.clone()),
+                CrewServer::new(pipeline.join_queue.clone()),
                 guard.clone(),
             ))
             .add_service(InterceptedService::new(

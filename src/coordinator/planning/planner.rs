@@ -5,14 +5,14 @@ use std::ops::Range;
 
 use futures_util::future::{try_join, try_join_all};
 
-use super::crew::Worker;
 use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
+use crate::coordinator::workers::group::Worker;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
 use crate::link::{LinkCost, probe_route};
 use crate::model::{GradientRule, Learning};
 use crate::program::{Compiler, StageSpec};
-use crate::worker::protocol::{DeviceInfo, Job, Task};
+use crate::worker::protocol::{DeviceInfo, NetworkSpec, Task};
 
 /// Devices of one kind whose times are this close are taken as equal: the rest is noise. A short
 /// timing has more of that than a running stage.
@@ -97,8 +97,8 @@ async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed])
                 Ok::<_, Error>((
                     stage,
                     stages[stage]
-                        .member
-                        .perform::<Vec<f64>>(Task::Profile(Job::of(compiler)))
+                        .control
+                        .perform::<Vec<f64>>(Task::Profile(NetworkSpec::of(compiler)))
                         .await?,
                 ))
             },
@@ -133,7 +133,9 @@ async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed])
         }
     };
     let mut links = Vec::new();
-    for (pair, nccl) in stages.windows(2).zip(super::gpu_links::time_links(stages).await?) {
+    for (pair, nccl) in
+        stages.windows(2).zip(crate::coordinator::workers::gpu_links::time_links(stages).await?)
+    {
         links.push(match nccl {
             Some(cost) => cost,
             None => time_link(pair[0], pair[1]).await?,
@@ -155,7 +157,7 @@ async fn time_link(left: &Worker, right: &Worker) -> Result<LinkCost> {
     let route = probe_route(&right.device.address);
     let (send, answer) = (Task::SendProbe(route.clone()), Task::AnswerProbe(route));
     let (cost, ()) =
-        try_join(left.member.perform::<LinkCost>(send), right.member.perform(answer)).await?;
+        try_join(left.control.perform::<LinkCost>(send), right.control.perform(answer)).await?;
     // A device with memory of its own also copies to and from the link.
     let ends = [&left.device, &right.device].into_iter().filter(|end| end.free_memory.is_some());
     let copy = ends.map(|end| end.host_copy_speed.recip()).fold(0.0, f64::max);
@@ -196,10 +198,11 @@ async fn stage_bytes(
     let sizes = async |compiler: &Compiler| {
         try_join_all(stages.iter().zip(StageSpec::all(balance)).map(async |(worker, stage)| {
             let own: u64 = worker
-                .member
-                .perform(Task::Size { job: Job::of(compiler), stage: stage.clone() })
+                .control
+                .perform(Task::Size { network: NetworkSpec::of(compiler), stage: stage.clone() })
                 .await?;
-            let links = super::launch::link_bytes(compiler, &stage, balance.len());
+            let links =
+                crate::coordinator::workers::stages::link_bytes(compiler, &stage, balance.len());
             Ok::<_, Error>(
                 own + if worker.device.free_memory.is_none() {
                     links + worker.device.idle_memory + WARM_PROCESS

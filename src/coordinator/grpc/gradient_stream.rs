@@ -10,8 +10,8 @@ use tokio::sync::mpsc::{self, error::TrySendError};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::streams::most_unanswered;
-use super::{GradientSlot, Outcome, Pipeline, StreamSettings};
+use crate::coordinator::streams::most_unanswered;
+use crate::coordinator::{GradientSlot, Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::proto::v1::{Gradient, StreamRequest};
 use crate::tensor::Sample;
@@ -36,7 +36,7 @@ pub async fn open(
     let (asked, slots) = mpsc::unbounded_channel();
     let sorter = Sorter { samples: Some(samples), slots, drop_oldest: settings.drop_oldest };
     let (first, outcomes) =
-        pipeline.open_teaching_stream(settings, patience, ReceiverStream::new(queue)).await?;
+        pipeline.open_gradient_stream(settings, patience, ReceiverStream::new(queue)).await?;
     let sorting = Some(AbortOnDropHandle::new(tokio::spawn(sorter.run(requests.boxed()))));
     let outcomes = stream::unfold(Some((outcomes, sorting, asked)), async |state| {
         let (mut outcomes, mut sorting, asked) = state?;

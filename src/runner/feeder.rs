@@ -6,8 +6,8 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::pump;
 use super::recorder::{Note, Recorder};
+use super::source_thread;
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result};
 use crate::model::Loss;
@@ -74,13 +74,13 @@ impl Feeder {
                 .and_then(|()| source.next().transpose());
             Some(item.transpose()?.map(|item| Note::take(item, loss)))
         });
-        let (samples, notes) = pump::read(items, &self.stop)?;
+        let (samples, notes) = source_thread::read(items, &self.stop)?;
         deliver
             .send(samples)
             .map_err(|_| Error::Unavailable("the stream ended before its first sample".into()))?;
         while let Some((mut outcome, note)) = notes.next(&mut results).await? {
             outcome.sample = outcome.sample.wrapping_add(renumber);
-            pump::check_learning(&outcome)?;
+            source_thread::check_learning(&outcome)?;
             recorder.record(outcome, note)?;
         }
         Ok(())

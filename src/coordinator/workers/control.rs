@@ -20,9 +20,9 @@ struct Calls {
 }
 
 #[derive(Clone)]
-pub struct Member(Arc<Mutex<Calls>>);
+pub struct ControlStream(Arc<Mutex<Calls>>);
 
-impl Member {
+impl ControlStream {
     pub fn new(outbox: Outbox) -> Self {
         Self(Arc::new(Mutex::new(Calls {
             outbox: Some(outbox),
@@ -56,8 +56,8 @@ impl Member {
     }
 
     /// Dismisses a worker that must not join again.
-    pub fn send_home(&self) {
-        self.tell(&Command::GoHome);
+    pub fn dismiss_for_good(&self) {
+        self.tell(&Command::Stopped);
         self.dismiss();
     }
 

@@ -1,7 +1,7 @@
 //! A pipeline as the client API tells of it.
 
-use super::pipeline::Overview;
-use super::{Pipeline, State};
+use crate::coordinator::pipeline::Overview;
+use crate::coordinator::{Pipeline, State};
 use crate::program::{Layout, StageSpec};
 use crate::proto::narrow;
 use crate::proto::v1::{self, get_status_response};
@@ -33,7 +33,7 @@ fn stages(overview: &Overview) -> Vec<v1::Stage> {
 }
 
 impl Pipeline {
-    pub(super) fn max_message_bytes(&self) -> usize {
+    pub(in crate::coordinator) fn max_message_bytes(&self) -> usize {
         let Overview { compiler, plan, .. } = self.overview();
         let values = Layout::crossing(&compiler.network, 0).len + compiler.target_layout().len;
         let limit = if plan.is_some() { 4 * values + (1 << 20) } else { OPEN_MESSAGE_LIMIT };

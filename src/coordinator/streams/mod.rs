@@ -1,5 +1,10 @@
 //! Clients' streams: each gets its own results, in order, and none can hold up another.
 
+pub mod client_loss;
+pub mod intake;
+pub mod registry;
+mod smoothness;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,16 +12,16 @@ use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Pipeline;
-use super::client_loss::{GradientSlot, Promise, Teacher};
-use super::intake::Admitted;
-use super::launch::{Answer, capacity};
-use super::smoothness::Smoothness;
-use super::supervisor::Seat;
+use crate::coordinator::Pipeline;
+use crate::coordinator::workers::stages::{Answer, capacity};
 use crate::error::{Error, Result, invalid};
 use crate::model::{GradientRule, Loss};
 use crate::program::Compiler;
 use crate::tensor::{Sample, Tensor};
+use client_loss::{GradientSlot, GradientSource, PendingGradient};
+use intake::Admitted;
+use registry::Registration;
+use smoothness::Smoothness;
 
 /// Results, drops included, that wait for a client to read them.
 const MOST_UNREAD: usize = 1024;
@@ -48,7 +53,7 @@ pub struct Outcome {
     pub queued: Duration,
     /// From then until its result.
     pub computed: Duration,
-    /// On a teaching stream, if the sample is learned from. Every stream waits until it is filled
+    /// On a stream that sends gradients, if the sample is learned from. Every stream waits until it is filled
     /// or dropped.
     pub gradient: Option<GradientSlot>,
 }
@@ -57,10 +62,10 @@ pub struct Outcome {
 type Delivery = (Result<Outcome>, Option<OwnedSemaphorePermit>);
 
 /// The way back to a sample's stream.
-pub struct Ticket {
+pub struct ResultRoute {
     pub number: u64,
     pub stream: Option<String>,
-    pub promise: Option<Promise>,
+    pub pending_gradient: Option<PendingGradient>,
     arrived: Instant,
     taken: Instant,
     warning: Option<String>,
@@ -68,7 +73,7 @@ pub struct Ticket {
     permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Ticket {
+impl ResultRoute {
     pub fn stamp(&mut self) {
         self.taken = Instant::now();
     }
@@ -94,11 +99,11 @@ impl Ticket {
 }
 
 /// A sample on its way to the supervisor.
-pub struct Job {
+pub struct Submission {
     pub sample: Admitted,
-    pub seat: Arc<Seat>,
-    pub ticket: Ticket,
-    pub teacher: Option<Teacher>,
+    pub registration: Arc<Registration>,
+    pub route: ResultRoute,
+    pub gradient_source: Option<GradientSource>,
 }
 
 impl Pipeline {
@@ -120,7 +125,7 @@ impl Pipeline {
     /// Like [`open_stream`](Self::open_stream), under [`Loss::Client`]. Its samples have no targets,
     /// and each [`Outcome::gradient`] must be filled or dropped within `patience`, so read the
     /// results while sending.
-    pub async fn open_teaching_stream(
+    pub async fn open_gradient_stream(
         &self,
         settings: StreamSettings,
         patience: Duration,
@@ -129,7 +134,7 @@ impl Pipeline {
         if !self.has_client_loss() {
             invalid!("this pipeline takes no gradients from clients; start it with --loss client");
         }
-        self.open(settings, Some(Teacher::new(patience)), samples.boxed()).await
+        self.open(settings, Some(GradientSource::new(patience)), samples.boxed()).await
     }
 
     fn has_client_loss(&self) -> bool {
@@ -139,12 +144,12 @@ impl Pipeline {
     async fn open(
         &self,
         settings: StreamSettings,
-        teacher: Option<Teacher>,
+        gradient_source: Option<GradientSource>,
         samples: BoxStream<'static, Result<Sample>>,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
-        let seat = self.take_seat(&settings).await?;
-        // The results keep the seat, so that unread ones count against the limit of streams.
-        let (first, held) = (seat.position, seat.clone());
+        let registration = self.register(&settings).await?;
+        // The results keep the registration, so that unread ones count against the limit of streams.
+        let (first, held) = (registration.position, registration.clone());
         let latest = self
             .settings
             .learning
@@ -154,23 +159,23 @@ impl Pipeline {
         let (queue, unread) = mpsc::channel(MOST_UNREAD);
         let reader = Reader {
             pipeline: self.clone(),
-            seat,
+            registration,
             queue,
             compiler: None,
             next: first,
             smoothness,
-            teacher,
+            gradient_source,
         };
         let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples)));
         let results = stream::unfold(Some((unread, task, self.clone(), held)), async |state| {
-            let (mut unread, task, pipeline, seat) = state?;
+            let (mut unread, task, pipeline, registration) = state?;
             let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
             let outcome = match reply.await {
                 Ok((outcome, _permit)) => outcome,
-                Err(_) if seat.taken_over.is_cancelled() => Err(Seat::lost()),
+                Err(_) if registration.taken_over.is_cancelled() => Err(Registration::lost()),
                 Err(_) => Err(pipeline.stopped().await),
             };
-            let state = outcome.is_ok().then_some((unread, task, pipeline, seat));
+            let state = outcome.is_ok().then_some((unread, task, pipeline, registration));
             Some((outcome, state))
         });
         Ok((first, results.boxed()))
@@ -179,57 +184,58 @@ impl Pipeline {
 
 struct Reader {
     pipeline: Pipeline,
-    seat: Arc<Seat>,
+    registration: Arc<Registration>,
     queue: mpsc::Sender<oneshot::Receiver<Delivery>>,
     compiler: Option<Arc<Compiler>>,
     next: u64,
     smoothness: Option<Smoothness>,
-    teacher: Option<Teacher>,
+    gradient_source: Option<GradientSource>,
 }
 
 impl Reader {
     async fn run(mut self, samples: BoxStream<'static, Result<Sample>>) {
-        let (pipeline, seat) = (self.pipeline.clone(), self.seat.clone());
-        let teacher = self.teacher.clone();
+        let (pipeline, registration) = (self.pipeline.clone(), self.registration.clone());
+        let gradient_source = self.gradient_source.clone();
         let late = async {
-            let teacher = teacher?;
-            teacher.given_up.cancelled().await;
-            Some(teacher.too_late())
+            let gradient_source = gradient_source?;
+            gradient_source.given_up.cancelled().await;
+            Some(gradient_source.too_late())
         };
         let result = tokio::select! {
             result = self.read(samples) => result,
-            () = seat.taken_over.cancelled() => Err(Seat::lost()),
+            () = registration.taken_over.cancelled() => Err(Registration::lost()),
             Some(error) = late => Err(error),
             error = pipeline.stopped() => Err(error),
         };
         if let Err(error) = result {
-            self.ticket().await.deliver(Err(error));
+            self.route().await.deliver(Err(error));
         }
     }
 
     async fn read(&mut self, mut samples: BoxStream<'static, Result<Sample>>) -> Result<()> {
         let window = Arc::new(Semaphore::new(self.window()));
-        let jobs = self.pipeline.jobs.clone();
-        let (mut waiting, mut end): (Option<Job>, Option<Result<()>>) = (None, None);
+        let submissions = self.pipeline.submissions.clone();
+        let (mut waiting, mut end): (Option<Submission>, Option<Result<()>>) = (None, None);
         loop {
             if let Some(end) = end.take_if(|_| waiting.is_none()) {
                 return end;
             }
-            let turn = async { (window.clone().acquire_owned().await, jobs.reserve().await) };
+            let turn =
+                async { (window.clone().acquire_owned().await, submissions.reserve().await) };
             tokio::select! {
                 biased;
                 turn = turn, if waiting.is_some() => match (turn, waiting.take()) {
-                    ((Ok(permit), Ok(place)), Some(mut job)) => {
-                        job.ticket.permit = Some(permit);
-                        place.send(job);
+                    ((Ok(permit), Ok(place)), Some(mut submission)) => {
+                        submission.route.permit = Some(permit);
+                        place.send(submission);
                     }
                     _ => return Err(self.pipeline.stopped().await),
                 },
-                sample = samples.next(), if end.is_none() && (waiting.is_none() || self.seat.stream.drop_oldest) => match sample {
+                sample = samples.next(), if end.is_none() && (waiting.is_none() || self.registration.stream.drop_oldest) => match sample {
                     None => end = Some(Ok(())),
-                    Some(sample) => match self.job(sample).await {
+                    Some(sample) => match self.submission(sample).await {
                         Err(error) => end = Some(Err(error)),
-                        Ok(job) => waiting.replace(job).into_iter().for_each(|old| self.drop_job(old)),
+                        Ok(submission) => waiting.replace(submission).into_iter().for_each(|old| self.drop_submission(old)),
                     },
                 },
             }
@@ -240,8 +246,8 @@ impl Reader {
     fn window(&self) -> usize {
         let stages = self.pipeline.settings.workers.count();
         match (
-            self.seat.stream.drop_oldest,
-            self.pipeline.settings.learning.is_some() && !self.seat.stream.inference_only,
+            self.registration.stream.drop_oldest,
+            self.pipeline.settings.learning.is_some() && !self.registration.stream.inference_only,
         ) {
             // A result leaves after the forward passes, which are under half of a learning stage's work.
             (true, true) => stages.div_ceil(2),
@@ -250,21 +256,21 @@ impl Reader {
         }
     }
 
-    fn drop_job(&self, job: Job) {
+    fn drop_submission(&self, submission: Submission) {
         self.pipeline.totals().samples_dropped += 1;
-        let sample = job.ticket.number;
-        job.ticket.deliver(Ok(Outcome { sample, ..Outcome::default() }));
+        let sample = submission.route.number;
+        submission.route.deliver(Ok(Outcome { sample, ..Outcome::default() }));
     }
 
     /// Takes the next place among the stream's results.
-    async fn ticket(&mut self) -> Ticket {
+    async fn route(&mut self) -> ResultRoute {
         let (arrived, (reply, result)) = (Instant::now(), oneshot::channel());
         let _ = self.queue.send(result).await;
         self.next += 1;
-        Ticket {
+        ResultRoute {
             number: self.next - 1,
-            stream: self.seat.stream.name.clone(),
-            promise: None,
+            stream: self.registration.stream.name.clone(),
+            pending_gradient: None,
             arrived,
             taken: arrived,
             warning: None,
@@ -273,7 +279,7 @@ impl Reader {
         }
     }
 
-    async fn job(&mut self, sample: Result<Sample>) -> Result<Job> {
+    async fn submission(&mut self, sample: Result<Sample>) -> Result<Submission> {
         let number = self.next;
         let sample = self.admit(sample?).await.map_err(|error| match error {
             Error::Invalid(problem) => {
@@ -285,11 +291,11 @@ impl Reader {
             .smoothness
             .as_mut()
             .and_then(|smoothness| smoothness.observe(&sample.first_input().data));
-        Ok(Job {
+        Ok(Submission {
             sample,
-            seat: self.seat.clone(),
-            teacher: self.teacher.clone(),
-            ticket: Ticket { warning, ..self.ticket().await },
+            registration: self.registration.clone(),
+            gradient_source: self.gradient_source.clone(),
+            route: ResultRoute { warning, ..self.route().await },
         })
     }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::coordinator::snapshot::Progress;
+use crate::coordinator::state::snapshot::Progress;
 use crate::coordinator::{Settings, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::model::GradientRule;
@@ -13,23 +13,23 @@ const MAX_STREAMS: usize = 256;
 const MAX_NAME_BYTES: usize = 200;
 
 /// A stream's right to send. It is free again once the stream and its waiting samples are gone.
-pub struct Seat {
+pub struct Registration {
     pub stream: StreamSettings,
     /// The number of its first sample.
     pub position: u64,
     pub taken_over: CancellationToken,
 }
 
-impl Seat {
+impl Registration {
     pub fn lost() -> Error {
         Error::Conflict("another stream of the same name has taken over".into())
     }
 }
 
 #[derive(Default)]
-pub struct Seats(Vec<Weak<Seat>>);
+pub struct Registry(Vec<Weak<Registration>>);
 
-impl Seats {
+impl Registry {
     /// A name goes to its newest claimant: a client that comes back must not be shut out by its
     /// own broken connection.
     pub fn take(
@@ -37,8 +37,8 @@ impl Seats {
         stream: &StreamSettings,
         settings: &Settings,
         progress: &Progress,
-    ) -> Result<Arc<Seat>> {
-        let mut others: Vec<Arc<Seat>> = self.0.iter().filter_map(Weak::upgrade).collect();
+    ) -> Result<Arc<Registration>> {
+        let mut others: Vec<Arc<Registration>> = self.0.iter().filter_map(Weak::upgrade).collect();
         let mut position = 0;
         if let Some(name) = &stream.name {
             if name.len() > MAX_NAME_BYTES || name.chars().any(char::is_control) {
@@ -68,12 +68,12 @@ impl Seats {
                 "--gradients latest learns from one stream at a time, and one is open; make this one inference-only, or use --gradients matched".into(),
             ));
         }
-        let seat = Arc::new(Seat {
+        let registration = Arc::new(Registration {
             stream: stream.clone(),
             position,
             taken_over: CancellationToken::new(),
         });
-        self.0 = others.iter().chain([&seat]).map(Arc::downgrade).collect();
-        Ok(seat)
+        self.0 = others.iter().chain([&registration]).map(Arc::downgrade).collect();
+        Ok(registration)
     }
 }

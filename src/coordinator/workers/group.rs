@@ -13,17 +13,13 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::server::{Server, TcpIncoming};
 
-use super::door::{Door, Guest};
-use super::member::Member;
-use super::{Settings, Workers};
+use super::control::ControlStream;
+use super::joining::{JoinQueue, OutsideWorker};
+use crate::coordinator::{Settings, Workers};
 use crate::error::{Error, Result};
 use crate::proto::FLOW_CONTROL_WINDOW;
 use crate::proto::internal::crew_server::CrewServer;
-use crate::worker::protocol::{DeviceInfo, Task};
-
-/// A process that finds these in its environment is a worker, whatever program it is.
-pub const JOIN_VARIABLE: &str = "PARTIME_LOCAL_COORDINATOR";
-pub const TICKET_VARIABLE: &str = "PARTIME_LOCAL_TICKET";
+use crate::worker::protocol::{DeviceInfo, JOIN_VARIABLE, TICKET_VARIABLE, Task};
 
 /// HTTP/2 pings are the heartbeat: a frozen process does not answer them.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -33,7 +29,7 @@ const EXIT_PATIENCE: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub struct Worker {
-    pub member: Member,
+    pub control: ControlStream,
     pub device: DeviceInfo,
     /// The coordinator's own address on the way to it, if somebody else started it.
     pub via: Option<IpAddr>,
@@ -57,7 +53,7 @@ impl Alarm {
     }
 }
 
-pub struct Crew {
+pub struct WorkerGroup {
     alarm: Alarm,
     dismissed: CancellationToken,
     /// Whether the dismissal is for good.
@@ -67,16 +63,16 @@ pub struct Crew {
     server: JoinSet<()>,
 }
 
-type Arrival = (Member, Option<IpAddr>);
+type Arrival = (ControlStream, Option<IpAddr>);
 
 /// Each worker, once it has joined.
 pub struct Arrivals(Vec<oneshot::Receiver<Arrival>>);
 
-impl Crew {
-    /// Workers that others start come through `door`.
-    pub fn start(workers: &Workers, door: &Door) -> Result<(Self, Arrivals)> {
+impl WorkerGroup {
+    /// Workers that others start come through `join_queue`.
+    pub fn start(workers: &Workers, join_queue: &JoinQueue) -> Result<(Self, Arrivals)> {
         let (dismissed, last) = Default::default();
-        let mut crew = Self {
+        let mut group = Self {
             alarm: Alarm::default(),
             dismissed,
             last,
@@ -85,17 +81,18 @@ impl Crew {
         };
         let (arrived, arrivals) = (0..workers.count()).map(|_| oneshot::channel()).unzip();
         if workers.are_local() {
-            crew.start_processes(arrived)?
+            group.start_processes(arrived)?
         } else {
-            crew.await_guests(door.clone(), arrived)
+            group.await_outside_workers(join_queue.clone(), arrived)
         }
-        Ok((crew, Arrivals(arrivals)))
+        Ok((group, Arrivals(arrivals)))
     }
 
     fn start_processes(&mut self, arrived: Vec<oneshot::Sender<Arrival>>) -> Result<()> {
         let failed = |e| Error::system("listen on loopback", e);
         let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).map_err(failed)?;
-        let (address, door) = (incoming.local_addr().map_err(failed)?.to_string(), Door::default());
+        let (address, join_queue) =
+            (incoming.local_addr().map_err(failed)?.to_string(), JoinQueue::default());
         for (index, arrived) in arrived.into_iter().enumerate() {
             let ticket = format!("{:032x}", rand::random::<u128>());
             let child =
@@ -103,7 +100,7 @@ impl Crew {
             let alarm = self.alarm.clone();
             self.minders.spawn(mind(
                 child,
-                door.expect(ticket),
+                join_queue.expect(ticket),
                 arrived,
                 self.dismissed.clone(),
                 move |problem| alarm.raise(index, problem),
@@ -116,39 +113,46 @@ impl Crew {
                 .initial_stream_window_size(FLOW_CONTROL_WINDOW)
                 .initial_connection_window_size(FLOW_CONTROL_WINDOW);
             let _ = server
-                .serve_with_incoming(CrewServer::new(door), incoming.with_nodelay(Some(true)))
+                .serve_with_incoming(CrewServer::new(join_queue), incoming.with_nodelay(Some(true)))
                 .await;
         });
         Ok(())
     }
 
-    fn await_guests(&mut self, door: Door, arrived: Vec<oneshot::Sender<Arrival>>) {
+    fn await_outside_workers(
+        &mut self,
+        join_queue: JoinQueue,
+        arrived: Vec<oneshot::Sender<Arrival>>,
+    ) {
         let (alarm, dismissed, last) =
             (self.alarm.clone(), self.dismissed.clone(), self.last.clone());
         self.minders.spawn(async move {
-            let Some(guests) = dismissed.run_until_cancelled(door.take_guests(arrived.len())).await
+            let Some(outsiders) =
+                dismissed.run_until_cancelled(join_queue.take_outside_workers(arrived.len())).await
             else {
                 return;
             };
-            let mind =
-                async |(index, (guest, arrived)): (usize, (Guest, oneshot::Sender<Arrival>))| {
-                    let _ = arrived.send((guest.member.clone(), guest.via));
-                    match dismissed.run_until_cancelled(guest.member.gone()).await {
-                        Some(()) => {
-                            let host = guest
-                                .from
-                                .map(|from| format!(" on {}", from.ip()))
-                                .unwrap_or_default();
-                            alarm.raise(
-                                index,
-                                format!("its worker{host} has ended or stopped answering"),
-                            );
-                        }
-                        None if last.is_cancelled() => guest.member.send_home(),
-                        None => guest.member.dismiss(),
+            let mind = async |(index, (outsider, arrived)): (
+                usize,
+                (OutsideWorker, oneshot::Sender<Arrival>),
+            )| {
+                let _ = arrived.send((outsider.control.clone(), outsider.via));
+                match dismissed.run_until_cancelled(outsider.control.gone()).await {
+                    Some(()) => {
+                        let host = outsider
+                            .from
+                            .map(|from| format!(" on {}", from.ip()))
+                            .unwrap_or_default();
+                        alarm.raise(
+                            index,
+                            format!("its worker{host} has ended or stopped answering"),
+                        );
                     }
-                };
-            join_all(guests.into_iter().zip(arrived).enumerate().map(mind)).await;
+                    None if last.is_cancelled() => outsider.control.dismiss_for_good(),
+                    None => outsider.control.dismiss(),
+                }
+            };
+            join_all(outsiders.into_iter().zip(arrived).enumerate().map(mind)).await;
         });
     }
 
@@ -199,17 +203,17 @@ impl Fault {
 impl Arrivals {
     pub async fn open_devices(self, settings: &Settings) -> Result<Vec<Worker>> {
         let opened = try_join_all(self.0.into_iter().enumerate().map(async |(index, arrival)| {
-            let (member, via) = arrival.await.map_err(|_| Error::LinkClosed)?;
+            let (control, via) = arrival.await.map_err(|_| Error::LinkClosed)?;
             let open = Task::Open {
                 device: settings.workers.device(index),
                 options: settings.device_options,
             };
-            Ok::<_, Error>(Worker { device: member.perform(open).await?, member, via })
+            Ok::<_, Error>(Worker { device: control.perform(open).await?, control, via })
         }));
         let mut workers = opened.await?;
         // One at a time: devices that share a bus would slow each other unevenly.
         for worker in &mut workers {
-            worker.device.host_copy_speed = worker.member.perform(Task::TimeCopies).await?;
+            worker.device.host_copy_speed = worker.control.perform(Task::TimeCopies).await?;
         }
         Ok(workers)
     }
@@ -234,19 +238,19 @@ fn spawn(address: &str, ticket: &str) -> std::io::Result<Child> {
 /// Looks after one process from its start to its end.
 async fn mind(
     mut child: Child,
-    joined: oneshot::Receiver<Member>,
+    joined: oneshot::Receiver<ControlStream>,
     arrived: oneshot::Sender<Arrival>,
     dismissed: CancellationToken,
     report: impl FnOnce(String),
 ) {
     let pid = child.id().unwrap_or_default();
-    let mut member = None;
+    let mut control = None;
     let connection = async {
         let Ok(Ok(joined)) = timeout(JOIN_PATIENCE, joined).await else {
             return "did not join in time";
         };
         let _ = arrived.send((joined.clone(), None));
-        member.insert(joined).gone().await;
+        control.insert(joined).gone().await;
         "stopped answering"
     };
     let problem = tokio::select! {
@@ -254,10 +258,10 @@ async fn mind(
         status = child.wait() => Some(describe_exit(status)),
         problem = connection => Some(timeout(EXIT_PATIENCE, child.wait()).await.map_or(problem.into(), describe_exit)),
     };
-    match (problem, member) {
+    match (problem, control) {
         (Some(problem), _) => report(format!("its worker (process {pid}) {problem}")),
-        (None, Some(member)) => {
-            member.dismiss();
+        (None, Some(control)) => {
+            control.dismiss();
             let _ = timeout(EXIT_PATIENCE, child.wait()).await;
         }
         (None, None) => {}

@@ -8,8 +8,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Settings;
-use super::snapshot::Snapshot;
+use crate::coordinator::Settings;
+use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
 use crate::program::Compiler;
 use format::Unusable;

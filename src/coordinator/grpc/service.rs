@@ -6,8 +6,9 @@ use prost::bytes::Bytes;
 use tokio::sync::Semaphore;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::streams::most_unanswered;
-use super::{Outcome, Pipeline, StreamSettings, teaching};
+use super::gradient_stream;
+use crate::coordinator::streams::most_unanswered;
+use crate::coordinator::{Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result};
 use crate::proto::v1::pipeline_server;
 use crate::proto::v1::*;
@@ -79,7 +80,8 @@ impl pipeline_server::Pipeline for Api {
         let requests = stream::iter(first).chain(requests).map_err(unreadable);
         let (next_sample, outcomes) = match &options {
             Some(StreamOptions { sends_gradients: true, gradient_timeout_seconds, .. }) => {
-                teaching::open(&self.0, settings, *gradient_timeout_seconds, requests).await?
+                gradient_stream::open(&self.0, settings, *gradient_timeout_seconds, requests)
+                    .await?
             }
             _ => self.0.open_stream(settings, requests.map(|request| request?.try_into())).await?,
         };

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::coordinator::Settings;
-use crate::coordinator::snapshot::{Progress, Snapshot};
+use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::error::{Error, Result};
 use crate::model::{Optimizer, OptimizerKind, Weights};
 use crate::program::Compiler;

@@ -1,16 +1,15 @@
-//! What becomes of a stream's results: files, a progress line and a summary.
+//! What becomes of a stream's results: files, a progress line and totals.
 
 use std::path::PathBuf;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use super::flags::ResultFlags;
-use super::print::{self, Mean, Progress};
 use super::result_log::ResultLog;
+use crate::console::Progress;
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
+use crate::mean::Mean;
 use crate::model::Loss;
 use crate::stream::{Item, LossSink, OutputSink};
 use crate::tensor::{Sample, Tensor};
@@ -55,11 +54,11 @@ fn zero_flow_loss(item: &Item) -> f32 {
 }
 
 #[derive(Default)]
-struct Pass {
-    number: u64,
-    samples: u64,
-    loss: Mean,
-    zero_flow_loss: Mean,
+pub struct Pass {
+    pub number: u64,
+    pub samples: u64,
+    pub loss: Mean,
+    pub zero_flow_loss: Mean,
 }
 
 /// What is kept of one sample's result.
@@ -72,6 +71,12 @@ pub struct Record {
     zero_flow_loss: Option<f32>,
     /// The outputs that are wanted, one after the other.
     output: Floats,
+}
+
+pub struct ResultFiles {
+    /// One for each of the first outputs.
+    pub outputs: Vec<PathBuf>,
+    pub losses: Option<PathBuf>,
 }
 
 pub struct Recorder {
@@ -94,12 +99,12 @@ pub struct Recorder {
 impl Recorder {
     /// `shapes` are those of the model's outputs. Unless they are `fixed`, the first result gives them.
     pub fn new(
-        flags: &ResultFlags,
+        files: &ResultFiles,
         shapes: &[Vec<usize>],
         fixed: bool,
         expected: Option<u64>,
     ) -> Result<Self> {
-        let paths = &flags.outputs;
+        let paths = &files.outputs;
         if paths.len() > shapes.len() {
             invalid!(
                 "--outputs is given {} times, but the model has {}",
@@ -120,7 +125,7 @@ impl Recorder {
         Ok(Self {
             output_paths: paths.clone(),
             outputs: if fixed { sinks(paths, shapes.iter())? } else { Vec::new() },
-            losses: flags.losses.as_deref().map(LossSink::create).transpose()?,
+            losses: files.losses.as_deref().map(LossSink::create).transpose()?,
             log: None,
             progress: Progress::new(expected),
             passes: Vec::new(),
@@ -261,55 +266,10 @@ fn sinks<'a>(
 }
 
 pub struct Summary {
-    answered: u64,
-    dropped: u64,
-    seconds: f64,
-    frames_per_second: f64,
-    loss: Mean,
-    passes: Vec<Pass>,
-}
-
-impl Summary {
-    pub fn print(&self, as_json: bool, balance: &[u32]) {
-        if as_json { print::json(&self.json(balance)) } else { print::to_stdout(&self.text()) }
-    }
-
-    fn json(&self, balance: &[u32]) -> Value {
-        let pass = |p: &Pass| json!({ "pass": p.number, "samples": p.samples, "loss": p.loss.get(), "zero_flow_loss": p.zero_flow_loss.get() });
-        json!({
-            "samples": self.answered,
-            "dropped": self.dropped,
-            "seconds": self.seconds,
-            "frames_per_second": self.frames_per_second,
-            "loss": self.loss.get(),
-            "passes": self.passes.iter().map(pass).collect::<Vec<_>>(),
-            "balance": balance,
-        })
-    }
-
-    fn text(&self) -> String {
-        let mut lines = Vec::new();
-        for pass in &self.passes {
-            let Some(loss) = pass.loss.get() else { continue };
-            let against = pass.zero_flow_loss.get().map(|zero| {
-                let side = if loss <= zero { "below" } else { "above" };
-                format!(
-                    ", {:.1}% {side} the {zero:.5} of zero flow",
-                    100.0 * (1.0 - loss / zero).abs()
-                )
-            });
-            lines.push(format!(
-                "pass {}: loss {loss:.5}{}",
-                pass.number,
-                against.unwrap_or_default()
-            ));
-        }
-        let dropped =
-            if self.dropped > 0 { format!(", {} dropped", self.dropped) } else { String::new() };
-        lines.push(format!(
-            "{} samples in {:.1} s, {:.1} frames/s{dropped}",
-            self.answered, self.seconds, self.frames_per_second
-        ));
-        lines.join("\n")
-    }
+    pub answered: u64,
+    pub dropped: u64,
+    pub seconds: f64,
+    pub frames_per_second: f64,
+    pub loss: Mean,
+    pub passes: Vec<Pass>,
 }

@@ -2,7 +2,7 @@
 
 use futures_util::future::{try_join, try_join_all};
 
-use super::crew::Worker;
+use super::group::Worker;
 
 use crate::device::cuda::LinkId;
 use crate::error::Result;
@@ -19,7 +19,7 @@ pub async fn link_ids(stages: &[&Worker]) -> Result<Vec<Option<LinkId>>> {
         worker.device.nccl && sharers.count() == 1
     };
     try_join_all(stages.windows(2).map(async |pair| match pair.iter().all(owns_a_gpu) {
-        true => pair[0].member.perform(Task::MakeLinkId).await.map(Some),
+        true => pair[0].control.perform(Task::MakeLinkId).await.map(Some),
         false => Ok(None),
     }))
     .await
@@ -46,7 +46,7 @@ pub async fn time_links(stages: &[&Worker]) -> Result<Vec<Option<LinkCost>>> {
             let Some(id) = id else { return Ok(()) };
             let route = Route::new(&pair[1].device.address, 0, 1);
             let task = |side| Task::ProbeNccl { route: route.clone(), id: id.clone(), side };
-            let (left, right) = (&pair[0].member, &pair[1].member);
+            let (left, right) = (&pair[0].control, &pair[1].control);
             *cost = Some(
                 try_join(
                     left.perform(task(Side::Right)),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Pipeline;
+use crate::coordinator::Pipeline;
 use crate::worker::StageStatus;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -13,13 +13,13 @@ const TOLERANCE: f64 = 1.2;
 const SATURATED: f64 = 0.8;
 
 #[derive(Debug)]
-struct Drift {
+struct Imbalance {
     /// The imbalance that is accepted; unknown just after a re-balance.
     accepted: Option<f64>,
     looks: u32,
 }
 
-impl Drift {
+impl Imbalance {
     /// Takes each stage's busy share since the last look, and says whether to re-balance.
     fn observe(&mut self, busy: &[f64]) -> bool {
         let slowest = busy.iter().copied().fold(0.0, f64::max);
@@ -45,7 +45,7 @@ impl Pipeline {
     /// Runs until the pipeline has stopped.
     pub async fn keep_balanced(self) {
         let watch = async {
-            let mut drift = Drift { accepted: Some(1.0), looks: 0 };
+            let mut imbalance = Imbalance { accepted: Some(1.0), looks: 0 };
             let mut before: Vec<StageStatus> = Vec::new();
             loop {
                 tokio::time::sleep(LOOK_EVERY).await;
@@ -57,7 +57,7 @@ impl Pipeline {
                 match before.iter().zip(&after).map(grown).min().flatten() {
                     Some(0..4) => continue,
                     Some(_)
-                        if drift.observe(
+                        if imbalance.observe(
                             &before
                                 .iter()
                                 .zip(&after)
@@ -88,9 +88,9 @@ mod tests {
 
     #[test]
     fn only_a_lasting_and_new_imbalance_calls_for_a_rebalance() {
-        let mut drift = Drift { accepted: Some(1.0), looks: 0 };
+        let mut imbalance = Imbalance { accepted: Some(1.0), looks: 0 };
         let mut looks =
-            |busy: [f64; 2], count: usize| (0..count).filter(|_| drift.observe(&busy)).count();
+            |busy: [f64; 2], count: usize| (0..count).filter(|_| imbalance.observe(&busy)).count();
         assert_eq!(looks([0.99, 0.95], 10), 0);
         assert_eq!(looks([0.99, 0.5], 2) + looks([0.99, 0.95], 1) + looks([0.99, 0.5], 2), 0);
         assert_eq!(looks([0.4, 0.1], 10), 0, "it has time to spare");

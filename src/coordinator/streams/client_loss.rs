@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::intake::check_finite;
-use super::{Outcome, Totals};
+use crate::coordinator::{Outcome, Totals};
 use crate::error::{Error, Result, invalid};
 use crate::tensor::Tensor;
 
@@ -30,7 +30,7 @@ pub struct GradientSlot {
     sample: u64,
     shape: Vec<usize>,
     answer: mpsc::Sender<Answer>,
-    teacher: Teacher,
+    gradient_source: GradientSource,
 }
 
 impl GradientSlot {
@@ -41,7 +41,7 @@ impl GradientSlot {
     /// Takes the gradient of the loss with respect to the first output, or none to learn nothing.
     /// The `loss` only goes into the statistics. A refused gradient counts as none.
     pub fn fill(self, gradient: Option<Tensor>, loss: Option<f32>) -> Result<()> {
-        let Self { sample, shape, answer, teacher } = self;
+        let Self { sample, shape, answer, gradient_source } = self;
         if let Some(gradient) = &gradient {
             if gradient.shape != shape {
                 invalid!(
@@ -52,19 +52,19 @@ impl GradientSlot {
             check_finite("gradient", gradient)
                 .map_err(|e| Error::Invalid(format!("sample {sample} was not learned: {e}")))?;
         }
-        answer.try_send((gradient, loss)).map_err(|_| teacher.too_late())
+        answer.try_send((gradient, loss)).map_err(|_| gradient_source.too_late())
     }
 }
 
 /// A stream that answers its results with gradients.
 #[derive(Debug, Clone)]
-pub struct Teacher {
+pub struct GradientSource {
     patience: Duration,
     /// Once one gradient is late, none of its others is waited for.
     pub given_up: CancellationToken,
 }
 
-impl Teacher {
+impl GradientSource {
     pub fn new(patience: Duration) -> Self {
         Self { patience, given_up: CancellationToken::new() }
     }
@@ -76,18 +76,18 @@ impl Teacher {
         ))
     }
 
-    pub fn promise(&self) -> Promise {
-        Promise { gradient: Gradient::default(), teacher: self.clone() }
+    pub fn expect_gradient(&self) -> PendingGradient {
+        PendingGradient { gradient: Gradient::default(), gradient_source: self.clone() }
     }
 }
 
 /// The duty to settle a gradient. Dropping it settles it as none.
-pub struct Promise {
+pub struct PendingGradient {
     pub gradient: Gradient,
-    teacher: Teacher,
+    gradient_source: GradientSource,
 }
 
-impl Promise {
+impl PendingGradient {
     /// Puts a slot into the sample's outcome, and settles the gradient when that is filled or late.
     pub fn ask(
         self,
@@ -95,9 +95,9 @@ impl Promise {
         totals: Arc<Mutex<Totals>>,
         stopping: CancellationToken,
     ) -> Result<Outcome> {
-        let teacher = self.teacher.clone();
-        if teacher.given_up.is_cancelled() {
-            return Err(teacher.too_late());
+        let gradient_source = self.gradient_source.clone();
+        if gradient_source.given_up.is_cancelled() {
+            return Err(gradient_source.too_late());
         }
         let (answer, mut answers) = mpsc::channel::<Answer>(1);
         let (sample, shape) = (outcome.sample, outcome.outputs[0].shape.clone());
@@ -107,7 +107,7 @@ impl Promise {
                 answer = answers.recv() => answer,
                 () = self.deadline(stopping) => {
                     tracing::warn!("a stream sent no gradient for its sample {sample}, and is closed");
-                    self.teacher.given_up.cancel();
+                    self.gradient_source.given_up.cancel();
                     None
                 }
             };
@@ -115,17 +115,20 @@ impl Promise {
             totals.lock().unwrap_or_else(PoisonError::into_inner).count_loss(loss);
             self.gradient.get_or_init(|| gradient.map(|gradient| gradient.data));
         });
-        Ok(Outcome { gradient: Some(GradientSlot { sample, shape, answer, teacher }), ..outcome })
+        Ok(Outcome {
+            gradient: Some(GradientSlot { sample, shape, answer, gradient_source }),
+            ..outcome
+        })
     }
 
     async fn deadline(&self, stopping: CancellationToken) {
-        if stopping.run_until_cancelled(sleep(self.teacher.patience)).await.is_none() {
+        if stopping.run_until_cancelled(sleep(self.gradient_source.patience)).await.is_none() {
             sleep(LAST_CALL).await;
         }
     }
 }
 
-impl Drop for Promise {
+impl Drop for PendingGradient {
     fn drop(&mut self) {
         self.gradient.get_or_init(|| None);
     }

@@ -2,14 +2,14 @@
 
 use std::collections::VecDeque;
 
-use super::launch::Feed;
-use super::streams::Ticket;
+use crate::coordinator::streams::ResultRoute;
+use crate::coordinator::workers::stages::Feed;
 use crate::link::Marker;
 
 pub struct Entry {
     pub feed: Feed,
     /// Gone once the client has its result, so a replay answers nobody twice.
-    pub ticket: Option<Ticket>,
+    pub route: Option<ResultRoute>,
 }
 
 impl Entry {
@@ -47,13 +47,13 @@ impl Journal {
         Self { keeps_history, ..Self::default() }
     }
 
-    pub fn push(&mut self, feed: Feed, ticket: Option<Ticket>) {
-        self.waiting.push_back(Entry { feed, ticket });
+    pub fn push(&mut self, feed: Feed, route: Option<ResultRoute>) {
+        self.waiting.push_back(Entry { feed, route });
     }
 
     /// Goes before all others. Nothing may be flying.
     pub fn push_front(&mut self, feed: Feed) {
-        self.waiting.push_front(Entry { feed, ticket: None });
+        self.waiting.push_front(Entry { feed, route: None });
     }
 
     /// The entries that have not come back.
@@ -73,10 +73,10 @@ impl Journal {
         Some(feed)
     }
 
-    /// The oldest flying entry has come back. Returns it, with its ticket if that is unused.
+    /// The oldest flying entry has come back. Returns it, with its route if that is unused.
     pub fn land(&mut self) -> Option<Entry> {
         let mut entry = self.flying.pop_front()?;
-        let landed = Entry { feed: entry.feed.clone(), ticket: entry.ticket.take() };
+        let landed = Entry { feed: entry.feed.clone(), route: entry.route.take() };
         if let Feed::Marker(Marker::Snapshot(_)) = entry.feed {
             self.covered = self.landed.len();
         } else if self.keeps_history && entry.leaves_trace() {

@@ -1,0 +1,6 @@
+//! The client API over gRPC, and the port that serves it.
+
+mod describe;
+mod gradient_stream;
+pub mod listener;
+mod service;

@@ -1,0 +1,7 @@
+//! The workers as the coordinator sees them: joining, control streams, and running stages.
+
+pub mod control;
+pub mod gpu_links;
+pub mod group;
+pub mod joining;
+pub mod stages;
