@@ -14,5 +14,6 @@ mod inputs;
 mod learning_rule;
 mod processes;
 mod recovery;
+mod stored_checkpoints;
 #[path = "../support/mod.rs"]
 mod support;
