@@ -22,6 +22,7 @@ mod logs;
 mod mean;
 mod model;
 mod net;
+mod ops;
 mod program;
 mod proto;
 mod runner;

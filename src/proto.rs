@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result, invalid};
-use crate::tensor::{Sample, Tensor, element_count};
+use crate::tensor::{AnyTensor, DType, Data, Sample, ValueType, element_count};
 
 pub mod v1 {
     tonic::include_proto!("partime.v1");
@@ -18,15 +18,6 @@ pub const FLOW_CONTROL_WINDOW: u32 = 4 << 20;
 
 const _: () = assert!(cfg!(target_endian = "little"), "tensors travel as they lie in memory");
 
-/// Lets a message own a tensor's values without copying them.
-struct FloatBytes(Vec<f32>);
-
-impl AsRef<[u8]> for FloatBytes {
-    fn as_ref(&self) -> &[u8] {
-        bytemuck::cast_slice(&self.0)
-    }
-}
-
 pub fn narrow(sizes: &[usize]) -> Vec<u32> {
     sizes.iter().map(|&size| size.try_into().unwrap_or(u32::MAX)).collect()
 }
@@ -35,38 +26,65 @@ pub fn widen(sizes: &[u32]) -> Vec<usize> {
     sizes.iter().map(|&size| size as usize).collect()
 }
 
-impl From<Tensor> for v1::Tensor {
-    fn from(tensor: Tensor) -> Self {
-        let data = prost::bytes::Bytes::from_owner(FloatBytes(tensor.data));
-        Self { shape: narrow(&tensor.shape), data }
+impl From<DType> for v1::DataType {
+    fn from(dtype: DType) -> Self {
+        match dtype {
+            DType::F32 => Self::Float32,
+            DType::I64 => Self::Int64,
+            DType::U8 => Self::Uint8,
+            DType::Bool => Self::Bool,
+        }
     }
 }
 
-impl TryFrom<v1::Tensor> for Tensor {
+/// From a field of the type `DataType`.
+pub fn dtype(number: i32) -> Result<DType> {
+    let known =
+        DType::NAMED.into_iter().find(|(_, dtype)| v1::DataType::from(*dtype) as i32 == number);
+    let unknown = || Error::Invalid(format!("there is no data type {number}; use one of DataType"));
+    known.map(|(_, dtype)| dtype).ok_or_else(unknown)
+}
+
+impl From<&ValueType> for v1::Shape {
+    fn from(value: &ValueType) -> Self {
+        Self { sizes: narrow(&value.shape), r#type: v1::DataType::from(value.dtype).into() }
+    }
+}
+
+impl From<AnyTensor> for v1::Tensor {
+    fn from(AnyTensor { shape, data }: AnyTensor) -> Self {
+        let r#type = v1::DataType::from(data.dtype()).into();
+        Self { shape: narrow(&shape), data: prost::bytes::Bytes::from_owner(data), r#type }
+    }
+}
+
+impl TryFrom<v1::Tensor> for AnyTensor {
     type Error = Error;
 
     fn try_from(tensor: v1::Tensor) -> Result<Self> {
         if tensor.shape.len() > 8 {
             invalid!("a tensor has {} dimensions; the limit is 8", tensor.shape.len());
         }
-        let (shape, bytes) = (widen(&tensor.shape), tensor.data.len());
-        if element_count(&shape).and_then(|count| count.checked_mul(4)) != Some(bytes) {
+        let (shape, bytes, dtype) =
+            (widen(&tensor.shape), tensor.data.len(), dtype(tensor.r#type)?);
+        if element_count(&shape).and_then(|count| count.checked_mul(dtype.bytes())) != Some(bytes) {
             invalid!(
-                "a tensor of shape {shape:?} has {bytes} bytes; send one 32-bit float for each value"
+                "a tensor of shape {shape:?} has {bytes} bytes; send one {dtype} for each value, or set its `type`"
             );
         }
-        Ok(Self::new(shape, bytemuck::pod_collect_to_vec(&tensor.data)))
+        Ok(Self { shape, data: Data::from_bytes(dtype, &tensor.data) })
     }
 }
 
 impl From<Sample> for v1::StreamRequest {
     fn from(sample: Sample) -> Self {
+        let mut targets = sample.targets.into_iter().map(Into::into);
         Self {
             inputs: sample.inputs.into_iter().map(Into::into).collect(),
-            target: sample.target.map(Into::into),
+            target: targets.next(),
+            more_targets: targets.collect(),
             ignored_rows: narrow(&sample.ignored_rows),
-            open: None,
-            gradient: None,
+            ..Self::default()
         }
     }
 }
@@ -83,9 +101,17 @@ impl TryFrom<v1::StreamRequest> for Sample {
                 "`gradient` belongs in a request that holds nothing else, on a stream opened with `sends_gradients`"
             );
         }
+        if request.target.is_none() && !request.more_targets.is_empty() {
+            invalid!("it has `more_targets` but no `target`; put the first there");
+        }
         Ok(Self {
             inputs: request.inputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
-            target: request.target.map(TryInto::try_into).transpose()?,
+            targets: request
+                .target
+                .into_iter()
+                .chain(request.more_targets)
+                .map(TryInto::try_into)
+                .collect::<Result<_>>()?,
             ignored_rows: widen(&request.ignored_rows),
         })
     }

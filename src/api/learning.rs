@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use candle_core::Tensor;
 
+use super::{Error, Result};
 use crate::model::{self, GradientRule, OptimizerKind};
 
 pub(super) type LossFunction =
@@ -28,6 +29,17 @@ impl Loss {
     pub const MEAN_SQUARE: Self = Self(Some(model::Loss::MeanSquare), None);
     /// For optical flow from a pair of frames. It needs no target.
     pub const FLOW: Self = Self(Some(model::Loss::FLOW), None);
+
+    /// A graph of layers over any outputs and targets, from a `.toml` or `.onnx` file; or a
+    /// built-in loss by its name. It runs in the last worker.
+    pub fn open(name: &str) -> Result<Self> {
+        model::Loss::open(name).map(|loss| Self(loss, None)).map_err(Error)
+    }
+
+    /// Such a graph, from the `targets` and the `loss` that a model file would hold.
+    pub fn parse(text: &str) -> Result<Self> {
+        model::Loss::from_text(text).map(|loss| Self(Some(loss), None)).map_err(Error)
+    }
 
     /// From the first output and the target to one number. It runs in your process, and candle
     /// differentiates it. Nothing is learned from a sample without a target.
@@ -61,17 +73,18 @@ impl Optimizer {
     pub fn adamw(learning_rate: f64) -> Self {
         Self::new(OptimizerKind::AdamW, learning_rate)
     }
-
-    /// SGD's momentum, or Adam's first beta.
-    pub fn momentum(self, momentum: f64) -> Self {
-        Self(model::Optimizer { momentum, ..self.0 })
-    }
-
-    /// The weight decay.
-    pub fn weight_decay(self, weight_decay: f64) -> Self {
-        Self(model::Optimizer { weight_decay, ..self.0 })
-    }
 }
+
+macro_rules! setters {
+    ($(#[doc = $help:literal] $name:ident, $flag:literal, $default:expr;)*) => {
+        impl Optimizer {
+            $(#[doc = $help] pub fn $name(self, $name: f64) -> Self {
+                Self(model::Optimizer { $name, ..self.0 })
+            })*
+        }
+    };
+}
+model::for_each_option!(setters);
 
 /// Which activations a late gradient meets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -11,14 +11,15 @@ pub use learning::{Gradients, Loss, Optimizer};
 pub use model::{Layer, Model};
 pub use pipeline::{Output, Pipeline, PipelineBuilder};
 
-pub use crate::model::custom::LayerFunction;
+pub use crate::ops::custom::LayerFunction;
+use crate::tensor::{AnyTensor, Data};
 
 /// Call this first in `main`, with the functions of your own layers, if any.
 ///
 /// A pipeline starts its workers by running your program again. In a worker this call does the
 /// worker's job and never returns, so nothing that comes before it may have side effects.
 pub fn init(functions: &[(&str, LayerFunction)]) {
-    crate::model::custom::register(functions);
+    crate::ops::custom::register(functions);
     crate::worker::process::exit_if_worker();
 }
 
@@ -56,11 +57,21 @@ impl From<candle_core::Error> for Error {
     }
 }
 
-fn from_candle(tensor: &Tensor) -> Result<crate::tensor::Tensor> {
-    let values = tensor.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?;
-    Ok(crate::tensor::Tensor::new(tensor.dims().to_vec(), values))
+/// Whole numbers stay whole.
+fn from_candle(tensor: &Tensor) -> Result<AnyTensor> {
+    let flat = tensor.flatten_all()?;
+    let data = match tensor.dtype() {
+        DType::U8 => Data::U8(flat.to_vec1()?),
+        whole if whole.is_int() => Data::I64(flat.to_dtype(DType::I64)?.to_vec1()?),
+        _ => Data::F32(flat.to_dtype(DType::F32)?.to_vec1()?),
+    };
+    Ok(AnyTensor { shape: tensor.dims().to_vec(), data })
 }
 
-fn to_candle(tensor: crate::tensor::Tensor) -> Result<Tensor> {
-    Ok(Tensor::from_vec(tensor.data, tensor.shape, &Device::Cpu)?)
+fn to_candle(AnyTensor { shape, data }: AnyTensor) -> Result<Tensor> {
+    Ok(match data {
+        Data::F32(values) => Tensor::from_vec(values, shape, &Device::Cpu),
+        Data::I64(values) => Tensor::from_vec(values, shape, &Device::Cpu),
+        Data::U8(values) | Data::Bool(values) => Tensor::from_vec(values, shape, &Device::Cpu),
+    }?)
 }

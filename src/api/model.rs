@@ -22,6 +22,11 @@ impl Model {
         model::Model::open(name).map(Self::of).map_err(Error)
     }
 
+    /// Opens a `.onnx` file. Layers that read one stored weight share it, and do not each get a copy.
+    pub fn open_tied(path: &str) -> Result<Self> {
+        model::Model::open_with(path, true).map(Self::of).map_err(Error)
+    }
+
     /// From the text of a model file.
     pub fn parse(text: &str) -> Result<Self> {
         model::Model::parse("model", text).map(Self::of).map_err(Error)
@@ -57,6 +62,12 @@ impl Model {
     /// Keeps layers from learning: one by its name, or several by a name's first parts or with `*`.
     pub fn freeze(mut self, pattern: &str) -> Result<Self> {
         self.graph.freeze(pattern).map_err(Error)?;
+        Ok(self)
+    }
+
+    /// Keeps single parameters from learning, such as `fc.weight` or `*.bias`.
+    pub fn freeze_only(mut self, pattern: &str) -> Result<Self> {
+        self.graph.freeze_only(pattern).map_err(Error)?;
         Ok(self)
     }
 }
@@ -103,7 +114,7 @@ impl Layer {
         let mut parameters: Vec<Value> = listed.cloned().collect();
         let entry = from_candle(start).and_then(|start| {
             let entry = Self(Ok(Table::new())).with("name", name).with("shape", start.shape);
-            entry.with("values", start.data).0
+            entry.with("values", start.data.reals()).0
         });
         match entry {
             Ok(entry) => parameters.push(Value::Table(entry)),

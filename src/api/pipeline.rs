@@ -19,7 +19,8 @@ use crate::balance::parse_balance;
 use crate::console::commas;
 use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
 use crate::device::{Devices, Selection};
-use crate::model::{Learning, custom};
+use crate::model::Learning;
+use crate::ops::custom;
 use crate::tensor::Sample;
 
 /// Results that wait for [`Pipeline::receive`].
@@ -87,7 +88,7 @@ impl PipelineBuilder {
         let selection = Selection {
             devices: &devices,
             workers,
-            useful_workers: graph.useful_stages(),
+            useful_workers: graph.useful_stages(self.loss.0.is_some()),
             cores_per_worker: None,
         };
         let settings = Settings::new(graph, Workers::Local(selection.resolve()?));
@@ -175,7 +176,7 @@ impl Pipeline {
     /// With the default settings.
     pub fn builder(model: Model) -> PipelineBuilder {
         PipelineBuilder {
-            loss: Loss(model.graph.default_loss, None),
+            loss: Loss(model.graph.default_loss.clone(), None),
             optimizer: Optimizer::adam(model.graph.default_learning_rate.unwrap_or(1e-3)),
             model,
             workers: None,
@@ -189,16 +190,30 @@ impl Pipeline {
     /// Sends one tensor for each of the model's inputs, with the batch first. It waits only while
     /// the pipeline is full. An unfit sample ends the stream, and its result says why.
     pub fn send(&mut self, inputs: &[Tensor], target: Option<&Tensor>) -> Result<()> {
+        self.send_with_targets(inputs, target.map_or(&[], std::slice::from_ref))
+    }
+
+    /// Like [`send`](Self::send), with all the targets that the loss takes, or none.
+    pub fn send_with_targets(&mut self, inputs: &[Tensor], targets: &[Tensor]) -> Result<()> {
+        if self.targets.is_some() && targets.len() > 1 {
+            return Err(Error::invalid(
+                "a custom loss takes one target; stack them, or use Loss::parse",
+            ));
+        }
         if self.awaited + self.ready.len() >= MOST_UNREAD {
             return Err(Error::invalid(format!(
                 "{MOST_UNREAD} results are unread; receive them before sending more"
             )));
         }
         let inputs = inputs.iter().map(from_candle).collect::<Result<_>>()?;
-        let own_target = target.filter(|_| self.targets.is_none()).map(from_candle).transpose()?;
+        let sent = targets
+            .iter()
+            .filter(|_| self.targets.is_none())
+            .map(from_candle)
+            .collect::<Result<_>>()?;
         let (sample, samples) =
-            (Sample { inputs, target: own_target, ignored_rows: Vec::new() }, self.samples.clone());
-        self.targets.iter().for_each(|targets| drop(targets.send(target.cloned())));
+            (Sample { inputs, targets: sent, ignored_rows: Vec::new() }, self.samples.clone());
+        self.targets.iter().for_each(|kept| drop(kept.send(targets.first().cloned())));
         if self.runtime.wait(async move { Ok(samples.send(sample).await.is_ok()) })? {
             self.awaited += 1;
             return Ok(());
@@ -228,7 +243,11 @@ impl Pipeline {
         self.gather(usize::MAX);
         let core = self.core.clone();
         let weights = self.runtime.wait(async move { core.weights().await })?;
-        weights.tensors.into_iter().map(|(name, tensor)| Ok((name, to_candle(tensor)?))).collect()
+        weights
+            .tensors
+            .into_iter()
+            .map(|(name, tensor)| Ok((name, to_candle(tensor.into())?)))
+            .collect()
     }
 
     /// Writes the [`weights`](Self::weights) as a safetensors file that PyTorch can load.
@@ -283,7 +302,7 @@ fn finish(outcome: Outcome, scoring: Option<(LossFunction, Tensor)>) -> Result<O
     if let (Some(slot), Some((function, target))) = (gradient, scoring) {
         let output = Var::from_tensor(&tensors[0])?;
         let value = function(&output, &target)?;
-        let [number] = from_candle(&value)?.data[..] else {
+        let [number] = from_candle(&value)?.data.reals()[..] else {
             return Err(Error::invalid(format!(
                 "a loss must give one number, not {:?}; take the mean",
                 value.dims()

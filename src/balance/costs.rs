@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::cuts::best_balance;
 use crate::link::LinkCost;
-use crate::program::{Compiler, Layout, Space, StageSpec};
+use crate::program::{Compiler, Space, StageSpec};
 
 #[derive(Debug, Clone)]
 pub struct DeviceCosts {
@@ -63,7 +63,7 @@ fn cut_bytes(compiler: &Compiler) -> Vec<f64> {
         }
     };
     (0..=count)
-        .map(|layer| 4.0 * (Layout::crossing(&compiler.network, layer).len + back(layer)) as f64)
+        .map(|layer| 4.0 * (compiler.crossing_layout(layer).len + back(layer)) as f64)
         .collect()
 }
 
@@ -77,7 +77,7 @@ impl Costs {
         side(left, cut_bytes[layers.start]) + side(self.links.get(stage), cut_bytes[layers.end])
     }
 
-    /// None if no cuts fit the devices' memory.
+    /// None if no cuts fit the devices' memory. None falls between the uses of a weight that learns.
     pub fn best_balance(&self, compiler: &Compiler) -> Option<Vec<usize>> {
         let (layers, stages) = (compiler.network.layer_count(), self.devices.len());
         let (cut_bytes, memory) = (cut_bytes(compiler), Memory::of(compiler));
@@ -92,11 +92,13 @@ impl Costs {
         let cost = |stage: usize, layers: Range<usize>| {
             let slots = 1 + compiler
                 .learning
+                .as_ref()
                 .map_or(0, |learning| learning.gradients.delay(stages - 1 - stage));
             let messages = 3.0 * (cut_bytes[layers.start] + cut_bytes[layers.end]);
-            if self.devices[stage]
-                .memory_limit
-                .is_some_and(|limit| memory.bytes(layers.clone(), slots) + messages > limit as f64)
+            if !compiler.can_cut_before(layers.start)
+                || self.devices[stage].memory_limit.is_some_and(|limit| {
+                    memory.bytes(layers.clone(), slots) + messages > limit as f64
+                })
             {
                 return f64::INFINITY;
             }
@@ -146,7 +148,7 @@ impl Memory {
         let whole = compiler.compile(&StageSpec { layers: 0..count, later_stages: 0 });
         let mut parameters = vec![0.0; count];
         for owned in &whole.parameters {
-            parameters[owned.layer] += (owned.parameter.len() * (1 + whole.moments(owned))) as f64;
+            parameters[owned.layer] += (owned.parameter.len() * whole.copies(owned)) as f64;
         }
         let saved =
             (0..count).map(|layer| whole.saved_by_layer.get(&layer).map_or(0.0, |&len| len as f64));
@@ -167,13 +169,14 @@ impl Memory {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Builder, Input, Network, Op};
+    use crate::model::{Builder, Input, Network};
+    use crate::ops::Linear;
 
     /// Four linear layers whose second output is a thousand times larger than the others.
     fn bulging() -> Compiler {
-        let mut net = Builder::new("bulging", vec![Input { shape: vec![16], resizable: false }]);
+        let mut net = Builder::new("bulging", vec![Input { shape: vec![16], ..Input::default() }]);
         for features in [16, 16_000, 16, 16] {
-            net.then(Op::Linear { features, bias: false });
+            net.then(Linear::new(features, false));
         }
         Compiler::new(Network::new(net.finish(), &[vec![1, 16]]).unwrap(), None).unwrap()
     }

@@ -44,7 +44,10 @@ enum Order {
 pub async fn main(args: Args) -> Result<()> {
     let mut client = args.connection.connect().await?;
     let mut set = async |learning_rate, paused| {
-        client.rpc.set_learning(SetLearningRequest { learning_rate, paused }).await
+        client
+            .rpc
+            .set_learning(SetLearningRequest { learning_rate, paused, ..Default::default() })
+            .await
     };
     let report = match args.order {
         Order::Lr { rate } => {

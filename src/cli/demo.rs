@@ -62,7 +62,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let settings = args
         .model
         .settings(args.model.model()?, Some(vec![vec![1, 6, SIZE.height, SIZE.width]]))?;
-    Loss::FLOW.target_shape(&settings.first_compiler()?.network)?;
+    Loss::FLOW.fit(&settings.first_compiler()?.network)?;
     let pipeline = Pipeline::start(settings)?;
     let serving = ports.serve(&pipeline);
     let learned = async {
@@ -92,7 +92,11 @@ async fn learn(
     let pairs = std::iter::repeat_with(move || {
         let pair = scene.next_pair();
         Ok((
-            Sample { inputs: vec![pair.frames.clone()], target: None, ignored_rows: Vec::new() },
+            Sample {
+                inputs: vec![pair.frames.clone().into()],
+                targets: Vec::new(),
+                ignored_rows: Vec::new(),
+            },
             pair,
         ))
     });
@@ -148,7 +152,7 @@ async fn learn(
             &serde_json::json!({ "frames_per_second": rate, "end_point_error": learned, "zero_flow_end_point_error": still }),
         );
     }
-    Ok(Some(picture(&pair, &outcome.outputs[0].data)))
+    Ok(Some(picture(&pair, &outcome.outputs[0].data.reals())))
 }
 
 /// The end-point errors of the network and of zero flow.
@@ -157,7 +161,7 @@ struct Score([Mean; 2]);
 
 impl Score {
     fn add(&mut self, outcome: &Outcome, pair: &ScenePair) {
-        self.0[0].add(Some(end_point_error(outcome.outputs[0].data.iter().copied(), pair)));
+        self.0[0].add(Some(end_point_error(outcome.outputs[0].data.reals().iter().copied(), pair)));
         self.0[1].add(Some(end_point_error(std::iter::repeat(0.0), pair)));
     }
 

@@ -173,8 +173,8 @@ async fn learn(devices: Vec<DeviceSpec>, device_options: DeviceOptions) -> Resul
     };
     let sample = move |k: usize| {
         Ok(Sample {
-            inputs: vec![wave(k as f32 + 0.5)],
-            target: Some(wave(0.01)),
+            inputs: vec![wave(k as f32 + 0.5).into()],
+            targets: vec![wave(0.01).into()],
             ignored_rows: Vec::new(),
         })
     };
@@ -183,7 +183,10 @@ async fn learn(devices: Vec<DeviceSpec>, device_options: DeviceOptions) -> Resul
         let outcomes: Vec<_> =
             pipeline.open_stream(StreamSettings::default(), samples).await?.1.try_collect().await?;
         let weights = pipeline.weights().await?.tensors.into_values();
-        let outputs = outcomes.into_iter().flat_map(|outcome| outcome.outputs);
+        let outputs = outcomes
+            .into_iter()
+            .flat_map(|outcome| outcome.outputs)
+            .map(|output| output.into_reals());
         Ok(Trace(outputs.chain(weights).map(|tensor| tensor.data).collect()))
     };
     let trace = streaming.await;

@@ -30,34 +30,41 @@ pub async fn main(args: Args) -> Result<()> {
     let mut settings = args.model.settings(model, Some(source.input_shapes()))?;
     let named_loss = settings.learning.take().map(|learning| learning.loss);
     let output_shapes = settings.first_compiler()?.network.output_shapes();
-    let loss = match (named_loss, source.target_shape()) {
-        (Some(loss), _) if !loss.needs_target() && loss != Loss::Client => loss,
-        (_, None) => invalid!(
-            "there is nothing to score the outputs against; give --targets or --target-columns"
-        ),
-        (None | Some(Loss::Client), Some(target)) => default_loss(target, &output_shapes[0]),
+    let first_target = source.target_shapes().first();
+    let loss = match (named_loss.filter(|loss| *loss != Loss::Client), first_target) {
         (Some(loss), _) => loss,
+        (None, target) => {
+            target.map_or(Loss::Mse, |target| default_loss(target, &output_shapes[0]))
+        }
     };
-    if let Some(classes) = source.classes().filter(|_| loss.needs_target()) {
+    only_score(&mut settings, loss.clone());
+    let needs_targets = !settings.first_compiler()?.targets().is_empty();
+    if needs_targets && first_target.is_none() {
+        invalid!(
+            "there is nothing to score the outputs against; give --targets or --target-columns"
+        );
+    }
+    if let Some(classes) =
+        source.classes().filter(|_| needs_targets && !matches!(loss, Loss::Graph(_)))
+    {
         classes.check(&output_shapes[0])?;
     }
     if settings.weights.is_none() {
         tracing::warn!("there is no --weights, so this scores a network that has learned nothing");
     }
-    only_score(&mut settings, loss);
     let mut recorder =
         Recorder::new(&args.results.files(), &output_shapes, true, source.expected_len())?;
 
     let pipeline = Pipeline::start(settings)?;
     let mut score = Score::default();
-    let streamed = score.stream(&pipeline, source, loss, &mut recorder, &stop).await;
+    let streamed = score.stream(&pipeline, source, &loss, &mut recorder, &stop).await;
     let (summary, stopped) = (recorder.finish(streamed), pipeline.stop().await);
     summary.and(stopped)?;
-    print_score(&score, loss, args.results.json);
+    print_score(&score, &loss, args.results.json);
     Ok(())
 }
 
-fn print_score(score: &Score, loss: Loss, as_json: bool) {
+fn print_score(score: &Score, loss: &Loss, as_json: bool) {
     let accuracy = score.accuracy();
     if as_json {
         return print::json(&json!({

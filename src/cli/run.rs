@@ -12,6 +12,7 @@ use crate::runner::trace::Trace;
 use crate::signals::{interruption, unless_interrupted};
 
 use crate::error::Result;
+use crate::model::Loss;
 use crate::proto::narrow;
 use crate::stream::Stream;
 
@@ -38,9 +39,15 @@ pub async fn main(mut args: Args) -> Result<()> {
     let source = Stream::open(&options)?;
     let stop = interruption()?;
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
-    let loss = settings.learning.map(|learning| learning.loss);
-    let output_shapes = settings.first_compiler()?.network.output_shapes();
-    args.stream.check_targets(loss, &source, &output_shapes[0])?;
+    let loss = settings.learning.as_ref().map(|learning| learning.loss.clone());
+    let compiler = settings.first_compiler()?;
+    let (name, output_shapes) =
+        (loss.as_ref().map(Loss::to_string), compiler.network.output_shapes());
+    args.stream.check_targets(
+        (&name.unwrap_or_default(), compiler.targets().len()),
+        &source,
+        &output_shapes,
+    )?;
     let mut recorder =
         Recorder::new(&args.stream.results.files(), &output_shapes, true, source.expected_len())?;
     let mut trace = Trace::create(args.trace.as_deref())?;
@@ -60,7 +67,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let streamed = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
         let open = async |samples| pipeline.open_stream(args.stream.settings(name), samples).await;
-        Feeder::new(options, source, loss, stop.clone()).stream(open, &mut recorder).await
+        Feeder::new(options, source, loss.as_ref(), stop.clone()).stream(open, &mut recorder).await
     }
     .await;
 

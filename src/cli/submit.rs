@@ -9,7 +9,7 @@ use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
 use crate::model::{Input, Loss};
 use crate::proto::v1::{DescribeRequest, Shape};
-use crate::proto::widen;
+use crate::proto::{dtype, widen};
 use crate::runner::feeder::Feeder;
 use crate::runner::recorder::Recorder;
 use crate::signals::interruption;
@@ -40,6 +40,8 @@ pub async fn main(args: Args) -> Result<()> {
     let input = |shape: &Shape| Input {
         shape: widen(shape.sizes.get(1..).unwrap_or_default()),
         resizable: !description.shapes_fixed,
+        dtype: dtype(shape.r#type).unwrap_or_default(),
+        ..Input::default()
     };
     let inputs: Vec<_> = description.inputs.iter().map(input).collect();
     let outputs: Vec<_> = description.outputs.iter().map(|shape| widen(&shape.sizes)).collect();
@@ -50,7 +52,13 @@ pub async fn main(args: Args) -> Result<()> {
     let source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(None);
-    args.stream.check_targets(loss, &source, &outputs[0])?;
+    // Release 0.1 lists no targets.
+    let named = matches!(loss, Some(Loss::Mse | Loss::L1 | Loss::Bce | Loss::CrossEntropy));
+    args.stream.check_targets(
+        (&description.loss, description.targets.len().max(named.into())),
+        &source,
+        &outputs,
+    )?;
     let mut recorder = Recorder::new(
         &args.stream.results.files(),
         &outputs,
@@ -62,7 +70,7 @@ pub async fn main(args: Args) -> Result<()> {
     let resumable = description.keeps_checkpoints;
     let name =
         args.name.clone().or(resumable.then(|| format!("submit-{:016x}", rand::random::<u64>())));
-    let mut feeder = Feeder::new(options, source, loss, stop.clone());
+    let mut feeder = Feeder::new(options, source, loss.as_ref(), stop.clone());
     // When the wait began, and at which sample.
     let mut waiting: Option<(Instant, u64)> = None;
     let streamed = loop {

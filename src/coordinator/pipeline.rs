@@ -1,5 +1,6 @@
 //! The handle to a running pipeline.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -247,8 +248,9 @@ impl Pipeline {
         self.request(Request::Checkpoint).await
     }
 
-    pub async fn set_learning_rate(&self, rate: f64) -> Result<()> {
-        self.request(|reply| Request::LearningRate(rate, reply)).await
+    /// Changes some of the optimizer's options, all or none.
+    pub async fn set_options(&self, options: BTreeMap<String, f64>) -> Result<()> {
+        self.request(|reply| Request::Options(options, reply)).await
     }
 
     pub async fn set_paused(&self, paused: bool) -> Result<()> {

@@ -77,7 +77,7 @@ impl Settings {
     }
 
     pub fn compiler(&self, input_shapes: &[Vec<usize>]) -> Result<Compiler> {
-        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning)
+        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning.clone())
     }
 
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.
@@ -96,6 +96,10 @@ impl Settings {
         }
         let compiler =
             self.compiler(self.input_shapes.as_ref().unwrap_or(&self.model.input_shapes(1)))?;
+        self.balance.as_deref().map_or_else(
+            || compiler.check_stages(workers),
+            |balance| compiler.check_balance(balance),
+        )?;
         self.weights.as_ref().map_or(Ok(()), |weights| weights.check(&compiler.network))?;
         Ok(compiler)
     }

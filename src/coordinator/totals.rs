@@ -7,7 +7,8 @@ use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
 use super::Outcome;
 use super::streams::intake::Admitted;
-use crate::tensor::Tensor;
+use crate::model::Optimizer;
+use crate::tensor::AnyTensor;
 
 const CURVE_POINTS: usize = 160;
 /// The recent means span about this many samples.
@@ -50,7 +51,7 @@ pub struct RecentSample {
     pub stream: Option<String>,
     pub sample: u64,
     pub input: Arc<Admitted>,
-    pub output: Tensor,
+    pub output: AnyTensor,
     taken: Instant,
 }
 
@@ -66,7 +67,7 @@ pub struct Totals {
     pub diverged: bool,
     pub restarts: u64,
     pub paused: bool,
-    pub learning_rate: Option<f64>,
+    pub optimizer: Option<Optimizer>,
     pub last_checkpoint: Option<Instant>,
     /// Why the newest attempt at a checkpoint failed.
     pub checkpoint_error: Option<String>,
@@ -99,7 +100,7 @@ impl Default for Totals {
             diverged: false,
             restarts: 0,
             paused: false,
-            learning_rate: None,
+            optimizer: None,
             last_checkpoint: None,
             checkpoint_error: None,
             recent_sample: None,

@@ -133,15 +133,15 @@ async fn state(State(pipeline): State<Pipeline>) -> Response {
         .iter()
         .flat_map(|stage| &stage.stage)
         .map(|stage| [stage.first_layer, stage.first_layer + stage.layer_count - 1].map(layer));
-    let loss = compiler.learning.map(|learning| learning.loss);
+    let loss = compiler.learning.as_ref().map(|learning| learning.loss.clone());
     let recent_sample = tokio::task::spawn_blocking(move || {
-        recent_sample.map(|recent_sample| pictures::describe(&recent_sample, loss))
+        recent_sample.map(|recent_sample| pictures::describe(&recent_sample, loss.as_ref()))
     })
     .await;
     let state = json!({
         "status": status.to_json(&model.name),
         "input": compiler.network.input_shapes()[0],
-        "learning": compiler.learning.map(|l| format!("{} loss, {}, {} gradients", l.loss, l.optimizer.kind, l.gradients)),
+        "learning": compiler.learning.as_ref().map(|l| format!("{} loss, {}, {} gradients", l.loss, l.optimizer.kind, l.gradients)),
         "stage_ends": ends.collect::<Vec<_>>(),
         "queue_seconds": totals.queue_seconds.get_sample_sum(),
         "compute_seconds": totals.compute_seconds.get_sample_sum(),

@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 use crate::coordinator::RecentSample;
 use crate::model::Loss;
 use crate::stream::{Size, flow_picture};
-use crate::tensor::Tensor;
+use crate::tensor::AnyTensor;
 
 /// Larger pictures are thinned out, so that watching stays cheap.
 const LONGEST_SIDE: usize = 320;
 const MOST_BARS: usize = 8;
 
-pub fn describe(recent_sample: &RecentSample, loss: Option<Loss>) -> Value {
+pub fn describe(recent_sample: &RecentSample, loss: Option<&Loss>) -> Value {
     // A replay window's newest sample is in this row.
     let row = recent_sample.sample as usize % recent_sample.output.shape[0];
     let input = View::of(recent_sample.input.first_input(), row);
@@ -41,7 +41,7 @@ struct View {
 }
 
 impl View {
-    fn of(tensor: &Tensor, row: usize) -> Self {
+    fn of(tensor: &AnyTensor, row: usize) -> Self {
         let dims = crate::program::Dims::of(&tensor.shape);
         let (area, step) =
             (dims.height * dims.width, dims.height.max(dims.width).div_ceil(LONGEST_SIDE));
@@ -53,7 +53,7 @@ impl View {
                 .collect()
         };
         let shown = if area == 1 { dims.channels } else { 6 };
-        let planes = tensor.data[row * dims.channels * area..]
+        let planes = tensor.data.reals()[row * dims.channels * area..]
             .chunks(area)
             .take(dims.channels.min(shown))
             .map(thin)
@@ -92,10 +92,10 @@ impl View {
 }
 
 /// With cross-entropy the outputs are logits, and are shown as probabilities.
-fn top_classes(values: &[f32], loss: Option<Loss>) -> Vec<(usize, f32)> {
+fn top_classes(values: &[f32], loss: Option<&Loss>) -> Vec<(usize, f32)> {
     let mut ranked: Vec<(usize, f32)> = values.iter().copied().enumerate().collect();
     ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
-    if loss == Some(Loss::CrossEntropy) {
+    if loss == Some(&Loss::CrossEntropy) {
         let top = ranked[0].1;
         let total: f32 = values.iter().map(|value| (value - top).exp()).sum();
         ranked.iter_mut().for_each(|(_, value)| *value = (*value - top).exp() / total);
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn logits_become_ranked_probabilities() {
-        let ranked = top_classes(&[0.0, 3.0f32.ln()], Some(Loss::CrossEntropy));
+        let ranked = top_classes(&[0.0, 3.0f32.ln()], Some(&Loss::CrossEntropy));
         assert_eq!(
             ranked.iter().map(|&(class, p)| (class, (100.0 * p).round())).collect::<Vec<_>>(),
             [(1, 75.0), (0, 25.0)]
@@ -125,7 +125,8 @@ mod tests {
 
     #[test]
     fn a_large_picture_is_thinned_from_the_right_row() {
-        let tensor = Tensor::new(vec![2, 1, 3, 641], (0..2 * 3 * 641).map(|i| i as f32).collect());
+        let values = (0..2 * 3 * 641).map(|i| i as f32).collect();
+        let tensor = crate::tensor::Tensor::new(vec![2, 1, 3, 641], values).into();
         let view = View::of(&tensor, 1);
         assert_eq!((view.size, view.planes[0].len()), (Size { width: 214, height: 1 }, 214));
         assert_eq!(view.planes[0][..2], [1923.0, 1926.0]);

@@ -11,6 +11,7 @@ pub use select::{Devices, MAX_WORKERS, Selection, own_device};
 pub use spec::{DeviceOptions, DeviceSpec};
 
 use crate::error::Result;
+use crate::model::Optimizer;
 use crate::program::{ParameterId, Phase, Program};
 
 /// A GPU or a set of cores. It belongs to the thread that opened it.
@@ -72,8 +73,8 @@ pub trait Executor {
 
     fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>>;
 
-    /// Goes on as if the optimizer had made `steps` steps, and with a new learning rate.
-    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()>;
+    /// Goes on as if the optimizer had made `steps` steps, and with these options.
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()>;
 
     /// Runs a phase on the given slot of saved activations, without allocating. The outgoing
     /// messages are complete when it returns.

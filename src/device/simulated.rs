@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::{Device, Executor, Ports};
 use crate::error::{Error, Result};
-use crate::program::{ParameterId, Phase, Program};
+use crate::model::Optimizer;
+use crate::program::{ALIGNMENT, ParameterId, Phase, Program};
 
 #[derive(Clone, Copy)]
 pub struct Simulated {
@@ -53,6 +54,8 @@ impl Executor for Simulated {
         let wait = match phase {
             Phase::Forward | Phase::Infer => {
                 pass_on(ports.input, ports.output);
+                // Where a trailer would be, nothing must look like a fault.
+                ports.output.iter_mut().rev().take(ALIGNMENT).for_each(|word| *word = 0.0);
                 self.forward
             }
             Phase::Backward => {
@@ -86,7 +89,7 @@ impl Executor for Simulated {
         stateless()
     }
 
-    fn set_optimizer(&mut self, _: u64, _: f64) -> Result<()> {
+    fn set_optimizer(&mut self, _: u64, _: &Optimizer) -> Result<()> {
         Ok(())
     }
 }

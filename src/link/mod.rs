@@ -38,6 +38,10 @@ pub enum Header {
     Gradient {
         present: bool,
     },
+    /// A sample's targets, which fill only the first `len` words.
+    Targets {
+        len: usize,
+    },
     /// A payload with no more to say.
     Data,
     Marker(Marker),
@@ -47,7 +51,8 @@ pub enum Header {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Marker {
     Snapshot(Depth),
-    LearningRate(f64),
+    /// A new value for one of the optimizer's options, by its place among them.
+    Option(usize, f64),
 }
 
 /// How much of a stage's state a snapshot takes.
@@ -69,6 +74,14 @@ impl Header {
 
     fn decode(bytes: &[u8; Self::BYTES]) -> Result<Self> {
         postcard::from_bytes(bytes).map_err(|e| Error::system("decode a header", e))
+    }
+
+    /// How much of a slot of `len` words the message fills.
+    pub fn filled(self, len: usize) -> usize {
+        match self {
+            Self::Targets { len: filled } => filled.min(len),
+            _ => len * usize::from(self.has_payload()),
+        }
     }
 
     /// Whether the message's slot holds anything.

@@ -156,9 +156,8 @@ fn send_all(mut link: Receiver, mut wire: Box<dyn Wire>) -> Option<()> {
         wire.read_exact(&mut [0]).ok()?;
         let header = link.receive().ok()?;
         wire.write_all(&header.encode()).ok()?;
-        if header.has_payload() {
-            wire.write_all(bytemuck::cast_slice(link.payload())).ok()?;
-        }
+        let payload = link.payload();
+        wire.write_all(bytemuck::cast_slice(&payload[..header.filled(payload.len())])).ok()?;
         wire.flush().ok()?;
     }
 }
@@ -171,9 +170,8 @@ fn receive_all(mut link: Sender, mut wire: Box<dyn Wire>) -> Option<()> {
             .and_then(|()| wire.read_exact(&mut bytes))
             .ok()?;
         let header = Header::decode(&bytes).ok()?;
-        if header.has_payload() {
-            wire.read_exact(bytemuck::cast_slice_mut(payload)).ok()?;
-        }
+        let filled = header.filled(payload.len());
+        wire.read_exact(bytemuck::cast_slice_mut(&mut payload[..filled])).ok()?;
         link.send(header).ok()?;
     }
 }

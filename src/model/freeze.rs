@@ -1,24 +1,43 @@
-//! Freezing layers by name.
+//! Freezing parameters by name.
 
-use super::{Model, Op, suggest};
+use super::{Model, suggest};
 use crate::error::{Result, invalid};
+use crate::ops::Op;
 
 impl Model {
     /// Freezes each layer whose name, or one of whose parameters' names, is `pattern` or starts
     /// with it and a dot. `*` stands for any text.
     pub fn freeze(&mut self, pattern: &str) -> Result<()> {
-        let (inside, mut found) = (format!("{pattern}.*"), false);
-        for layer in &mut self.layers {
+        self.freeze_matching(pattern, true)
+    }
+
+    /// Leaves the other parameters of a matching parameter's layer as they are.
+    pub fn freeze_only(&mut self, pattern: &str) -> Result<()> {
+        self.freeze_matching(pattern, false)
+    }
+
+    fn freeze_matching(&mut self, pattern: &str, whole_layers: bool) -> Result<()> {
+        let inside = format!("{pattern}.*");
+        let fits = |name: &str| matches(pattern, name) || matches(&inside, name);
+        let (mut found, mut besides) = (false, None);
+        for layer in &self.layers {
+            let parameters = layer.parameters.iter().zip(layer.op.parameters());
+            let (named, others): (Vec<_>, Vec<_>) = parameters.partition(|(name, declared)| {
+                fits(&layer.name) || fits(name) || fits(&declared.name_in(&layer.name))
+            });
             let usual = ["", ".weight", ".bias"].map(|suffix| format!("{}{suffix}", layer.name));
-            let mut names = usual.iter().chain(&layer.parameter_names);
-            if !names.any(|name| matches(pattern, name) || matches(&inside, name)) {
-                continue;
+            let is_whole = whole_layers && (!named.is_empty() || usual.iter().any(|n| fits(n)));
+            found |= is_whole || !named.is_empty();
+            self.frozen.extend(named.iter().map(|(name, _)| name.to_string()));
+            if is_whole {
+                besides = besides.or(others.first().map(|(name, _)| *name));
+                self.frozen.extend(others.iter().map(|(name, _)| name.to_string()));
             }
-            (layer.frozen, found) = (true, true);
-            // An ONNX file says for itself which statistics a batch norm takes.
-            if let (Op::BatchNorm { batch_statistics, .. }, None) = (&mut layer.op, &self.source) {
-                *batch_statistics = false;
-            }
+        }
+        if let Some(name) = besides {
+            tracing::warn!(
+                "freezing {pattern:?} freezes whole layers, and so {name:?} too; --freeze-only takes single parameters"
+            );
         }
         if !found {
             let names: Vec<&str> = self.layers.iter().map(|layer| &layer.name[..]).collect();
@@ -27,7 +46,27 @@ impl Model {
                 suggest(pattern, &names)
             );
         }
+        // An ONNX file says for itself which statistics a batch norm takes.
+        if self.source.is_none() {
+            self.stop_frozen_batch_norms();
+        }
         Ok(())
+    }
+
+    /// Nothing learns, and batch norms take their running statistics.
+    pub fn freeze_all(&mut self) {
+        self.frozen.extend(self.layers.iter().flat_map(|layer| layer.parameters.clone()));
+        self.stop_frozen_batch_norms();
+    }
+
+    /// Those whose weight and bias are both frozen keep their statistics too.
+    pub(super) fn stop_frozen_batch_norms(&mut self) {
+        for layer in &mut self.layers {
+            if let Op::BatchNorm(norm) = &mut layer.op {
+                norm.batch_statistics &=
+                    !layer.parameters[..2].iter().all(|name| self.frozen.contains(name));
+            }
+        }
     }
 }
 
@@ -50,16 +89,19 @@ mod tests {
     fn frozen(pattern: &str) -> Vec<String> {
         let mut model = Model::open("resnet18").unwrap();
         model.freeze(pattern).unwrap();
-        let heavy = model.layers.into_iter().filter(|layer| layer.frozen && layer.op.is_heavy());
-        heavy.map(|layer| layer.name).collect()
+        model.frozen.into_iter().filter(|name| !name.contains("bn")).collect()
     }
 
     #[test]
-    fn names_prefixes_and_stars_choose_layers() {
-        assert_eq!(frozen("conv1"), ["conv1"]);
-        assert_eq!(frozen("fc.bias"), ["fc"]);
-        assert_eq!(frozen("layer4.1"), ["layer4.1.conv1", "layer4.1.conv2"]);
-        assert_eq!(frozen("layer*.0.down*").len(), 3);
+    fn names_prefixes_and_stars_choose_parameters() {
+        assert_eq!(frozen("conv1"), ["conv1.weight"]);
+        assert_eq!(frozen("fc"), ["fc.bias", "fc.weight"]);
+        assert_eq!(frozen("fc.bias"), ["fc.bias", "fc.weight"]);
+        let mut model = Model::open("resnet18").unwrap();
+        model.freeze_only("fc.bias").unwrap();
+        assert_eq!(Vec::from_iter(model.frozen), ["fc.bias"]);
+        assert_eq!(frozen("layer4.1"), ["layer4.1.conv1.weight", "layer4.1.conv2.weight"]);
+        assert_eq!(frozen("layer*.0.down*.0").len(), 3);
         let message = Model::open("resnet18").unwrap().freeze("layer").unwrap_err().to_string();
         assert!(message.contains("no layer \"layer\""), "{message}");
     }

@@ -32,6 +32,7 @@ impl Init {
                 parameter.start.iter().copied().cycle().take(len).collect()
             }
             (Role::Kernel, _) => self.kernel(&parameter.shape, &mut random),
+            (Role::Embedding { padding }, _) => self.table(&parameter.shape, padding, &mut random),
             (Role::RandomState, _) => vec![random.random_range(0..1 << 24) as f32, 0.0],
             (Role::Bias, Self::FramePair) => {
                 (0..len).map(|c| if c < len / 2 { -0.5 } else { 0.0 }).collect()
@@ -41,6 +42,20 @@ impl Init {
             (Role::NormScale | Role::RunningVariance, _) => vec![1.0; len],
             (Role::Bias | Role::NormShift | Role::RunningMean, _) => vec![0.0; len],
         }
+    }
+
+    /// With variance 1, as in PyTorch.
+    fn table(self, shape: &[usize], padding: Option<usize>, random: &mut ChaCha8Rng) -> Vec<f32> {
+        let bound = match self {
+            Self::Zero => 0.0,
+            Self::Small => 0.1 * 3f32.sqrt(),
+            _ => 3f32.sqrt(),
+        };
+        let draw = |index| match padding == Some(index / shape[1]) {
+            true => 0.0,
+            false => bound * (2.0 * random.random::<f32>() - 1.0),
+        };
+        (0..shape[0] * shape[1]).map(draw).collect()
     }
 
     fn kernel(self, shape: &[usize], random: &mut ChaCha8Rng) -> Vec<f32> {

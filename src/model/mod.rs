@@ -1,53 +1,57 @@
 //! Networks as users describe them: layers, shapes, model files, presets and weights.
 
 mod builder;
-pub mod custom;
 mod file;
 mod freeze;
 mod init;
 mod learning;
+pub mod loss;
 mod network;
 mod onnx;
-mod op;
+mod optimizer;
 mod options;
 mod parameter;
 mod presets;
-mod resample;
-mod shape;
 mod weights;
-mod window;
+
+use std::collections::{BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
 
 #[cfg(test)]
 pub use builder::Builder;
+pub use file::{Keys, Parsed};
 pub use init::Init;
-pub use learning::{GradientRule, Learning, Loss, Optimizer, OptimizerKind};
-pub use network::Network;
-pub use op::{Activation, Arithmetic, Conv, Extent, Function, Op, Pool, Reduction, Table};
+pub use learning::{GradientRule, Learning};
+pub use loss::Loss;
+pub use network::{IndexRule, Network};
+pub(crate) use optimizer::for_each_option;
+pub use optimizer::{Formula, Optimizer, OptimizerKind};
 pub use options::suggest;
-pub use parameter::{Parameter, Role};
-pub use resample::AxisMap;
-pub use shape::MAX_RANK;
+pub use parameter::{Declaration, Parameter, Role};
 pub use weights::Weights;
-pub use window::Window;
 
 use crate::error::{Result, invalid};
+use crate::ops::Op;
+use crate::tensor::DType;
 
 pub const MAX_LAYERS: usize = 10_000;
 
-/// A model's inputs are its first values; each layer then adds one.
+/// A model's inputs are its first values; each layer then adds its outputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ValueId(pub usize);
 
 /// A graph of layers in the order in which they run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Model {
     pub name: String,
     pub inputs: Vec<Input>,
     pub layers: Vec<Layer>,
-    /// The loss is taken on the first.
     pub outputs: Vec<ValueId>,
+    /// By which a loss refers to them.
+    pub output_names: Vec<String>,
+    /// The parameters that never learn.
+    pub frozen: BTreeSet<String>,
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
     pub default_learning_rate: Option<f64>,
@@ -56,8 +60,10 @@ pub struct Model {
     source: Option<onnx::Source>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Input {
+    pub name: String,
+    pub dtype: DType,
     /// One sample, without the batch dimension.
     pub shape: Vec<usize>,
     /// The stream may choose the dimensions after the channels; `shape` is then an example.
@@ -66,25 +72,35 @@ pub struct Input {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Layer {
-    /// The prefix of its parameters' names, as in PyTorch.
     pub name: String,
     pub op: Op,
     pub inputs: Vec<ValueId>,
-    pub frozen: bool,
+    pub first_output: ValueId,
+    /// The name of each that its operator declares. Layers that give one name share a parameter.
+    pub parameters: Vec<String>,
     pub init: Init,
-    /// If they do not follow from `name`.
-    pub parameter_names: Vec<String>,
     /// The ONNX node that it came from.
     pub node: Option<String>,
+}
+
+impl Layer {
+    pub fn outputs(&self) -> impl Iterator<Item = ValueId> + use<> {
+        (self.first_output.0..self.first_output.0 + self.op.output_count()).map(ValueId)
+    }
 }
 
 impl Model {
     /// Opens what `--model` names: a preset with its options, or a model file.
     pub fn open(name: &str) -> Result<Self> {
+        Self::open_with(name, false)
+    }
+
+    /// With `tie_weights`, layers of an ONNX file that read one stored weight share it.
+    pub fn open_with(name: &str, tie_weights: bool) -> Result<Self> {
         let path = std::path::Path::new(name);
-        match path.extension().and_then(|e| e.to_str()).map(str::to_lowercase).as_deref() {
+        match extension(path).as_deref() {
             Some("toml") => file::read(path),
-            Some("onnx") => onnx::read(path),
+            Some("onnx") => onnx::read(path, tie_weights),
             _ if path.is_file() && !presets::NAMES.contains(&name) => {
                 invalid!("{name} is not a model file; give a .onnx file, a .toml file or a preset")
             }
@@ -102,22 +118,52 @@ impl Model {
         self.source.as_ref().map(onnx::Source::weights)
     }
 
-    /// How many stages have enough to do.
-    pub fn useful_stages(&self) -> usize {
-        self.layers.iter().filter(|layer| layer.op.is_heavy()).count().max(1)
+    /// How many stages have enough to do. While it `learns`, layers that share a weight count as one.
+    pub fn useful_stages(&self, learns: bool) -> usize {
+        let mut last_user = HashMap::new();
+        for (index, layer) in self.layers.iter().enumerate().filter(|_| learns) {
+            let moving = layer.parameters.iter().filter(|name| !self.frozen.contains(*name));
+            last_user.extend(moving.map(|name| (name, index)));
+        }
+        let (mut stages, mut reach, mut counted) = (0, 0, false);
+        for (index, layer) in self.layers.iter().enumerate() {
+            counted &= index <= reach;
+            stages += usize::from(layer.op.is_heavy() && !std::mem::replace(&mut counted, true));
+            reach = layer
+                .parameters
+                .iter()
+                .filter_map(|name| last_user.get(name))
+                .fold(reach, |a, &b| a.max(b));
+        }
+        stages.max(1)
     }
 
+    /// The layer's first output; past the last layer, the number of values.
     pub fn output_of(&self, layer: usize) -> ValueId {
-        ValueId(self.inputs.len() + layer)
+        let after = |last: &Layer| last.first_output.0 + last.op.output_count();
+        let end = || ValueId(self.layers.last().map_or(self.inputs.len(), after));
+        self.layers.get(layer).map_or_else(end, |layer| layer.first_output)
     }
 
     /// The layer that makes `value`, unless it is an input.
     pub fn producer(&self, value: ValueId) -> Option<usize> {
-        value.0.checked_sub(self.inputs.len())
+        self.layers.partition_point(|layer| layer.first_output <= value).checked_sub(1)
+    }
+
+    /// As checkpoints have it, such as `:input0` or `conv1:output0`.
+    pub fn value_name(&self, value: ValueId) -> String {
+        match self.producer(value).map(|layer| &self.layers[layer]) {
+            Some(layer) => format!("{}:output{}", layer.name, value.0 - layer.first_output.0),
+            None => format!(":input{}", value.0),
+        }
     }
 
     /// The inputs' own shapes, with a batch dimension.
     pub fn input_shapes(&self, batch: usize) -> Vec<Vec<usize>> {
         self.inputs.iter().map(|input| [&[batch], &input.shape[..]].concat()).collect()
     }
+}
+
+fn extension(path: &std::path::Path) -> Option<String> {
+    path.extension()?.to_str().map(str::to_lowercase)
 }

@@ -1,15 +1,32 @@
-//! A model whose every shape is known.
+//! A model whose every shape is known, with its table of parameters.
 
-use super::shape::check_size;
-use super::{Model, Parameter, ValueId};
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::{Model, Parameter, Role, ValueId};
 use crate::error::{Error, Result, invalid};
+use crate::ops::shape::check_size;
+use crate::tensor::{DType, ValueType};
 
 #[derive(Debug, Clone)]
 pub struct Network {
     pub model: Model,
-    shapes: Vec<Vec<usize>>,
+    /// Each once, in the order of their first uses.
+    pub parameters: Vec<Parameter>,
+    /// For each layer, the places of its parameters in that table.
+    uses: Vec<Vec<usize>>,
+    types: Vec<ValueType>,
     /// For each value, the last layer that reads it; past the end for the model's outputs.
     last_use: Vec<usize>,
+}
+
+/// What a layer demands of the indexes that it reads.
+#[derive(Debug, Clone)]
+pub struct IndexRule {
+    pub operand: usize,
+    pub range: Range<i64>,
+    /// The model's input that holds just these indexes, if there is one.
+    pub input: Option<usize>,
 }
 
 impl Network {
@@ -20,56 +37,81 @@ impl Network {
             Some(source) => source.for_shapes(&model, inputs)?,
             None => model,
         };
-        let mut shapes = inputs.to_vec();
-        let mut names = std::collections::HashSet::new();
-        let mut last_use = vec![0; inputs.len() + model.layers.len()];
+        let typed = model.inputs.iter().zip(inputs);
+        let types = typed
+            .map(|(input, shape)| ValueType { shape: shape.clone(), dtype: input.dtype })
+            .collect();
+        Self::of_types(model, types)
+    }
+
+    /// `types` are those of the inputs.
+    pub(super) fn of_types(model: Model, mut types: Vec<ValueType>) -> Result<Self> {
+        let (mut table, mut uses) = (ParameterTable::default(), Vec::new());
+        let mut last_use = vec![0; model.output_of(model.layers.len()).0];
         for (index, layer) in model.layers.iter().enumerate() {
             let blame = |problem: String| {
-                Error::Invalid(format!(
-                    "layer {index} ({} {:?}): {problem}",
-                    layer.op.kind(),
-                    layer.name
-                ))
+                let (kind, name) = (layer.op.kind(), &layer.name);
+                Error::Invalid(format!("layer {index} ({kind} {name:?}): {problem}"))
             };
-            let operands: Vec<&[usize]> = layer.inputs.iter().map(|v| &shapes[v.0][..]).collect();
-            let shape = layer.op.output_shape(&operands).map_err(blame)?;
-
-            for parameter in layer.parameters(operands.first().copied().unwrap_or_default()) {
-                check_size("its weight", &parameter.shape).map_err(blame)?;
-                if let Some(name) = names.replace(parameter.name) {
-                    return Err(blame(format!("the name {name:?} is taken; choose another")));
-                }
-            }
-            shapes.push(shape);
+            let operands: Vec<&ValueType> = layer.inputs.iter().map(|v| &types[v.0]).collect();
+            let outputs = layer.op.infer(&operands).map_err(blame)?;
+            let first = operands.first().map_or(&[][..], |x| &x.shape);
+            uses.push(table.add_uses(&model, index, first).map_err(blame)?);
+            types.extend(outputs);
             layer.inputs.iter().for_each(|v| last_use[v.0] = index);
         }
         model.outputs.iter().for_each(|v| last_use[v.0] = usize::MAX);
-        Ok(Self { model, shapes, last_use })
+        Ok(Self { model, parameters: table.entries, uses, types, last_use })
     }
 
     pub fn layer_count(&self) -> usize {
         self.model.layers.len()
     }
 
+    pub fn value_count(&self) -> usize {
+        self.types.len()
+    }
+
+    pub fn type_of(&self, value: ValueId) -> &ValueType {
+        &self.types[value.0]
+    }
+
     pub fn shape(&self, value: ValueId) -> &[usize] {
-        &self.shapes[value.0]
+        &self.types[value.0].shape
     }
 
-    pub fn len_of(&self, value: ValueId) -> usize {
-        self.shape(value).iter().product()
+    pub fn input_types(&self) -> &[ValueType] {
+        &self.types[..self.model.inputs.len()]
     }
 
-    pub fn input_shapes(&self) -> &[Vec<usize>] {
-        &self.shapes[..self.model.inputs.len()]
+    pub fn output_types(&self) -> Vec<ValueType> {
+        self.model.outputs.iter().map(|&v| self.type_of(v).clone()).collect()
+    }
+
+    pub fn input_shapes(&self) -> Vec<Vec<usize>> {
+        self.input_types().iter().map(|input| input.shape.clone()).collect()
     }
 
     pub fn output_shapes(&self) -> Vec<Vec<usize>> {
-        self.model.outputs.iter().map(|&v| self.shape(v).to_vec()).collect()
+        self.output_types().into_iter().map(|output| output.shape).collect()
     }
 
-    pub fn parameters(&self, layer: usize) -> Vec<Parameter> {
-        let layer = &self.model.layers[layer];
-        layer.parameters(layer.inputs.first().map_or(&[], |&input| self.shape(input)))
+    pub fn batch(&self) -> usize {
+        self.types[0].shape[0]
+    }
+
+    /// The places of a layer's parameters in the table.
+    pub fn uses(&self, layer: usize) -> &[usize] {
+        &self.uses[layer]
+    }
+
+    pub fn parameters_of(&self, layer: usize) -> impl Iterator<Item = &Parameter> {
+        self.uses[layer].iter().map(|&place| &self.parameters[place])
+    }
+
+    /// What a parameter starts from without a file of weights. Its first layer decides.
+    pub fn seeded(&self, parameter: &Parameter, seed: u64) -> Vec<f32> {
+        self.model.layers[parameter.users[0]].init.values(parameter, seed, parameter.users[0])
     }
 
     /// The values that cross a cut just before `layer`: the inputs at 0, the outputs at the end.
@@ -81,6 +123,63 @@ impl Network {
             .filter(|&v| self.last_use[v] >= layer)
             .map(ValueId)
             .collect()
+    }
+
+    pub fn index_rule(&self, layer: usize) -> Option<IndexRule> {
+        let (model, layer) = (&self.model, &self.model.layers[layer]);
+        let shapes: Vec<&[usize]> = layer.inputs.iter().map(|&input| self.shape(input)).collect();
+        let (operand, range) = layer.op.indexes(&shapes)?;
+        let mut value = layer.inputs[operand];
+        let maker = |value| model.producer(value).map(|layer| &model.layers[layer]);
+        while let Some(view) = maker(value).filter(|layer| layer.op.keeps_values()) {
+            value = view.inputs[0];
+        }
+        let is_given = maker(value).is_none() && self.type_of(value).dtype != DType::F32;
+        Some(IndexRule { operand, range, input: is_given.then_some(value.0) })
+    }
+}
+
+#[derive(Default)]
+struct ParameterTable {
+    entries: Vec<Parameter>,
+    places: HashMap<String, usize>,
+}
+
+impl ParameterTable {
+    /// Returns the places of a layer's parameters. `x` is the shape of its first input.
+    fn add_uses(&mut self, model: &Model, index: usize, x: &[usize]) -> Result<Vec<usize>, String> {
+        let (layer, mut places) = (&model.layers[index], Vec::new());
+        let wanted = layer.op.parameters().into_iter().zip(layer.op.parameter_shapes(x));
+        for (name, (declared, shape)) in layer.parameters.iter().zip(wanted) {
+            check_size("its weight", &shape)?;
+            let place = *self.places.entry(name.clone()).or_insert_with(|| {
+                let (start, frozen) = (declared.start, model.frozen.contains(name));
+                self.entries.push(Parameter {
+                    start,
+                    frozen,
+                    ..Parameter::new(name, &shape, declared.role)
+                });
+                self.entries.len() - 1
+            });
+            let entry = &mut self.entries[place];
+            if entry.shape != shape {
+                return Err(format!(
+                    "it needs a weight of {shape:?}, but {name:?}, which it shares, is {:?}; a linear layer in the other direction takes `transposed = true`",
+                    entry.shape
+                ));
+            }
+            if entry.role.is_statistic() != declared.role.is_statistic() || places.contains(&place)
+            {
+                return Err(format!("it cannot share {name:?}, which serves as something else"));
+            }
+            if declared.role == Role::Kernel {
+                entry.role = Role::Kernel;
+            }
+            entry.users.push(index);
+            entry.forward_moves += u64::from(declared.moved_by_forward);
+            places.push(place);
+        }
+        Ok(places)
     }
 }
 

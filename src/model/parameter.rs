@@ -1,12 +1,16 @@
-//! The parameters that each kind of layer owns.
-
-use super::{Conv, Extent, Layer, Op, Table};
+//! The entries of a network's table of parameters, and how operators ask for them.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// A convolution's `[out, in, height, width]` or a linear layer's `[out, in]`.
+    /// A convolution's `[out, in, height, width]` or a linear layer's `[out, in]`. Each device
+    /// stores it in a layout of its own.
     Kernel,
+    /// Or any other weight that is stored as it is.
     Bias,
+    Embedding {
+        /// The row that starts at zero.
+        padding: Option<usize>,
+    },
     NormScale,
     NormShift,
     RunningMean,
@@ -15,81 +19,71 @@ pub enum Role {
     RandomState,
 }
 
+impl Role {
+    /// Whether only a forward pass may change it, and no optimizer.
+    pub fn is_statistic(self) -> bool {
+        matches!(self, Self::RunningMean | Self::RunningVariance | Self::RandomState)
+    }
+}
+
+/// A parameter as an operator sees it.
+pub struct Declaration {
+    /// What follows the layer's name; empty if that is all.
+    pub suffix: String,
+    pub role: Role,
+    /// Repeated to fill it. If empty, the layer's `init` decides.
+    pub start: Vec<f32>,
+    /// While the pipeline learns.
+    pub moved_by_forward: bool,
+}
+
+impl Declaration {
+    pub fn new(suffix: &str, role: Role) -> Self {
+        Self { suffix: suffix.into(), role, start: Vec::new(), moved_by_forward: false }
+    }
+
+    /// Its name, unless it is shared or an ONNX file says otherwise.
+    pub fn name_in(&self, layer: &str) -> String {
+        if self.suffix.is_empty() { layer.into() } else { format!("{layer}.{}", self.suffix) }
+    }
+}
+
 /// An entry of the state dict, in PyTorch's name and shape.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Parameter {
     pub name: String,
     pub shape: Vec<usize>,
     pub role: Role,
-    /// Repeated to fill it. If empty, the layer's `init` decides.
+    /// See [`Declaration::start`].
     pub start: Vec<f32>,
+    pub frozen: bool,
+    /// The layer of each use, in order.
+    pub users: Vec<usize>,
+    /// How many of the uses change it in a forward pass that learns.
+    pub forward_moves: u64,
 }
 
 impl Parameter {
+    /// With no use yet.
+    pub fn new(name: &str, shape: &[usize], role: Role) -> Self {
+        let (name, shape) = (name.into(), shape.to_vec());
+        Self {
+            name,
+            shape,
+            role,
+            start: Vec::new(),
+            frozen: false,
+            users: Vec::new(),
+            forward_moves: 0,
+        }
+    }
+
     pub fn len(&self) -> usize {
         self.shape.iter().product()
     }
 
-    /// Whether the forward pass changes it, and no optimizer does.
-    pub fn is_statistic(&self) -> bool {
-        matches!(self.role, Role::RunningMean | Role::RunningVariance | Role::RandomState)
-    }
-}
-
-impl Layer {
-    /// `x` is the shape of its first input, which the layer takes.
-    pub(super) fn parameters(&self, x: &[usize]) -> Vec<Parameter> {
-        let named = |suffix: &str, shape: &[usize], role: Role| Parameter {
-            name: format!("{}.{suffix}", self.name),
-            shape: shape.to_vec(),
-            role,
-            start: Vec::new(),
-        };
-        let given = |name: String, Table { shape, values }: &Table| Parameter {
-            name,
-            start: values.clone(),
-            ..named("", shape, Role::Bias)
-        };
-        let dense = |shape: &[usize], outputs: usize, bias: bool| {
-            let bias = bias.then(|| named("bias", &[outputs], Role::Bias));
-            [named("weight", shape, Role::Kernel)].into_iter().chain(bias).collect()
-        };
-        let convolution = |Conv { channels, window, bias, .. }: Conv, matrix: [usize; 2]| {
-            dense(&[&matrix, &window.kernel[4 - x.len()..]].concat(), channels, bias)
-        };
-        let mut parameters: Vec<Parameter> = match &self.op {
-            Op::Conv(conv) => convolution(*conv, [conv.channels, x[1] / conv.groups]),
-            Op::ConvTranspose { conv, .. } => {
-                convolution(*conv, [x[1], conv.channels / conv.groups])
-            }
-            Op::Linear { features, bias } => dense(&[*features, x[x.len() - 1]], *features, *bias),
-            Op::BatchNorm { .. } => [
-                ("weight", Role::NormScale),
-                ("bias", Role::NormShift),
-                ("running_mean", Role::RunningMean),
-                ("running_var", Role::RunningVariance),
-            ]
-            .map(|(suffix, role)| named(suffix, &x[1..2], role))
-            .into(),
-            Op::Norm { over, weight, bias, .. } => {
-                let shape = if let Extent::Last(n) = over { &x[x.len() - n..] } else { &x[1..2] };
-                let both = [
-                    named("weight", shape, Role::NormScale),
-                    named("bias", shape, Role::NormShift),
-                ];
-                both[..usize::from(*weight) + usize::from(*bias)].to_vec()
-            }
-            Op::Dropout(_) => vec![named("random_state", &[2], Role::RandomState)],
-            Op::Parameter(table) => vec![given(self.name.clone(), table)],
-            Op::Custom { parameters, .. } => parameters
-                .iter()
-                .map(|(suffix, table)| given(format!("{}.{suffix}", self.name), table))
-                .collect(),
-            _ => Vec::new(),
-        };
-        for (parameter, name) in parameters.iter_mut().zip(&self.parameter_names) {
-            parameter.name.clone_from(name);
-        }
-        parameters
+    /// Whether an optimizer would update it, given a gradient.
+    pub fn can_learn(&self) -> bool {
+        !self.frozen && !self.role.is_statistic()
     }
 }

@@ -2,8 +2,11 @@
 
 use super::builder::Builder;
 use super::options::{Options, suggest};
-use super::{Activation, Conv, Init, Input, Loss, MAX_LAYERS, Model, Op, Pool, Reduction, Window};
+use super::{Init, Input, Loss, MAX_LAYERS, Model};
 use crate::error::{Result, invalid};
+use crate::ops::{
+    Arithmetic, BatchNorm, Conv, Function, GlobalPool, Linear, Pool, Reduction, Reshape, Window,
+};
 
 pub const NAMES: [&str; 7] =
     ["pixelwise", "classifier", "resnet18", "resnet50", "resnet152", "flow", "ndconv"];
@@ -14,7 +17,8 @@ const MAX_OUTPUTS: usize = 1 << 20;
 pub fn build(text: &str) -> Result<Model> {
     let mut options = Options::parse(text)?;
     let pictures = |channels: usize, size: usize| {
-        Builder::new(text, vec![Input { shape: vec![channels, size, size], resizable: true }])
+        let (name, shape) = ("input".into(), vec![channels, size, size]);
+        Builder::new(text, vec![Input { name, shape, resizable: true, ..Input::default() }])
     };
     let builder = match options.name {
         "pixelwise" => pixelwise(pictures(3, 256), &mut options)?,
@@ -51,7 +55,7 @@ fn pixelwise(mut net: Builder, options: &mut Options) -> Result<Builder> {
         plain_layer(&mut net);
     }
     net.conv(options.number("features", 10, 1..=MAX_OUTPUTS)?, 5);
-    net.then(Op::Activation(Activation::Sigmoid));
+    net.then(Function::Sigmoid);
     Ok(net)
 }
 
@@ -61,21 +65,21 @@ fn classifier(mut net: Builder, options: &mut Options) -> Result<Builder> {
     for done in 1..layers {
         plain_layer(&mut net);
         if done * groups / layers > (done - 1) * groups / layers {
-            net.then(Op::Pool(Pool::max(Window::square(2, 2, 0))));
+            net.then(Pool::max(Window::square(2, 2, 0)));
         }
     }
     net.conv(options.number("classes", 10, 1..=MAX_OUTPUTS)?, 5);
-    net.then(Op::GlobalPool(Reduction::Average));
-    net.then(Op::Flatten);
+    net.then(GlobalPool(Reduction::Average));
+    net.then(Reshape::Flatten);
     Ok(net)
 }
 
 fn flow(mut net: Builder) -> Builder {
-    let mix = net.conv(6, 1);
-    (mix.init, mix.frozen) = (Init::FramePair, true);
+    net.conv(6, 1).init = Init::FramePair;
+    net.freeze_last();
     for (channels, kernel) in [(32, 3), (16, 5), (16, 5), (16, 5)] {
         net.conv(channels, kernel);
-        net.then(Op::Activation(Activation::LeakyRelu(0.1)));
+        net.then(Function::LeakyRelu(0.1));
     }
     flow_head(net)
 }
@@ -112,14 +116,20 @@ fn resnet(
         Some("frozen") => true,
         Some(other) => invalid!("the option norm must be batch or frozen, not {other:?}"),
     };
-    let conv = |channels, kernel, stride| Op::Conv(Conv::square(channels, kernel, stride, false));
-    let norm = Op::BatchNorm { epsilon: 1e-5, momentum: 0.1, batch_statistics: !frozen };
-    let relu = Op::Activation(Activation::Relu);
+    let conv = |channels, kernel, stride| Conv::square(channels, kernel, stride, false);
+    let norm = BatchNorm { epsilon: 1e-5, momentum: 0.1, batch_statistics: !frozen };
+    let normalise = |net: &mut Builder, name: String, init| {
+        net.named(name, norm).init = init;
+        if frozen {
+            net.freeze_last();
+        }
+    };
+    let relu = Function::Relu;
 
     net.named("conv1", conv(64, 7, 2));
-    net.named("bn1", norm.clone()).frozen = frozen;
-    net.named("relu", relu.clone());
-    net.named("maxpool", Op::Pool(Pool::max(Window::square(3, 2, 1))));
+    normalise(&mut net, "bn1".into(), Init::He);
+    net.named("relu", relu);
+    net.named("maxpool", Pool::max(Window::square(3, 2, 1)));
     let mut channels = 64;
     for (group, depth) in depths.into_iter().enumerate() {
         for index in 0..depth {
@@ -135,28 +145,26 @@ fn resnet(
             let (mut skip, count) = (net.last(), convs.len());
             for (number, op) in (1..).zip(convs) {
                 net.named(name(&format!("conv{number}")), op);
-                let layer = net.named(name(&format!("bn{number}")), norm.clone());
-                layer.frozen = frozen;
+                let init = if number < count { Init::He } else { Init::Small };
+                normalise(&mut net, name(&format!("bn{number}")), init);
                 if number < count {
-                    net.named(name(&format!("relu{number}")), relu.clone());
-                } else {
-                    layer.init = Init::Small;
+                    net.named(name(&format!("relu{number}")), relu);
                 }
             }
             let branch = net.last();
             if stride != 1 || out != channels {
                 net.layer(name("downsample.0"), conv(out, 1, stride), vec![skip]);
-                net.named(name("downsample.1"), norm.clone()).frozen = frozen;
+                normalise(&mut net, name("downsample.1"), Init::He);
                 skip = net.last();
             }
-            net.layer(name("add"), Op::ADD, vec![branch, skip]);
-            net.named(name("relu"), relu.clone());
+            net.layer(name("add"), Arithmetic::Add, vec![branch, skip]);
+            net.named(name("relu"), relu);
             channels = out;
         }
     }
-    net.named("avgpool", Op::GlobalPool(Reduction::Average));
-    net.named("flatten", Op::Flatten);
+    net.named("avgpool", GlobalPool(Reduction::Average));
+    net.named("flatten", Reshape::Flatten);
     let features = options.number("classes", 1000, 1..=MAX_OUTPUTS)?;
-    net.named("fc", Op::Linear { features, bias: true }).init = Init::PyTorch;
+    net.named("fc", Linear::new(features, true)).init = Init::PyTorch;
     Ok(net)
 }

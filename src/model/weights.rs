@@ -13,7 +13,7 @@ use half::{bf16, f16};
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
 
-use super::{Network, Op, Role};
+use super::{Network, Role};
 use crate::error::{Error, Result};
 use crate::tensor::Tensor;
 
@@ -111,12 +111,18 @@ impl Weights {
     /// Refuses weights that are not exactly the network's.
     pub fn check(&self, network: &Network) -> Result<()> {
         let refuse = |problem: String| Err(Error::file(&self.source, problem));
-        let wanted: Vec<_> =
-            (0..network.layer_count()).flat_map(|layer| network.parameters(layer)).collect();
+        let wanted = &network.parameters;
         let names: std::collections::BTreeSet<&String> = wanted.iter().map(|p| &p.name).collect();
         let needed = wanted.iter().filter(|p| p.role != Role::RandomState).map(|p| &p.name);
         let missing: Vec<_> = needed.filter(|name| !self.tensors.contains_key(*name)).collect();
-        let extra: Vec<_> = self.tensors.keys().filter(|name| !names.contains(name)).collect();
+        // A state dict lists a shared weight under each of its names.
+        let is_alias = |tensor: &Tensor| {
+            let mut shared = wanted.iter().filter(|p| p.users.len() > 1);
+            shared.any(|p| self.tensors.get(&p.name) == Some(tensor))
+        };
+        let extra =
+            self.tensors.iter().filter(|(name, tensor)| !names.contains(name) && !is_alias(tensor));
+        let extra: Vec<_> = extra.map(|(name, _)| name).collect();
         let remedy = "the file must hold this model's state dict, under the same names";
         match (&missing[..], &extra[..]) {
             ([], []) => {}
@@ -147,26 +153,27 @@ impl Weights {
 
     /// Without what only a checkpoint keeps.
     pub fn into_state_dict(mut self, network: &Network) -> Self {
-        let all = (0..network.layer_count()).flat_map(|layer| network.parameters(layer));
-        for parameter in all.filter(|parameter| parameter.role == Role::RandomState) {
+        for parameter in
+            network.parameters.iter().filter(|parameter| parameter.role == Role::RandomState)
+        {
             self.tensors.remove(&parameter.name);
         }
         self
     }
 
-    /// Gives every batch norm a counter, and adds `batches` to those that take batch statistics.
+    /// Gives every batch norm a counter, and adds `batches` for each use that takes batch statistics.
     pub fn count_batches(&mut self, network: &Network, batches: u64) {
-        let counters = network.model.layers.iter().filter_map(|layer| {
-            let Op::BatchNorm { batch_statistics, .. } = layer.op else { return None };
-            let name = format!("{}.{COUNTER}", layer.name);
+        let means = network.parameters.iter().filter(|p| p.role == Role::RunningMean);
+        let counters = means.map(|mean| {
+            let name = format!("{}.{COUNTER}", network.model.layers[mean.users[0]].name);
             let before = self.counters.get(&name).copied().unwrap_or(0);
-            Some((name, before.saturating_add_unsigned(if batch_statistics { batches } else { 0 })))
+            (name, before.saturating_add_unsigned(batches.saturating_mul(mean.forward_moves)))
         });
         self.counters = counters.collect();
     }
 }
 
-fn convert<const N: usize>(bytes: &[u8], value: impl Fn([u8; N]) -> f32) -> Vec<f32> {
+pub(super) fn convert<const N: usize, T>(bytes: &[u8], value: impl Fn([u8; N]) -> T) -> Vec<T> {
     bytes.as_chunks().0.iter().map(|&b| value(b)).collect()
 }
 

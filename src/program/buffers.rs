@@ -29,9 +29,8 @@ impl Buffers {
     }
 
     /// Notes that the step being built uses `buffer`.
-    pub fn touch(&mut self, buffer: BufferId) -> BufferId {
+    pub fn touch(&mut self, buffer: BufferId) {
         self.lives[buffer.0].1 = self.steps.len();
-        buffer
     }
 
     pub fn next_step(&mut self, layer: Option<usize>) {

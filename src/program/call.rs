@@ -1,148 +1,31 @@
 //! The kernels that a device supplies, and exactly what each computes.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BufferId, ParameterId};
-use crate::model::{Activation, Arithmetic, Function, Loss, Window};
+use super::{
+    BufferId, Combination, ConvShape, Dims, Lookup, NormParameters, Output, ParameterId, Source,
+};
+use crate::ops::{Function, FusedLoss};
+use crate::tensor::DType;
 
-/// A dense `[batch, height, width, channels]` tensor.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Dims {
-    pub batch: usize,
-    pub height: usize,
-    pub width: usize,
-    pub channels: usize,
-}
-
-impl Dims {
-    /// From a shape in PyTorch's order: `[batch, channels, ...]`.
-    pub fn of(shape: &[usize]) -> Self {
-        let size = |axis: usize| shape.get(axis).copied().unwrap_or(1);
-        let (width, rest) = shape.get(2..).and_then(<[usize]>::split_last).unwrap_or((&1, &[]));
-        Self { batch: size(0), height: rest.iter().product(), width: *width, channels: size(1) }
-    }
-
-    /// `len` values in rows of `channels`.
-    pub fn matrix(len: usize, channels: usize) -> Self {
-        Self { batch: len / channels, height: 1, width: 1, channels }
-    }
-
-    /// Over the whole batch.
-    pub fn pixels(&self) -> usize {
-        self.batch * self.height * self.width
-    }
-
-    pub fn len(&self) -> usize {
-        self.pixels() * self.channels
-    }
-}
-
-/// A convolution or a pool. A linear layer is a 1x1 convolution of 1x1 pictures.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct ConvShape {
-    pub input: Dims,
-    pub output: Dims,
-    pub window: Window,
-    /// Each group of output channels sees only its own group of input channels.
-    pub groups: usize,
-}
-
-/// What happens to each value on its way to memory, in the order of the fields.
-///
-/// A device rounds each step the same way in every kernel, so fusing changes no bit.
-/// Forward calls have no `gate`; backward calls have only `addend` and `gate`.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Epilogue {
-    /// `v * scale + shift` for each channel, from a [`Call::NormStatistics`] buffer.
-    pub norm: Option<BufferId>,
-    /// `v + addend`, element by element.
-    pub addend: Option<BufferId>,
-    /// NaN stays NaN.
-    pub activation: Option<Activation>,
-    pub gate: Option<Gate>,
-}
-
-/// Multiplies a gradient by an activation's derivative, found from the activation's output `y`:
-/// `y > 0 ? 1 : slope`, `y (1 - y)`, `1 - y²`, or whether `y` lies strictly within a clip.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Gate {
-    pub activation: Activation,
-    pub y: BufferId,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Output {
-    pub epilogue: Epilogue,
-    pub buffer: BufferId,
-}
-
-impl Output {
-    pub fn plain(buffer: BufferId) -> Self {
-        Self { epilogue: Epilogue::default(), buffer }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Operator {
-    /// `a`, and there is no `b`.
-    First,
-    Add,
-    Subtract,
-    Multiply,
-    Divide,
-    /// Like `First`, with the maximum in place of the sum.
-    Largest,
-}
-
-impl From<Arithmetic> for Operator {
-    fn from(arithmetic: Arithmetic) -> Self {
-        match arithmetic {
-            Arithmetic::Add => Self::Add,
-            Arithmetic::Subtract => Self::Subtract,
-            Arithmetic::Multiply => Self::Multiply,
-            Arithmetic::Divide => Self::Divide,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Axis {
-    pub size: usize,
-    /// In `a` and in `b`. 0 broadcasts.
-    pub strides: [usize; 2],
-}
-
-impl Axis {
-    /// A matrix product has one more than its result.
-    pub const MOST: usize = crate::model::MAX_RANK + 1;
-
-    pub fn count(axes: &[Self]) -> usize {
-        axes.iter().map(|axis| axis.size).product()
-    }
-}
-
-/// `y[kept] = scale * the sum over summed of operator(a, b)`, with `y` dense. It serves for
-/// permuting, broadcasting, reducing and multiplying matrices. The last axis moves fastest.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Combination {
-    pub operator: Operator,
-    pub kept: Vec<Axis>,
-    pub summed: Vec<Axis>,
-    pub scale: f32,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct NormParameters {
-    pub weight: ParameterId,
-    pub bias: ParameterId,
-    pub running_mean: ParameterId,
-    pub running_variance: ParameterId,
-}
-
-/// Every call overwrites its outputs whole, unless it says otherwise.
+/// Every call overwrites its outputs whole, unless it says otherwise. To learn a parameter is to
+/// update it, or to add to its sum of gradients if it [collects](super::StageParameter::collects).
 #[derive(Debug, Clone, PartialEq)]
 pub enum Call {
     Copy {
+        x: BufferId,
+        y: BufferId,
+    },
+    Zero {
+        y: BufferId,
+    },
+    /// Of `len` values, packed as in a message. A real is cut towards zero, and one past `int64`'s
+    /// range, NaN too, gives the least `int64`. A byte is the lowest of a whole number.
+    Convert {
+        from: DType,
+        to: DType,
+        len: usize,
         x: BufferId,
         y: BufferId,
     },
@@ -168,15 +51,19 @@ pub enum Call {
         values: Arc<[f32]>,
         y: BufferId,
     },
-    /// Copies a parameter that is no kernel.
+    /// Copies a parameter, in PyTorch's layout.
     Load {
         parameter: ParameterId,
         y: BufferId,
     },
-    /// The optimizer updates such a parameter.
+    /// Learns from a gradient in that layout. If it is a kernel, it collects.
     Learn {
         parameter: ParameterId,
         gradient: BufferId,
+    },
+    /// Updates a parameter by its sum of gradients, and sets that to zero.
+    Update {
+        parameter: ParameterId,
     },
     Combine {
         combination: Combination,
@@ -184,7 +71,36 @@ pub enum Call {
         b: Option<BufferId>,
         y: BufferId,
     },
-    /// `function(x)`, or `dy` times the derivative at `x`.
+    /// The same on `int64`, which wraps round. It has no sum, scale, division or maximum.
+    CombineWholes {
+        combination: Combination,
+        a: BufferId,
+        b: Option<BufferId>,
+        y: BufferId,
+    },
+    /// The chosen values of `x`, bit for bit; 0 where an index chooses nothing.
+    Gather {
+        lookup: Lookup,
+        indexes: BufferId,
+        x: Source,
+        y: BufferId,
+    },
+    /// Adds each value of `x` to the one of `y` that its index chooses, in their order.
+    ScatterAdd {
+        lookup: Lookup,
+        indexes: BufferId,
+        x: BufferId,
+        y: BufferId,
+    },
+    /// Writes `fault` and the first index outside `range` to a [`Trailer`](super::Trailer), unless
+    /// there is none or that holds a fault already.
+    CheckIndexes {
+        indexes: BufferId,
+        range: Range<i64>,
+        fault: u32,
+        trailer: BufferId,
+    },
+    /// For a function that fits no epilogue: `function(x)`, or `dy` times the derivative at `x`.
     Function {
         function: Function,
         x: BufferId,
@@ -230,8 +146,8 @@ pub enum Call {
         bias: Option<ParameterId>,
         y: Output,
     },
-    /// `dx`, if wanted, uses the weights from before the update. If `x` is given, the optimizer
-    /// then updates the weight and the bias.
+    /// `dx`, if wanted, uses the weights from before the update. It then learns the weight if `x`
+    /// is given, and the `bias` if that is.
     ConvBackward {
         shape: ConvShape,
         x: Option<BufferId>,
@@ -255,20 +171,20 @@ pub enum Call {
     },
     /// With `n = (x - mean) * inverse` and the weight from before the update, `dx` is
     /// `weight * inverse * (dy - mean(dy) - n * mean(dy * n))`, or `weight * inverse * dy` without
-    /// `batch_statistics`. If `learn`, the weight is updated by `sum(dy * n)` and the bias by
-    /// `sum(dy)`. `x` is given if either flag is set.
+    /// `batch_statistics`. As `learn` says, it learns the weight by `sum(dy * n)` and the
+    /// bias by `sum(dy)`. `x` is given if any flag is set.
     NormBackward {
         dims: Dims,
         x: Option<BufferId>,
         parameters: NormParameters,
         statistics: BufferId,
         batch_statistics: bool,
-        learn: bool,
+        learn: [bool; 2],
         dy: BufferId,
         dx: Option<Output>,
     },
-    /// The first of equal values wins, and NaN wins over all. `winners` is shaped like `y`; what
-    /// it holds is the device's own affair. Pools have no dilation, and a window may be the whole picture.
+    /// The first of equal values wins, and NaN wins over all. `winners` is shaped like `y`, and
+    /// holds each one's pixel within its picture as `u32` bits. Pools have no dilation, and a window may be the whole picture.
     MaxPool {
         shape: ConvShape,
         x: BufferId,
@@ -298,12 +214,58 @@ pub enum Call {
     /// which add up to 1. A row of weight 0 adds nothing and gets a gradient of 0. `value` is one
     /// number, and is not finite if an output that counts is not.
     Loss {
-        loss: Loss,
+        loss: FusedLoss,
         dims: Dims,
         output: BufferId,
+        /// For cross-entropy: each pixel's, as `int64`. See [`FusedLoss::NO_CLASSES`].
+        classes: Option<BufferId>,
         target: Option<BufferId>,
         row_weights: BufferId,
         value: BufferId,
         gradient: BufferId,
     },
+}
+
+impl Call {
+    /// All that it reads or writes.
+    pub fn buffers(&self) -> Vec<BufferId> {
+        let with = |always: &[BufferId], maybe: &[Option<BufferId>], y: Option<Output>| {
+            let plain = always.iter().chain(maybe.iter().flatten()).copied();
+            plain.chain(y.into_iter().flat_map(Output::buffers)).collect()
+        };
+        match *self {
+            Self::Update { .. } => Vec::new(),
+            Self::Zero { y }
+            | Self::Constant { y, .. }
+            | Self::Load { y, .. }
+            | Self::Mask { y, .. }
+            | Self::Learn { gradient: y, .. } => vec![y],
+            Self::Copy { x, y }
+            | Self::Convert { x, y, .. }
+            | Self::Transpose { x, y, .. }
+            | Self::CopyChannels { x, y, .. }
+            | Self::AveragePool { x, y, .. }
+            | Self::AveragePoolBackward { dy: x, dx: y, .. }
+            | Self::Gather { indexes: x, x: Source::Parameter(_), y, .. }
+            | Self::CheckIndexes { indexes: x, trailer: y, .. } => vec![x, y],
+            Self::Gather { indexes: by, x: Source::Buffer(x), y, .. }
+            | Self::ScatterAdd { indexes: by, x, y, .. }
+            | Self::Resample { table: by, x, y, .. }
+            | Self::MaxPoolBackward { winners: by, dy: x, dx: y, .. } => vec![by, x, y],
+            Self::Combine { a: x, b: other, y, .. }
+            | Self::CombineWholes { a: x, b: other, y, .. }
+            | Self::Function { x, dy: other, y, .. }
+            | Self::MaxPool { x, winners: other, y, .. } => with(&[x, y], &[other], None),
+            Self::Map { x, y, .. } | Self::Conv { x, y, .. } => with(&[x], &[], Some(y)),
+            Self::ConvBackward { x, dy, dx, .. } => with(&[dy], &[x], dx),
+            Self::NormStatistics { x, statistics, .. } => with(&[statistics], &[x], None),
+            Self::NormBackward { x, statistics, dy, dx, .. } => with(&[statistics, dy], &[x], dx),
+            Self::Loss { output, classes, target, row_weights, value, gradient, .. } => {
+                with(&[output, row_weights, value, gradient], &[classes, target], None)
+            }
+            Self::Custom { ref operands, dy, ref results, .. } => {
+                operands.iter().map(|x| x.0).chain(dy).chain(results.iter().copied()).collect()
+            }
+        }
+    }
 }

@@ -1,14 +1,16 @@
-//! What holds for the whole network, whatever the cuts, and the way from there to a stage's program.
+//! A network with its loss: what all of its stages agree on.
 
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::draft::Draft;
-use super::form::Form;
-use super::{ConvShape, Dims, Layout, Program};
+use super::analysis::{Analysis, varying};
+use super::{Dims, Form, Layout, Program, Trailer, stage};
 use crate::error::{Result, invalid};
-use crate::model::{Learning, Network, Op, ValueId, Window};
+use crate::model::loss::{Feed, FittedLoss, FittedTarget};
+use crate::model::{Learning, Network, Parameter, ValueId};
+use crate::ops::Op;
+use crate::tensor::{DType, ValueType};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StageSpec {
@@ -29,172 +31,230 @@ impl StageSpec {
     }
 }
 
+/// The range in which a tensor of a sample must lie, as a layer takes it for indexes.
+#[derive(Debug, Clone)]
+pub struct Bound {
+    pub tensor: Feed,
+    pub range: Range<i64>,
+    /// Its kind and its name.
+    pub layer: (&'static str, String),
+}
+
 /// A network, and how it learns, checked to fit each other.
 #[derive(Debug, Clone)]
 pub struct Compiler {
     pub network: Network,
     pub learning: Option<Learning>,
-    /// For each value: it depends on a parameter that learns, and the loss depends on it.
-    pub(super) has_gradient: Vec<bool>,
-    /// For each value: how often layers and the model's outputs read it.
-    pub(super) readers: Vec<usize>,
-    /// For each value: the last layer that adds to its gradient; past the end for the loss.
-    last_gradient: Vec<usize>,
-    forms: Vec<Form>,
+    /// None in inference, and if the client computes the loss.
+    pub loss: Option<FittedLoss>,
+    pub bounds: Vec<Bound>,
+    pub(super) analysis: Analysis,
+    pub(super) loss_analysis: Option<Analysis>,
     target: Layout,
+    /// For a cut just before each layer: a parameter that changes, and is used on both sides.
+    spanning: Vec<Option<usize>>,
 }
 
 impl Compiler {
     pub fn new(network: Network, learning: Option<Learning>) -> Result<Self> {
-        let model = &network.model;
-        let values = model.output_of(model.layers.len()).0;
-        let mut readers = vec![0; values];
-        model
-            .layers
-            .iter()
-            .flat_map(|l| &l.inputs)
-            .chain(&model.outputs)
-            .for_each(|v| readers[v.0] += 1);
-        let mut has_gradient = vec![false; values];
-        let mut target = Layout::default();
-        if let Some(learning) = learning {
-            target = Layout::target(&network, learning.loss)?;
-            has_gradient = values_with_gradients(&network);
+        let (inputs, outputs) = (network.input_types(), &network.model.outputs);
+        let varies = varying(&network, vec![false; inputs.len()]);
+        let loss =
+            learning.as_ref().map(|learning| learning.loss.fit(&network)).transpose()?.flatten();
+        let loss_analysis = loss.as_ref().map(|loss| {
+            let varies = |feed: &Feed| matches!(*feed, Feed::Output(i) if varies[outputs[i].0]);
+            let (graph, varying_feeds) = (&loss.network, loss.feeds.iter().map(varies).collect());
+            let forms = graph.input_types().iter().map(|input| Form::row_major(&input.shape));
+            let varies = varying(graph, varying_feeds);
+            Analysis::new(graph, forms.collect(), &varies, &graph.model.outputs, outputs.len())
+        });
+        let (scored, target) = match (&learning, loss.as_ref().zip(loss_analysis.as_ref())) {
+            (None, _) => (Vec::new(), Layout::default()),
+            (Some(_), None) => (vec![outputs[0]], Layout::of([client_gradient(&network)?], false)),
+            (Some(_), Some((loss, analysis))) => {
+                let scored = (0..outputs.len()).filter(|&i| analysis.has_gradient(ValueId(i)));
+                let given = &loss.network.input_types()[outputs.len()..];
+                (scored.map(|i| outputs[i]).collect(), Layout::of(given, false))
+            }
+        };
+        if learning.is_some() {
             check_batch_statistics(&network)?;
-            check_rows(&network)?;
         }
-        let mut last_gradient = vec![0; values];
-        for (index, layer) in model.layers.iter().enumerate() {
-            if has_gradient[model.output_of(index).0] {
-                layer.inputs.iter().for_each(|v| last_gradient[v.0] = index);
+        let form = |input: &ValueType| match input.dtype {
+            DType::I64 => Form::row_major(&input.shape),
+            _ => Form::channels_last(&input.shape),
+        };
+        let analysis =
+            Analysis::new(&network, inputs.iter().map(form).collect(), &varies, &scored, 0);
+        let mut bounds = bounds_of(&network, Feed::Input);
+        bounds.extend(loss.iter().flat_map(|loss| bounds_of(&loss.network, |i| loss.feeds[i])));
+        let spanning = vec![None; network.layer_count()];
+        let mut this =
+            Self { network, learning, loss, bounds, analysis, loss_analysis, target, spanning };
+        for (place, parameter) in this.network.parameters.iter().enumerate().rev() {
+            if let (true, [first, .., last]) = (this.changes(parameter), &parameter.users[..]) {
+                this.spanning[first + 1..=*last].fill(Some(place));
             }
         }
-        last_gradient[model.outputs[0].0] = usize::MAX;
-        let forms = Form::of_values(&network);
-        Ok(Self { network, learning, has_gradient, readers, last_gradient, forms, target })
+        Ok(this)
     }
 
-    /// The message that carries a target to the last stage; empty in inference.
+    pub fn compile(&self, stage: &StageSpec) -> Program {
+        stage::compile(self, stage)
+    }
+
+    /// What a sample must bring to be learned from.
+    pub fn targets(&self) -> &[FittedTarget] {
+        self.loss.as_ref().map_or(&[], |loss| &loss.targets)
+    }
+
+    /// The message that brings the last stage all of its loss's inputs but the outputs, or else
+    /// the client's gradient. Empty in inference.
     pub fn target_layout(&self) -> &Layout {
         &self.target
     }
 
-    /// The message that carries gradients back over a cut just before `layer`.
-    pub fn gradient_layout(&self, layer: usize) -> Layout {
-        Layout::of_values(&self.network, &self.crossing_gradients(layer))
+    /// The values that cross a cut just before `layer`. A [`Trailer`] follows them after the last
+    /// layer, and after any that checks indexes.
+    pub fn crossing_layout(&self, layer: usize) -> Layout {
+        let has_trailer = layer == self.network.layer_count() || self.checks_before(layer);
+        Layout::of(
+            self.network.crossing(layer).iter().map(|&v| self.network.type_of(v)),
+            has_trailer,
+        )
     }
 
-    pub(super) fn crossing_gradients(&self, layer: usize) -> Vec<ValueId> {
-        let returns = |v: &ValueId| self.has_gradient[v.0] && self.last_gradient[v.0] >= layer;
+    /// The message that carries gradients back over a cut just before `layer`.
+    pub fn gradient_layout(&self, layer: usize) -> Layout {
+        Layout::of(self.crossing_gradients(layer).iter().map(|&v| self.network.type_of(v)), false)
+    }
+
+    pub fn crossing_gradients(&self, layer: usize) -> Vec<ValueId> {
+        let returns = |&value: &ValueId| self.analysis.has_gradient_from(value, layer);
         self.network.crossing(layer).into_iter().filter(returns).collect()
     }
 
     pub fn has_gradient(&self, value: ValueId) -> bool {
-        self.has_gradient[value.0]
+        self.analysis.has_gradient(value)
     }
 
-    pub fn compile(&self, stage: &StageSpec) -> Program {
-        Draft::compile(self, stage)
+    /// How a value, and its gradient, lie between stages.
+    pub fn form(&self, value: ValueId) -> &Form {
+        self.analysis.form(value)
     }
 
-    /// Whether the layer's own parameters are updated, if it has any.
-    pub(super) fn learns(&self, layer: usize) -> bool {
-        let model = &self.network.model;
-        self.has_gradient[model.output_of(layer).0] && !model.layers[layer].frozen
+    /// Whether the optimizer updates it.
+    pub fn learns(&self, parameter: &Parameter) -> bool {
+        let has_backward = |&layer: &usize| self.analysis.has_backward(&self.network, layer);
+        parameter.can_learn() && parameter.users.iter().any(has_backward)
     }
 
-    pub(super) fn uses_batch_statistics(&self, layer: usize) -> bool {
-        let op = &self.network.model.layers[layer].op;
-        self.learning.is_some() && matches!(op, Op::BatchNorm { batch_statistics: true, .. })
+    pub(super) fn changes(&self, parameter: &Parameter) -> bool {
+        self.learns(parameter) || (self.learning.is_some() && parameter.forward_moves > 0)
     }
 
-    pub(super) fn dims(&self, value: ValueId) -> Dims {
-        Dims::of(self.network.shape(value))
+    pub fn can_cut_before(&self, layer: usize) -> bool {
+        self.spanning.get(layer).is_none_or(Option::is_none)
     }
 
-    pub(super) fn form(&self, value: ValueId) -> &Form {
-        &self.forms[value.0]
+    /// Refuses cuts between the uses of a parameter that changes.
+    pub fn check_balance(&self, balance: &[usize]) -> Result<()> {
+        let spanned =
+            |stage: &StageSpec| Some((stage.layers.start, self.spanning[stage.layers.start]?));
+        if let Some((cut, place)) = StageSpec::all(balance).iter().find_map(spanned) {
+            invalid!(
+                "the balance cuts before layer {cut}, but {}; move the cut, or freeze it",
+                self.span(place)
+            );
+        }
+        Ok(())
     }
 
-    /// In which a layer reads one of its inputs.
-    pub(super) fn operand_form(&self, layer: usize, index: usize) -> Form {
-        let layer = &self.network.model.layers[layer];
-        self.form(layer.inputs[index]).read_by(&layer.op, self.form(layer.inputs[0]))
+    /// Refuses more stages than shared parameters leave room for.
+    pub fn check_stages(&self, stages: usize) -> Result<()> {
+        let most = self.spanning.iter().filter(|place| place.is_none()).count();
+        if let Some(&place) = self.spanning.iter().flatten().next().filter(|_| stages > most) {
+            invalid!(
+                "{stages} workers are too many, since {}; use --workers {most} or fewer",
+                self.span(place)
+            );
+        }
+        Ok(())
     }
 
-    /// Whether a layer reads its first input as that lies.
-    pub(super) fn reads_in_place(&self, layer: usize) -> bool {
-        self.operand_form(layer, 0).lies_like(self.form(self.network.model.layers[layer].inputs[0]))
+    fn span(&self, place: usize) -> String {
+        let Parameter { name, users, .. } = &self.network.parameters[place];
+        let (first, last) = (users[0], users[users.len() - 1]);
+        format!(
+            "layers {first} to {last} share {name:?} and must stay on one stage while it learns"
+        )
     }
 
-    /// Whether a layer is a sum of two tensors that lie like its result.
-    pub(super) fn is_plain_sum(&self, index: usize) -> bool {
-        let (layer, sum) =
-            (&self.network.model.layers[index], self.form(self.network.model.output_of(index)));
-        layer.op == Op::ADD && layer.inputs.iter().all(|&input| self.form(input).lies_like(sum))
+    pub(super) fn checks_before(&self, layer: usize) -> bool {
+        self.analysis.checks[..layer].iter().any(Option::is_some)
     }
 
-    /// Of a convolution, a linear layer or a pool; for a transposed convolution, of the one that it is
-    /// the gradient of.
-    pub(super) fn conv_shape(&self, layer: usize) -> ConvShape {
-        let model = &self.network.model;
-        let values = [model.layers[layer].inputs[0], model.output_of(layer)];
-        let ([input, output], rank) =
-            (values.map(|v| self.dims(v)), self.network.shape(values[0]).len());
-        let rows =
-            |value| Dims::matrix(self.network.len_of(value), self.network.shape(value)[rank - 1]);
-        let ([input, output], window, groups) = match model.layers[layer].op {
-            Op::Conv(conv) => ([input, output], conv.window, conv.groups),
-            Op::ConvTranspose { conv, .. } => ([output, input], conv.window, conv.groups),
-            Op::Linear { .. } => (values.map(rows), Window::POINT, 1),
-            Op::Pool(pool) => ([input, output], pool.window, 1),
-            _ => (
-                [input, output],
-                Window { kernel: [input.height, input.width], ..Window::POINT },
-                1,
-            ),
-        };
-        ConvShape { input, output, window: window.for_rank(rank), groups }
+    /// Whether the network or its loss has indexes that only running it can check.
+    pub(super) fn checks_indexes(&self) -> bool {
+        self.loss_analysis
+            .iter()
+            .chain([&self.analysis])
+            .flat_map(|analysis| &analysis.checks)
+            .any(Option::is_some)
+    }
+
+    /// Why the sample has no result, if a computed index was out of range.
+    pub fn fault(&self, trailer: Trailer) -> Option<String> {
+        let faulty = trailer.faulty_layer().filter(|_| self.checks_indexes());
+        let (mut network, mut layer) = (&self.network, faulty?);
+        if layer >= network.layer_count() {
+            (network, layer) = (&self.loss.as_ref()?.network, layer - network.layer_count());
+        }
+        let (Range { start, end }, layer) =
+            (network.index_rule(layer)?.range, &network.model.layers[layer]);
+        Some(format!(
+            "the {} {:?} got the index {}, but takes {start} to {}; check the inputs that it is computed from",
+            layer.op.kind(),
+            layer.name,
+            trailer.index,
+            end - 1
+        ))
     }
 }
 
-fn values_with_gradients(network: &Network) -> Vec<bool> {
-    let model = &network.model;
-    let mut varies = vec![false; model.inputs.len()];
-    for (index, layer) in model.layers.iter().enumerate() {
-        let learns = !layer.frozen && network.parameters(index).iter().any(|p| !p.is_statistic());
-        varies.push(learns || layer.inputs.iter().any(|v| varies[v.0]));
+fn bounds_of(network: &Network, feed: impl Fn(usize) -> Feed) -> Vec<Bound> {
+    let bound = |index: usize| {
+        let (rule, layer) = (network.index_rule(index)?, &network.model.layers[index]);
+        Some(Bound {
+            tensor: feed(rule.input?),
+            range: rule.range,
+            layer: (layer.op.kind(), layer.name.clone()),
+        })
+    };
+    (0..network.layer_count()).filter_map(bound).collect()
+}
+
+fn client_gradient(network: &Network) -> Result<&ValueType> {
+    let output = network.type_of(network.model.outputs[0]);
+    if output.dtype != DType::F32 {
+        invalid!(
+            "--loss client needs a first output of float32, not {}; put another first",
+            output.dtype
+        );
     }
-    let mut matters = vec![false; varies.len()];
-    matters[model.outputs[0].0] = true;
-    for (index, layer) in model.layers.iter().enumerate().rev() {
-        if matters[model.output_of(index).0] {
-            layer.inputs.iter().for_each(|v| matters[v.0] = true);
-        }
-    }
-    varies.iter().zip(matters).map(|(&varies, matters)| varies && matters).collect()
+    Ok(output)
 }
 
 fn check_batch_statistics(network: &Network) -> Result<()> {
     for layer in &network.model.layers {
-        let Op::BatchNorm { batch_statistics: true, .. } = layer.op else { continue };
+        let Op::BatchNorm(norm) = layer.op else { continue };
         let shape = network.shape(layer.inputs[0]);
-        if Dims::of(shape).pixels() == 1 {
+        if norm.batch_statistics && Dims::of(shape).pixels() == 1 {
             invalid!(
                 "the batch norm {:?} gets one value per channel ({shape:?}), too few for statistics; use --window or larger samples, or freeze it (frozen = true in a model file, norm=frozen for a resnet, eval mode in PyTorch)",
                 layer.name
             );
         }
-    }
-    Ok(())
-}
-
-fn check_rows(network: &Network) -> Result<()> {
-    let (batch, output) = (network.input_shapes()[0][0], network.shape(network.model.outputs[0]));
-    if output.first() != Some(&batch) {
-        invalid!(
-            "a loss needs an output whose first dimension is the batch of {batch}, but the model gives {output:?}; keep that dimension, or use --loss none"
-        );
     }
     Ok(())
 }

@@ -4,18 +4,12 @@
 //! result is said to have. A layer that needs another order gets a rearranged copy.
 
 use super::Dims;
-use crate::model::{Extent, Network, Op, ValueId};
 
 /// A dense tensor's shape, as in PyTorch, and its axes from the outermost in memory to the innermost.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Form {
     pub shape: Vec<usize>,
     pub order: Vec<usize>,
-}
-
-/// The axis that a checked `dim` names.
-pub fn axis(dim: isize, shape: &[usize]) -> usize {
-    dim.rem_euclid(shape.len() as isize) as usize
 }
 
 impl Form {
@@ -31,6 +25,11 @@ impl Form {
         self.order.retain(|axis| !axes.contains(axis));
         self.order.extend(axes);
         self
+    }
+
+    /// With its last `count` dimensions innermost.
+    pub fn ending_in_last(&self, count: usize) -> Self {
+        self.clone().ending_in(self.shape.len() - count..self.shape.len())
     }
 
     /// The same order, for a shape of the same rank.
@@ -75,64 +74,39 @@ impl Form {
         Dims::matrix(self.len(), self.moving_axes().next_back().map_or(1, |&axis| self.shape[axis]))
     }
 
-    /// The form in which `op` reads an input that has this one. `first` is its first input's.
-    pub fn read_by(&self, op: &Op, first: &Self) -> Self {
-        let rank = self.shape.len();
-        match *op {
-            Op::Conv(_)
-            | Op::ConvTranspose { .. }
-            | Op::BatchNorm { .. }
-            | Op::Norm { over: Extent::Groups(_) | Extent::Channel, .. }
-            | Op::Pool(_)
-            | Op::GlobalPool(_) => Self::channels_last(&self.shape),
-            Op::Linear { .. } => self.clone().ending_in(rank - 1..rank),
-            Op::Norm { over: Extent::Last(count), .. } => {
-                self.clone().ending_in(rank - count..rank)
-            }
-            Op::Flatten | Op::Reshape(_) | Op::MatMul | Op::Custom { .. } => {
-                Self::row_major(&self.shape)
-            }
-            Op::Concat(_) => first.with_shape(&self.shape),
-            _ => self.clone(),
-        }
+    /// Of a result that several operands broadcast to: like the first that is as large.
+    pub fn of_broadcast(operands: &[Self], shape: &[usize]) -> Self {
+        let whole = operands.iter().find(|operand| operand.shape == shape);
+        whole.cloned().unwrap_or_else(|| Self::channels_last(shape))
     }
 
-    /// Of each of the network's values.
-    pub fn of_values(network: &Network) -> Vec<Self> {
-        let mut forms: Vec<Self> =
-            network.input_shapes().iter().map(|s| Self::channels_last(s)).collect();
-        for layer in &network.model.layers {
-            let shape = network.shape(ValueId(forms.len()));
-            let inputs: Vec<&Self> = layer.inputs.iter().map(|input| &forms[input.0]).collect();
-            let first = inputs.first().map(|first| first.read_by(&layer.op, first));
-            let order = match (&layer.op, first) {
-                (Op::Flatten | Op::Reshape(_) | Op::MatMul | Op::Custom { .. }, _) | (_, None) => {
-                    Self::row_major(shape).order
+    /// The same memory, with axis `axes[i]` called `i`.
+    pub fn permuted(&self, axes: &[usize]) -> Self {
+        let renamed = |old: &usize| axes.iter().position(|axis| axis == old);
+        let shape = axes.iter().map(|&axis| self.shape[axis]).collect();
+        Self { shape, order: self.order.iter().filter_map(renamed).collect() }
+    }
+
+    /// With the other axes in the same order.
+    pub fn without(&self, goes: impl Fn(usize) -> bool) -> Self {
+        self.permuted(&(0..self.shape.len()).filter(|&axis| !goes(axis)).collect::<Vec<_>>())
+    }
+
+    /// Calls `pair(row-major index, index in memory)` for each value.
+    pub fn for_each_index(&self, mut pair: impl FnMut(usize, usize)) {
+        let stride = |axis: usize| self.shape[axis + 1..].iter().product::<usize>();
+        let axes: Vec<_> =
+            self.moving_axes().rev().map(|&axis| (self.shape[axis], stride(axis))).collect();
+        let (mut point, mut index) = (vec![0; axes.len()], 0);
+        for place in 0..self.len() {
+            pair(index, place);
+            for (coordinate, &(size, stride)) in point.iter_mut().zip(&axes) {
+                (*coordinate, index) = (*coordinate + 1, index + stride);
+                if *coordinate < size {
+                    break;
                 }
-                (Op::Permute(axes), Some(x)) => x
-                    .order
-                    .iter()
-                    .filter_map(|old| axes.iter().position(|axis| axis == old))
-                    .collect(),
-                (Op::Sum { dims, keep: false, .. }, Some(x)) => {
-                    let stays = |a: &usize| !dims.iter().any(|&dim| axis(dim, &x.shape) == *a);
-                    x.order
-                        .iter()
-                        .copied()
-                        .filter(stays)
-                        .map(|a| (0..a).filter(stays).count())
-                        .collect()
-                }
-                (Op::Arithmetic(_) | Op::Expand(_), _) => {
-                    match inputs.iter().find(|x| x.shape == shape) {
-                        Some(whole) => whole.order.clone(),
-                        None => Self::channels_last(shape).order,
-                    }
-                }
-                (_, Some(x)) => x.order,
-            };
-            forms.push(Self { shape: shape.to_vec(), order });
+                (*coordinate, index) = (0, index - size * stride);
+            }
         }
-        forms
     }
 }

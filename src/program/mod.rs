@@ -5,24 +5,30 @@
 //! last stage's output and the target are in PyTorch's order.
 
 mod algebra;
-mod backward;
+mod analysis;
 mod buffers;
 mod call;
 mod compile;
-mod composite;
 mod draft;
 mod form;
-mod forward;
 mod message;
+mod operands;
+mod pass;
+mod stage;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-pub use call::{
-    Axis, Call, Combination, ConvShape, Dims, Epilogue, Gate, NormParameters, Operator, Output,
+pub use algebra::View;
+pub use call::Call;
+pub use compile::{Bound, Compiler, StageSpec};
+pub use form::Form;
+pub use message::{Layout, Trailer};
+pub use operands::{
+    Axis, Combination, Combiner, ConvShape, Dims, Epilogue, Gate, Lookup, NormParameters, Output,
+    Source,
 };
-pub use compile::{Compiler, StageSpec};
-pub use message::Layout;
+pub use pass::Pass;
 
 use crate::model::{Optimizer, Parameter};
 
@@ -34,7 +40,7 @@ pub struct BufferId(pub usize);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ParameterId(pub usize);
 
-/// A block of `f32` values. The first three belong to the device; the others are messages.
+/// A block of four-byte words. The first three belong to the device; the others are messages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
     /// Written by [`Phase::Prepare`] alone.
@@ -59,7 +65,7 @@ impl Space {
     pub const COUNT: usize = 8;
 }
 
-/// Counted in `f32` values. Offsets are multiples of [`ALIGNMENT`].
+/// Counted in words. Offsets are multiples of [`ALIGNMENT`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Place {
     pub space: Space,
@@ -73,7 +79,7 @@ impl Place {
     }
 }
 
-/// One cache line of values.
+/// One cache line of words.
 pub const ALIGNMENT: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -106,9 +112,23 @@ pub struct Step {
 #[derive(Debug, Clone, PartialEq)]
 pub struct StageParameter {
     pub parameter: Parameter,
+    /// The stage's first that uses it.
     pub layer: usize,
-    /// Whether a backward call updates it, so that it needs the optimizer's moments.
+    /// Whether the optimizer updates it, so that it needs moments.
     pub learned: bool,
+    /// The calls that learn it only add to a sum of gradients, and [`Call::Update`] applies that.
+    /// Otherwise the one call that finds its gradient also updates it.
+    pub collects: bool,
+    /// By learning, or in the forward pass.
+    pub changes: bool,
+}
+
+/// A part of a slot, under the name that checkpoints give it. Parts may have several names, and
+/// names several parts.
+#[derive(Debug, Clone)]
+pub struct SavedValue {
+    pub name: String,
+    pub view: View,
 }
 
 /// No call writes a buffer that overlaps another buffer of the same call.
@@ -120,7 +140,10 @@ pub struct Program {
     pub parameters: Vec<StageParameter>,
     /// How many forward passes are kept for the backward passes that come late.
     pub slots: usize,
+    pub saved: Vec<SavedValue>,
     pub optimizer: Option<Optimizer>,
+    /// Whether the outgoing [`Trailer`] may name a fault.
+    pub reports_faults: bool,
     /// How much of a slot each layer fills.
     pub saved_by_layer: BTreeMap<usize, usize>,
 }
@@ -142,13 +165,20 @@ impl Program {
 
     /// How many moments the optimizer keeps for a parameter.
     pub fn moments(&self, parameter: &StageParameter) -> usize {
-        self.optimizer.filter(|_| parameter.learned).map_or(0, |optimizer| optimizer.moments())
+        self.optimizer
+            .filter(|_| parameter.learned)
+            .map_or(0, |optimizer| optimizer.formula().moments().len())
+    }
+
+    /// Its values, then its moments, then its sum of gradients if it has one.
+    pub fn copies(&self, parameter: &StageParameter) -> usize {
+        1 + self.moments(parameter) + usize::from(parameter.collects)
     }
 
     /// The bytes of parameters, moments and buffers. A device adds what its kernels need.
     pub fn bytes(&self) -> u64 {
         let parameters: usize =
-            self.parameters.iter().map(|p| p.parameter.len() * (1 + self.moments(p))).sum();
+            self.parameters.iter().map(|p| p.parameter.len() * self.copies(p)).sum();
         let buffers = self.space_len(Space::Constant) + self.space_len(Space::Scratch);
         4 * (parameters + buffers + self.slots * self.space_len(Space::Saved)) as u64
     }

@@ -23,7 +23,7 @@ pub struct Feeder {
     source: Arc<Mutex<Stream>>,
     repeatable: bool,
     untouched: bool,
-    loss: Option<Loss>,
+    is_flow: bool,
     stop: CancellationToken,
 }
 
@@ -31,7 +31,7 @@ impl Feeder {
     pub fn new(
         options: StreamOptions,
         source: Stream,
-        loss: Option<Loss>,
+        loss: Option<&Loss>,
         stop: CancellationToken,
     ) -> Self {
         let repeatable = source.can_repeat();
@@ -40,7 +40,7 @@ impl Feeder {
             source: Arc::new(Mutex::new(source)),
             repeatable,
             untouched: true,
-            loss,
+            is_flow: matches!(loss, Some(Loss::Flow { .. })),
             stop,
         }
     }
@@ -66,13 +66,13 @@ impl Feeder {
         // A live source cannot go back, so its new samples simply follow those recorded.
         let (mut skip, renumber) =
             if self.repeatable { (position, 0) } else { (0, recorder.next.wrapping_sub(position)) };
-        let (source, loss) = (self.source.clone(), self.loss);
+        let (source, is_flow) = (self.source.clone(), self.is_flow);
         let items = std::iter::from_fn(move || {
             let mut source = source.lock().unwrap_or_else(PoisonError::into_inner);
             let item = source
                 .pass_over(std::mem::take(&mut skip))
                 .and_then(|()| source.next().transpose());
-            Some(item.transpose()?.map(|item| Note::take(item, loss)))
+            Some(item.transpose()?.map(|item| Note::take(item, is_flow)))
         });
         let (samples, notes) = source_thread::read(items, &self.stop)?;
         deliver

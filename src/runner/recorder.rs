@@ -10,9 +10,9 @@ use crate::console::Progress;
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
 use crate::mean::Mean;
-use crate::model::Loss;
+use crate::ops::FusedLoss;
 use crate::stream::{Item, LossSink, OutputSink};
-use crate::tensor::{Sample, Tensor};
+use crate::tensor::{Data, Sample, Tensor};
 use crate::worker::Floats;
 
 /// A summary lists the first pass and this many of the last.
@@ -28,9 +28,9 @@ pub struct Note {
 }
 
 impl Note {
-    pub fn take(item: Item, loss: Option<Loss>) -> (Sample, Self) {
-        let zero_flow_loss = matches!(loss, Some(Loss::Flow { .. })).then(|| zero_flow_loss(&item));
-        (item.sample, Self { epoch: item.epoch, row: item.row, zero_flow_loss })
+    pub fn take(item: Item, is_flow: bool) -> (Sample, Self) {
+        let zero_flow_loss = is_flow.then(|| zero_flow_loss(&item));
+        (item.sample.into(), Self { epoch: item.epoch, row: item.row, zero_flow_loss })
     }
 }
 
@@ -47,7 +47,7 @@ fn zero_flow_loss(item: &Item) -> f32 {
     let mut sums = [0.0f64; LANES];
     for (a, b) in earlier.chunks(LANES).zip(later.chunks(LANES)) {
         for ((sum, a), b) in sums.iter_mut().zip(a).zip(b) {
-            *sum += f64::from(((b - a).powi(2) + Loss::FLOW_EPSILON.powi(2)).sqrt());
+            *sum += f64::from(((b - a).powi(2) + FusedLoss::FLOW_EPSILON.powi(2)).sqrt());
         }
     }
     (sums.iter().sum::<f64>() / earlier.len() as f64) as f32
@@ -175,8 +175,13 @@ impl Recorder {
             self.outputs = sinks(&self.output_paths, outputs.iter().map(|tensor| &tensor.shape))?;
         }
         let mut output = Vec::new();
-        for tensor in outputs.iter().take(self.outputs.len()) {
-            output.extend_from_slice(row_of(tensor, note.row));
+        for tensor in outputs.into_iter().take(self.outputs.len()) {
+            if matches!(&tensor.data, Data::I64(all) if all.iter().any(|&n| n as f32 as i64 != n)) {
+                invalid!(
+                    "sample {sample} gives whole numbers too large for the float32 of --outputs; read them from Python, Rust or gRPC"
+                );
+            }
+            output.extend_from_slice(row_of(&tensor.into_reals(), note.row));
         }
         let record = Record {
             sample,

@@ -7,7 +7,7 @@ use super::source_thread;
 use crate::coordinator::{Pipeline, Settings, StreamSettings};
 use crate::error::{Result, invalid};
 use crate::mean::Mean;
-use crate::model::{GradientRule, Learning, Loss, Op, Optimizer, OptimizerKind};
+use crate::model::{GradientRule, Learning, Loss, Optimizer, OptimizerKind};
 use crate::signals::unless_interrupted;
 use crate::stream::Stream;
 use crate::tensor::Tensor;
@@ -24,12 +24,7 @@ pub fn default_loss(target: &[usize], output: &[usize]) -> Loss {
 /// A pipeline finds losses only if it could learn. With every layer frozen it sets no memory aside
 /// for that, and takes the batches of one that a learning batch norm would refuse.
 pub fn only_score(settings: &mut Settings, loss: Loss) {
-    for layer in &mut settings.model.layers {
-        layer.frozen = true;
-        if let Op::BatchNorm { batch_statistics, .. } = &mut layer.op {
-            *batch_statistics = false;
-        }
-    }
+    settings.model.freeze_all();
     let optimizer = Optimizer::new(OptimizerKind::Sgd);
     settings.learning = Some(Learning { loss, optimizer, gradients: GradientRule::Latest });
 }
@@ -49,14 +44,16 @@ impl Score {
         &mut self,
         pipeline: &Pipeline,
         source: Stream,
-        loss: Loss,
+        loss: &Loss,
         recorder: &mut Recorder,
         stop: &CancellationToken,
     ) -> Result<()> {
         unless_interrupted(stop, pipeline.ready()).await?;
+        let is_flow = matches!(loss, Loss::Flow { .. });
         let items = source.map(move |item| {
-            let (sample, note) = Note::take(item?, Some(loss));
-            let target = sample.target.clone();
+            let item = item?;
+            let target = item.sample.targets.first().cloned();
+            let (sample, note) = Note::take(item, is_flow);
             Ok((sample, (note, target)))
         });
         let (samples, notes) = source_thread::read(items, stop)?;
@@ -74,7 +71,7 @@ impl Score {
             self.scored += u64::from(outcome.loss.is_some());
             self.loss.add(outcome.loss);
             if let Some((output, target)) = outcome.outputs.first().zip(target) {
-                let verdicts = verdicts(loss, output, &target.data);
+                let verdicts = verdicts(loss, &output.clone().into_reals(), &target.data);
                 self.labels += verdicts.len() as u64;
                 self.right += verdicts.iter().filter(|&&right| right).count() as u64;
             }
@@ -92,7 +89,7 @@ impl Score {
 }
 
 /// For each class label in one sample's target, whether the output gives it.
-fn verdicts(loss: Loss, output: &Tensor, target: &[f32]) -> Vec<bool> {
+fn verdicts(loss: &Loss, output: &Tensor, target: &[f32]) -> Vec<bool> {
     match loss {
         Loss::CrossEntropy => {
             let places = output.shape.iter().skip(2).product();
@@ -120,11 +117,11 @@ mod tests {
     #[test]
     fn each_pixel_is_judged_along_the_channels() {
         let output = Tensor::new(vec![1, 3, 1, 2], vec![0.1, 5.0, 0.7, 5.0, 0.2, -1.0]);
-        assert_eq!(verdicts(Loss::CrossEntropy, &output, &[1.0, 1.0]), [true, false]);
+        assert_eq!(verdicts(&Loss::CrossEntropy, &output, &[1.0, 1.0]), [true, false]);
         let probabilities = [0.5, 1.0, 0.2, 0.0, 0.3, 0.0];
-        assert_eq!(verdicts(Loss::CrossEntropy, &output, &probabilities), [false, true]);
+        assert_eq!(verdicts(&Loss::CrossEntropy, &output, &probabilities), [false, true]);
         let output = Tensor::new(vec![1, 3], vec![0.9, 0.4, 0.2]);
-        assert_eq!(verdicts(Loss::Bce, &output, &[1.0, 1.0, 0.0]), [true, false, true]);
-        assert!(verdicts(Loss::Mse, &output, &[1.0, 1.0, 0.0]).is_empty());
+        assert_eq!(verdicts(&Loss::Bce, &output, &[1.0, 1.0, 0.0]), [true, false, true]);
+        assert!(verdicts(&Loss::Mse, &output, &[1.0, 1.0, 0.0]).is_empty());
     }
 }

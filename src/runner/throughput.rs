@@ -10,9 +10,9 @@ use tokio_util::sync::CancellationToken;
 use super::source_thread;
 use crate::coordinator::{Pipeline, StreamSettings};
 use crate::error::{Error, Result, invalid};
-use crate::model::Loss;
-use crate::program::{Compiler, Dims};
-use crate::tensor::{Sample, Tensor};
+use crate::model::loss::Feed;
+use crate::program::Compiler;
+use crate::tensor::{DType, Sample, Tensor, ValueType};
 
 const WARM_UP: Duration = Duration::from_millis(300);
 const LEAST_FRAMES: usize = 4;
@@ -95,30 +95,30 @@ pub async fn measure(
     })
 }
 
-/// A few seeded samples, with targets that suit the loss.
+/// A few seeded samples that suit the network and its loss.
 fn made_up_samples(compiler: &Compiler) -> Vec<Sample> {
     let mut random = ChaCha8Rng::seed_from_u64(0);
-    let mut tensor = |shape: &[usize], value: &dyn Fn(f32) -> f32| {
-        Tensor::new(
-            shape.to_vec(),
-            (0..shape.iter().product()).map(|_: usize| value(random.random())).collect(),
-        )
+    let mut tensor = |feed: Feed, value: &ValueType| {
+        let bounds = compiler.bounds.iter().filter(|bound| bound.tensor == feed);
+        let end = bounds.map(|bound| bound.range.end).min().unwrap_or(2).min(256) as f32;
+        let draw = |_| {
+            if value.dtype == DType::F32 {
+                random.random()
+            } else {
+                (random.random::<f32>() * end).floor()
+            }
+        };
+        Tensor::new(value.shape.clone(), (0..value.len()).map(draw).collect()).into()
     };
-    let output = &compiler.network.output_shapes()[0];
     let sample = |_| Sample {
-        inputs: compiler.network.input_shapes().iter().map(|shape| tensor(shape, &|x| x)).collect(),
-        target: compiler
-            .learning
-            .map(|learning| learning.loss)
-            .filter(|loss| loss.needs_target())
-            .map(|loss| match loss {
-                Loss::CrossEntropy => {
-                    tensor(&[&output[..1], output.get(2..).unwrap_or_default()].concat(), &|x| {
-                        (x * Dims::of(output).channels as f32).floor()
-                    })
-                }
-                _ => tensor(output, &|x| x),
-            }),
+        inputs: (0..)
+            .zip(compiler.network.input_types())
+            .map(|(i, input)| tensor(Feed::Input(i), input))
+            .collect(),
+        targets: (0..)
+            .zip(compiler.targets())
+            .map(|(i, target)| tensor(Feed::Target(i), &target.value))
+            .collect(),
         ignored_rows: Vec::new(),
     };
     (0..4).map(sample).collect()

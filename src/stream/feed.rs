@@ -6,7 +6,7 @@ use super::options::sample_values;
 use super::picture;
 use super::source::{Content, Origin, Record, Request, Source};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::Tensor;
+use crate::tensor::{DType, Tensor};
 
 enum Form {
     AsRead,
@@ -38,6 +38,8 @@ pub struct Feed {
     form: Form,
     /// The model's input has no dimension but the batch.
     takes_scalars: bool,
+    /// It gives pictures to an input of whole numbers, which takes them as 0 to 255.
+    takes_bytes: bool,
     /// Each has one value, or one for each channel; or none.
     mean: Vec<f32>,
     deviation: Vec<f32>,
@@ -52,6 +54,8 @@ impl Feed {
         let form = Form::choose(source.content(), request.input.shape.first().map_or(1, |&c| c))?;
         let (mean, deviation) = (request.mean.to_vec(), request.deviation.to_vec());
         let feed = Self {
+            takes_bytes: matches!(source.content(), Content::Pictures)
+                && request.input.dtype != DType::F32,
             source,
             name: origin.name.clone(),
             form,
@@ -89,6 +93,13 @@ impl Feed {
         while let Some(mut record) = self.read_formed()? {
             self.done += 1;
             if self.done > self.skip {
+                if self.takes_bytes {
+                    record
+                        .input
+                        .data
+                        .iter_mut()
+                        .for_each(|value| *value = (*value * 255.0).round());
+                }
                 self.normalise(&mut record.input)?;
                 if self.takes_scalars && record.input.data.len() == 1 {
                     record.input.shape.truncate(1);

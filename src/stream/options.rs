@@ -70,10 +70,12 @@ pub struct StreamOptions {
     pub model_inputs: Vec<Input>,
     /// One source for each of those.
     pub inputs: Vec<PathBuf>,
-    pub targets: Option<PathBuf>,
+    /// One source for each of the loss's.
+    pub targets: Vec<PathBuf>,
     /// Lists with commas: none, one for all tables, or one for each.
     pub columns: Vec<String>,
-    pub target_columns: Option<String>,
+    /// A list for each target that a table holds.
+    pub target_columns: Vec<String>,
     /// Of a table, in one sample.
     pub rows: Option<usize>,
     /// If empty, the labels' own names in sorted order.
@@ -106,6 +108,11 @@ impl StreamOptions {
         {
             invalid!(
                 "only one --input or --targets can be standard input; give the others as files"
+            );
+        }
+        if self.target_columns.len() > self.targets.len().max(1) {
+            invalid!(
+                "give --target-columns once for each --targets, which may name the input's table again"
             );
         }
         for (flag, lists) in [("--mean", &self.mean), ("--std", &self.deviation)] {

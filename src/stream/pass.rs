@@ -7,11 +7,11 @@ use super::source::{Content, Origin, Request};
 use super::targets::Targets;
 use super::{Classes, StreamOptions};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::Sample;
+use crate::tensor::RealSample;
 
 pub struct Pass {
     feeds: Vec<Feed>,
-    targets: Option<Targets>,
+    targets: Vec<Targets>,
     /// The rows before the one that completes the first sample.
     lead: u64,
     limit: u64,
@@ -20,8 +20,9 @@ pub struct Pass {
 
 impl Pass {
     pub fn open(origins: &[Origin], options: &StreamOptions) -> Result<Self> {
-        let target_origin = options.targets.as_deref().map(Origin::of).transpose()?;
-        let mut all = target_origin.iter().chain(origins);
+        let target_origins =
+            options.targets.iter().map(|path| Origin::of(path)).collect::<Result<Vec<_>>>()?;
+        let mut all = target_origins.iter().chain(origins);
         if let Some(once) = all.find(|origin| options.epochs > 1 && !origin.can_repeat()) {
             let problem = "can be read only once; leave out --epochs, or save it to a file first";
             return Err(Error::file(&once.name, problem));
@@ -30,9 +31,13 @@ impl Pass {
         let lead_of = |feed: &Feed| feed.rows().map_or(0, |rows| rows as u64 - 1);
         let lead = feeds.iter().map(lead_of).max().unwrap_or(0);
         feeds.iter_mut().for_each(|feed| feed.skip = lead - lead_of(feed));
-        let targets = target_origin.map(|origin| Targets::open(&origin, &feeds, lead, options));
+        let open = |(index, origin): (usize, &Origin)| {
+            let columns = options.target_columns.get(index).filter(|list| !list.is_empty());
+            Targets::open(origin, columns.map(String::as_str), &feeds, lead, options)
+        };
+        let targets = target_origins.iter().enumerate().map(open).collect::<Result<_>>()?;
         let limit = options.frames.unwrap_or(u64::MAX);
-        let pass = Self { feeds, targets: targets.transpose()?, lead, limit, done: 0 };
+        let pass = Self { feeds, targets, lead, limit, done: 0 };
         if !options.classes.is_empty() && pass.classes().is_none() {
             invalid!(
                 "--classes is for labels in a table or in folders' names; leave it out, or give --target-columns"
@@ -63,7 +68,7 @@ impl Pass {
 
     /// Where no source tells, the number of targets does: any other is an error.
     pub fn expected_len(&self) -> Option<u64> {
-        let targets = self.targets.as_ref().map(|t| t.count.start().saturating_sub(self.lead));
+        let targets = self.targets.first().map(|t| t.count.start().saturating_sub(self.lead));
         self.feeds.iter().find_map(Feed::count).or(targets).map(|count| count.min(self.limit))
     }
 
@@ -72,22 +77,27 @@ impl Pass {
         self.feeds.iter().position(|feed| feed.source.target_shape().is_some())
     }
 
-    pub fn target_shape(&self) -> Option<Vec<usize>> {
-        match &self.targets {
-            Some(targets) => Some(targets.shape.clone()),
-            None => self.feeds[self.labelled()?].source.target_shape(),
+    pub fn target_shapes(&self) -> Vec<Vec<usize>> {
+        match &self.targets[..] {
+            [] => self
+                .labelled()
+                .and_then(|feed| self.feeds[feed].source.target_shape())
+                .into_iter()
+                .collect(),
+            targets => targets.iter().map(|targets| targets.shape.clone()).collect(),
         }
     }
 
+    /// Of the first target that has any.
     pub fn classes(&self) -> Option<&Classes> {
-        match &self.targets {
-            Some(targets) => targets.classes.as_ref(),
-            None => self.feeds[self.labelled()?].source.classes(),
+        match &self.targets[..] {
+            [] => self.feeds[self.labelled()?].source.classes(),
+            targets => targets.iter().find_map(|targets| targets.classes.as_ref()),
         }
     }
 
     /// A pass has at least one sample, or fails.
-    pub fn read(&mut self) -> Result<Option<Sample>> {
+    pub fn read(&mut self) -> Result<Option<RealSample>> {
         if self.done == self.limit {
             return Ok(None);
         }
@@ -102,26 +112,32 @@ impl Pass {
         }
         let (inputs, mut own): (Vec<_>, Vec<_>) =
             records.into_iter().flatten().map(|record| (record.input, record.target)).unzip();
-        let target = match self.targets.as_mut().map(Targets::read).transpose()? {
-            Some(None) => return Err(self.miscount("more")),
-            Some(row) => row.filter(|row| !row.data.iter().all(|value| value.is_nan())),
-            None => self.labelled().and_then(|feed| own.swap_remove(feed)),
-        };
+        let mut targets = Vec::new();
+        for index in 0..self.targets.len() {
+            let row = self.targets[index]
+                .read()?
+                .ok_or_else(|| self.miscount(&self.targets[index], "more"))?;
+            targets.push(Some(row).filter(|row| !row.data.iter().all(|value| value.is_nan())));
+        }
+        targets.extend(
+            self.labelled().filter(|_| self.targets.is_empty()).map(|feed| own.swap_remove(feed)),
+        );
+        // A sample that lacks one target is not learned from.
+        let targets = targets.into_iter().collect::<Option<_>>().unwrap_or_default();
         self.done += 1;
-        Ok(Some(Sample { inputs, target, ignored_rows: Vec::new() }))
+        Ok(Some(RealSample { inputs, targets, ignored_rows: Vec::new() }))
     }
 
     fn check_targets(&self, samples: u64) -> Result<()> {
-        let Some(Targets { count, .. }) = &self.targets else { return Ok(()) };
         let used = |rows: &u64| rows.saturating_sub(self.lead).min(self.limit);
-        if (used(count.start())..=used(count.end())).contains(&samples.min(self.limit)) {
-            return Ok(());
-        }
-        Err(self.miscount(samples + self.lead))
+        let fits = |Targets { count, .. }: &Targets| {
+            (used(count.start())..=used(count.end())).contains(&samples.min(self.limit))
+        };
+        let unfit = self.targets.iter().find(|targets| !fits(targets));
+        unfit.map_or(Ok(()), |targets| Err(self.miscount(targets, samples + self.lead)))
     }
 
-    fn miscount(&self, found: impl Display) -> Error {
-        let targets = self.targets.as_ref().expect("only targets are miscounted");
+    fn miscount(&self, targets: &Targets, found: impl Display) -> Error {
         let (units, unit) = match &self.feeds[0] {
             _ if self.lead > 0 => ("rows", "row"),
             feed if feed.is_paired() => ("samples", "pair of frames"),
@@ -152,7 +168,8 @@ fn nth<T>(values: &[T], index: usize) -> Option<&T> {
 
 fn open_feeds(origins: &[Origin], options: &StreamOptions) -> Result<Vec<Feed>> {
     let (mut feeds, mut tables) = (Vec::new(), Vec::<&Origin>::new());
-    let own_targets = options.target_columns.as_deref().filter(|_| options.targets.is_none());
+    let own_targets =
+        options.target_columns.first().map(String::as_str).filter(|_| options.targets.is_empty());
     for (index, (origin, input)) in origins.iter().zip(&options.model_inputs).enumerate() {
         let request = Request {
             options,

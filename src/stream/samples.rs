@@ -7,11 +7,11 @@ use super::source::Origin;
 use super::window::Window;
 use super::{Classes, StreamOptions};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::Sample;
+use crate::tensor::RealSample;
 
 #[derive(Debug)]
 pub struct Item {
-    pub sample: Sample,
+    pub sample: RealSample,
     /// Counted from 0.
     pub epoch: u64,
     /// The row of the batch that is the new sample: 0 without a window.
@@ -25,10 +25,10 @@ pub struct Stream {
     /// `None` once the stream has ended.
     pass: Option<Pass>,
     epoch: u64,
-    first: Option<Sample>,
+    first: Option<RealSample>,
     record_shapes: Vec<Vec<usize>>,
     classes: Option<Classes>,
-    target_shape: Option<Vec<usize>>,
+    target_shapes: Vec<Vec<usize>>,
     expected_len: Option<u64>,
     window: Option<Window>,
     pace: Option<Pace>,
@@ -43,8 +43,8 @@ impl Stream {
         let mut pass = Pass::open(&origins, options)?;
         pass.remarks().iter().for_each(|remark| tracing::info!("{remark}"));
         let first = pass.read()?.expect("a pass without samples fails");
-        let target_shape = pass.target_shape();
-        let window = |rows| Window::new(rows, &first.inputs, target_shape.as_deref());
+        let target_shapes = pass.target_shapes();
+        let window = |rows| Window::new(rows, &first.inputs, &target_shapes);
         Ok(Self {
             options: options.clone(),
             origins,
@@ -55,7 +55,7 @@ impl Stream {
             window: options.window.map(window).transpose()?,
             record_shapes: first.inputs.iter().map(|input| input.shape.clone()).collect(),
             first: Some(first),
-            target_shape,
+            target_shapes,
             pace: options.fps.map(Pace::new),
         })
     }
@@ -67,12 +67,8 @@ impl Stream {
     }
 
     /// As a batch of one.
-    pub fn target_shape(&self) -> Option<&[usize]> {
-        self.target_shape.as_deref()
-    }
-
-    pub fn has_targets(&self) -> bool {
-        self.target_shape.is_some()
+    pub fn target_shapes(&self) -> &[Vec<usize>] {
+        &self.target_shapes
     }
 
     /// If the targets are classes that have names.
@@ -99,7 +95,7 @@ impl Stream {
         Ok(())
     }
 
-    fn read(&mut self) -> Result<Option<Sample>> {
+    fn read(&mut self) -> Result<Option<RealSample>> {
         if let Some(first) = self.first.take() {
             return Ok(Some(first));
         }
@@ -118,7 +114,7 @@ impl Stream {
             if self.epoch + 1 < self.options.epochs {
                 self.epoch += 1;
                 let pass = Pass::open(&self.origins, &self.options)?;
-                if pass.target_shape() != self.target_shape
+                if pass.target_shapes() != self.target_shapes
                     || pass.classes() != self.classes.as_ref()
                 {
                     invalid!("the targets changed their shape or their classes between passes");
@@ -129,7 +125,7 @@ impl Stream {
         Ok(None)
     }
 
-    fn deliver(&mut self, record: Sample) -> Item {
+    fn deliver(&mut self, record: RealSample) -> Item {
         let (sample, row) = match &mut self.window {
             Some(window) => window.push(&record),
             None => (record, 0),

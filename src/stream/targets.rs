@@ -33,13 +33,14 @@ impl Targets {
     /// The first `lead` are passed over.
     pub fn open(
         origin: &Origin,
+        columns: Option<&str>,
         feeds: &[Feed],
         lead: u64,
         options: &StreamOptions,
     ) -> Result<Self> {
         let bytes = origin.open_bytes()?;
         let mut targets = if bytes.starts_with(npy_header::MAGIC) || !is_table(&origin.name) {
-            if options.target_columns.is_some() {
+            if columns.is_some() {
                 invalid!(
                     "--target-columns is for tables, but --targets is not a .csv or .tsv file"
                 );
@@ -55,7 +56,7 @@ impl Targets {
                 values: Values::Array(Box::new(array)),
             }
         } else if origin.can_repeat() {
-            Self::from_table(origin, feeds, lead, options)?
+            Self::from_table(origin, columns, feeds, lead, options)?
         } else {
             return Err(bytes.error("is a pipe, but a table of targets must be a file"));
         };
@@ -67,11 +68,11 @@ impl Targets {
 
     fn from_table(
         origin: &Origin,
+        list: Option<&str>,
         feeds: &[Feed],
         lead: u64,
         options: &StreamOptions,
     ) -> Result<Self> {
-        let list = options.target_columns.as_deref();
         let open = || Table::open(Bytes::open(origin)?, &[list], options);
         let mut table = open()?;
         let chosen = list.map(|list| table.choose(list)).transpose()?;

@@ -5,11 +5,11 @@
 
 use super::options::MAX_WINDOW_BYTES;
 use crate::error::{Result, invalid};
-use crate::tensor::{Sample, Tensor};
+use crate::tensor::{RealSample, Tensor};
 
 pub struct Window {
     inputs: Vec<Tensor>,
-    targets: Option<Tensor>,
+    targets: Vec<Tensor>,
     /// For each row, whether it takes part in the loss.
     counted: Vec<bool>,
     next_row: usize,
@@ -17,8 +17,9 @@ pub struct Window {
 
 impl Window {
     /// Every row starts as `first`: zeros would skew the statistics of batch normalisation.
-    pub fn new(rows: usize, first: &[Tensor], target_shape: Option<&[usize]>) -> Result<Self> {
-        let target_values = target_shape.map_or(0, |shape| shape.iter().product());
+    pub fn new(rows: usize, first: &[Tensor], target_shapes: &[Vec<usize>]) -> Result<Self> {
+        let target_values: usize =
+            target_shapes.iter().map(|shape| shape.iter().product::<usize>()).sum();
         let input_values: usize = first.iter().map(|input| input.data.len()).sum();
         let most = MAX_WINDOW_BYTES / size_of::<f32>() / (input_values + target_values);
         if rows > most {
@@ -35,28 +36,29 @@ impl Window {
                 .iter()
                 .map(|t| Tensor::new(batch(&t.shape), t.data.repeat(rows)))
                 .collect(),
-            targets: target_shape.map(|shape| Tensor::filled(batch(shape), 0.0)),
+            targets: target_shapes.iter().map(|shape| Tensor::filled(batch(shape), 0.0)).collect(),
             counted: vec![false; rows],
             next_row: 0,
         })
     }
 
     /// The batch with `record` in it, and the row that it took.
-    pub fn push(&mut self, record: &Sample) -> (Sample, usize) {
+    pub fn push(&mut self, record: &RealSample) -> (RealSample, usize) {
         let (row, rows) = (self.next_row, self.counted.len());
         self.next_row = (row + 1) % rows;
         for (batch, input) in self.inputs.iter_mut().zip(&record.inputs) {
             row_mut(batch, row).copy_from_slice(&input.data);
         }
-        match (&mut self.targets, &record.target) {
-            (Some(targets), Some(target)) => row_mut(targets, row).copy_from_slice(&target.data),
-            (Some(targets), None) => row_mut(targets, row).fill(0.0),
-            (None, _) => {}
+        for (index, batch) in self.targets.iter_mut().enumerate() {
+            match record.targets.get(index) {
+                Some(target) => row_mut(batch, row).copy_from_slice(&target.data),
+                None => row_mut(batch, row).fill(0.0),
+            }
         }
-        self.counted[row] = self.targets.is_none() || record.target.is_some();
-        let sample = Sample {
+        self.counted[row] = record.targets.len() == self.targets.len();
+        let sample = RealSample {
             inputs: self.inputs.clone(),
-            target: record.target.as_ref().and_then(|_| self.targets.clone()),
+            targets: self.targets[..record.targets.len()].to_vec(),
             ignored_rows: (0..rows).filter(|&row| !self.counted[row]).collect(),
         };
         (sample, row)

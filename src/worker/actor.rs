@@ -8,7 +8,8 @@ use super::state::{Floats, InFlight, StageState};
 use crate::device::Executor;
 use crate::error::{Error, Result};
 use crate::link::{Depth, Header, Marker};
-use crate::program::{Phase, Program};
+use crate::model::Optimizer;
+use crate::program::{Phase, Program, Trailer};
 
 /// A stage's device together with its links. Calls may return before their work is done, as long
 /// as it happens in their order.
@@ -19,8 +20,8 @@ pub trait Engine {
     /// Runs a forward phase on the announced sample.
     fn forward(&mut self, phase: Phase, slot: usize) -> Result<()>;
 
-    /// Takes the sample's target and returns its loss. Last stage only.
-    fn loss(&mut self, slot: usize) -> Result<f32>;
+    /// Takes the sample's target and returns what its result says of it. Last stage only.
+    fn loss(&mut self, slot: usize) -> Result<Trailer>;
 
     /// Waits for the client's gradient of the output just sent, and says whether there was one.
     /// Last stage only.
@@ -77,7 +78,7 @@ impl Actor {
             engine.executor().write_slot(slot, &values.0)?;
         }
         if let Some(optimizer) = program.optimizer {
-            engine.executor().set_optimizer(steps, optimizer.learning_rate)?;
+            engine.executor().set_optimizer(steps, &optimizer)?;
             // These two, "none" in a fresh pipeline, are what makes every gradient two samples late.
             for gradient in &in_flight.gradients {
                 engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
@@ -101,9 +102,7 @@ impl Actor {
                     self.engine.send(Header::Marker(marker))?;
                     match marker {
                         Marker::Snapshot(depth) => deposit(self.snapshot(depth)?),
-                        Marker::LearningRate(rate) => {
-                            self.engine.executor().set_optimizer(self.steps, rate)?
-                        }
+                        Marker::Option(option, value) => self.set_option(option, value)?,
                     }
                 }
                 other => {
@@ -125,11 +124,13 @@ impl Actor {
                 learn && self.engine.receive_gradient()?
             }
             Source::Loss => {
-                if scored {
-                    self.diverged |= !self.engine.loss(slot)?.is_finite() && learn;
-                }
+                let trailer = scored.then(|| self.engine.loss(slot)).transpose()?;
+                let is_sound =
+                    |trailer: &Trailer| !self.program.reports_faults || trailer.fault == 0;
+                let loss = trailer.filter(is_sound).map(|trailer| trailer.loss);
+                self.diverged |= learn && loss.is_some_and(|loss| !loss.is_finite());
                 self.engine.send(Header::Output { scored, diverged: self.diverged })?;
-                scored && !self.diverged
+                loss.is_some() && !self.diverged
             }
             Source::Client => {
                 self.engine.send(Header::Output { scored: false, diverged: false })?;
@@ -145,6 +146,12 @@ impl Actor {
             self.schedule.ticks += 1;
         }
         Ok(())
+    }
+
+    fn set_option(&mut self, option: usize, value: f64) -> Result<()> {
+        let Some(optimizer) = &mut self.program.optimizer else { return Ok(()) };
+        *(Optimizer::OPTIONS[option].field)(optimizer) = value;
+        self.engine.executor().set_optimizer(self.steps, optimizer)
     }
 
     fn snapshot(&mut self, depth: Depth) -> Result<StageState> {

@@ -147,12 +147,13 @@ impl Compute {
             Placed::Host(executor) => &mut **executor,
             Placed::Gpu(resident) => &mut **resident,
         };
-        state.write_parameters(executor, &program, &compiler.network.model, seed)?;
-        let source = match (stage.later_stages, compiler.learning.map(|learning| learning.loss)) {
-            (1.., _) => Source::NextStage,
-            (0, Some(Loss::Client)) => Source::Client,
-            (0, _) => Source::Loss,
-        };
+        state.write_parameters(executor, &program, &compiler.network, seed)?;
+        let source =
+            match (stage.later_stages, compiler.learning.as_ref().map(|learning| &learning.loss)) {
+                (1.., _) => Source::NextStage,
+                (0, Some(Loss::Client)) => Source::Client,
+                (0, _) => Source::Loss,
+            };
         self.loaded = Some(Loaded { placed, program, source, state });
         Ok(())
     }

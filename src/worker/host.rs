@@ -7,7 +7,7 @@ use super::state::Floats;
 use crate::device::{Executor, Ports};
 use crate::error::Result;
 use crate::link::{Header, Hub, Receiver, Route, Sender};
-use crate::program::{ALIGNMENT, Phase};
+use crate::program::{Phase, Trailer};
 
 /// A stage's ends of its [`Routes`].
 pub struct Links {
@@ -57,15 +57,14 @@ impl Engine for HostEngine {
         self.meter.time(Activity::Transfer, || self.links.input.release())
     }
 
-    fn loss(&mut self, slot: usize) -> Result<f32> {
+    fn loss(&mut self, slot: usize) -> Result<Trailer> {
         let link = self.links.target.as_mut().expect("a learning pipeline has a link for targets");
         self.meter.time(Activity::Waiting, || link.receive())?;
         let output = self.links.output.reserve()?;
         let ports = Ports { target: link.payload(), output, ..Ports::default() };
         self.meter.time(Activity::Forward, || self.executor.run(Phase::Loss, slot, ports))?;
         link.release()?;
-        // The loss is the message's last part.
-        Ok(output[output.len() - ALIGNMENT])
+        Ok(Trailer::of(output))
     }
 
     fn receive_client_gradient(&mut self, slot: usize) -> Result<bool> {

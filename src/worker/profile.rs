@@ -81,8 +81,8 @@ fn pieces(compiler: &Compiler, working: &HashSet<(Phase, usize)>) -> Vec<Range<u
             pieces.push(start..layer);
             (start, values) = (layer, 0);
         }
-        values += network.len_of(network.model.output_of(layer));
-        values += network.parameters(layer).iter().map(|p| p.len()).sum::<usize>();
+        values += network.type_of(network.model.output_of(layer)).len();
+        values += network.parameters_of(layer).map(|p| p.len()).sum::<usize>();
     }
     pieces.push(start..network.layer_count());
     pieces
@@ -98,12 +98,7 @@ struct Piece<'a> {
 impl<'a> Piece<'a> {
     fn load(device: &dyn Device, compiler: &Compiler, program: &'a Program) -> Result<Self> {
         let mut executor = device.load(program)?;
-        StageState::default().write_parameters(
-            &mut *executor,
-            program,
-            &compiler.network.model,
-            0,
-        )?;
+        StageState::default().write_parameters(&mut *executor, program, &compiler.network, 0)?;
         let spaces = [
             Space::Input,
             Space::Output,
@@ -160,8 +155,15 @@ fn pool_twins(compiler: &Compiler, seconds: &[f64]) -> Vec<f64> {
         let around = &layers[index.saturating_sub(1)..layers.len().min(index + 3)];
         let shapes =
             |layer: &Layer| layer.inputs.iter().map(|&v| compiler.network.shape(v)).collect();
-        let around: Vec<(_, _, Vec<_>)> =
-            around.iter().map(|l| (&l.op, l.frozen, shapes(l))).collect();
+        let frozen = |layer: &Layer| {
+            layer
+                .parameters
+                .iter()
+                .map(|name| compiler.network.model.frozen.contains(name))
+                .collect()
+        };
+        let around: Vec<(_, Vec<_>, Vec<_>)> =
+            around.iter().map(|l| (&l.op, frozen(l), shapes(l))).collect();
         format!("{around:?} {}", layers[index].inputs.iter().any(|&v| compiler.has_gradient(v)))
     };
     let mut twins: HashMap<String, Vec<usize>> = HashMap::new();

@@ -74,8 +74,8 @@ impl NetworkSpec {
         let network = &compiler.network;
         Self {
             model: network.model.clone(),
-            inputs: network.input_shapes().to_vec(),
-            learning: compiler.learning,
+            inputs: network.input_shapes(),
+            learning: compiler.learning.clone(),
         }
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
 use crate::link::Depth;
-use crate::model::Model;
+use crate::model::Network;
 use crate::program::{ParameterId, Phase, Program};
 
 /// Values that are cheap to clone and are encoded as one run of bytes.
@@ -70,15 +70,13 @@ impl StageState {
         &self,
         executor: &mut dyn Executor,
         program: &Program,
-        model: &Model,
+        network: &Network,
         seed: u64,
     ) -> Result<()> {
         for (index, owned) in program.parameters.iter().enumerate() {
             let id = ParameterId(index);
             let Some(state) = self.parameters.get(&owned.parameter.name) else {
-                let values =
-                    model.layers[owned.layer].init.values(&owned.parameter, seed, owned.layer);
-                executor.write_parameter(id, 0, &values)?;
+                executor.write_parameter(id, 0, &network.seeded(&owned.parameter, seed))?;
                 continue;
             };
             executor.write_parameter(id, 0, &state.values.0)?;

@@ -175,7 +175,7 @@ impl Session {
 /// A batch of one.
 pub fn tensor(shape: &[usize], values: &[f32]) -> api::Tensor {
     let shape = [1].iter().chain(shape).map(|&size| size as u32).collect();
-    api::Tensor { shape, data: bytemuck::cast_slice(values).to_vec().into() }
+    api::Tensor { shape, data: bytemuck::cast_slice(values).to_vec().into(), ..Default::default() }
 }
 
 pub fn values(tensor: &api::Tensor) -> Vec<f32> {

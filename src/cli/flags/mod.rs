@@ -2,6 +2,7 @@
 
 mod keep;
 mod model;
+mod optimizer;
 mod stream;
 
 use std::time::Duration;

@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{count, not_negative};
+use super::count;
+use super::optimizer::OptionFlags;
 use crate::balance::{SavedPlan, parse_balance};
 use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
@@ -20,12 +21,19 @@ pub struct NetworkFlags {
     /// Layers that do not learn: names, or their first parts, with * for any text
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     freeze: Vec<String>,
+    /// Single parameters that do not learn, such as fc.weight or *.bias
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    freeze_only: Vec<String>,
+    /// Let the layers of an ONNX file that read one stored weight share it, not each get a copy
+    #[arg(long)]
+    tie_weights: bool,
 }
 
 impl NetworkFlags {
     pub fn model(&self) -> Result<Model> {
-        let mut model = Model::open(&self.model)?;
+        let mut model = Model::open_with(&self.model, self.tie_weights)?;
         self.freeze.iter().try_for_each(|pattern| model.freeze(pattern.trim()))?;
+        self.freeze_only.iter().try_for_each(|pattern| model.freeze_only(pattern.trim()))?;
         Ok(model)
     }
 }
@@ -41,27 +49,15 @@ pub struct ModelFlags {
     /// Seeds the weights when there is no --weights
     #[arg(long, default_value_t = 0, value_name = "N")]
     seed: u64,
-    /// none (inference), mse, l1, bce, cross-entropy, mean-square, or flow[:lambda=0.02]
+    /// none (inference), mse, l1, bce, cross-entropy, mean-square, flow[:lambda=0.02], or a .toml or
+    /// .onnx file
     /// [default: the model's own, or none]
     #[arg(long)]
     loss: Option<String>,
     #[arg(long, default_value = "adam")]
     optimizer: OptimizerKind,
-    /// The learning rate [default: the model's own, or 0.001]
-    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
-    lr: Option<f64>,
-    /// SGD's momentum [default: 0], or Adam's first beta [default: 0.9]
-    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
-    momentum: Option<f64>,
-    /// Adam's second beta [default: 0.999]
-    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
-    beta2: Option<f64>,
-    /// Adam's epsilon [default: 1e-8]
-    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
-    epsilon: Option<f64>,
-    /// [default: 0.01 for adamw, else 0]
-    #[arg(long, value_parser = not_negative, allow_negative_numbers = true)]
-    weight_decay: Option<f64>,
+    #[command(flatten)]
+    options: OptionFlags,
     /// Which activations a late gradient meets
     #[arg(long, default_value = "matched")]
     gradients: GradientRule,
@@ -106,21 +102,13 @@ impl ModelFlags {
     }
 
     fn learning(&self, model: &Model) -> Result<Option<Learning>> {
-        let Some(loss) = self.loss.as_deref().map_or(Ok(model.default_loss), Loss::parse)? else {
+        let Some(loss) = self.loss.as_deref().map_or(Ok(model.default_loss.clone()), Loss::open)?
+        else {
             return Ok(None);
         };
         let defaults = Optimizer::new(self.optimizer);
-        let optimizer = Optimizer {
-            learning_rate: self
-                .lr
-                .or(model.default_learning_rate)
-                .unwrap_or(defaults.learning_rate),
-            momentum: self.momentum.unwrap_or(defaults.momentum),
-            beta2: self.beta2.unwrap_or(defaults.beta2),
-            epsilon: self.epsilon.unwrap_or(defaults.epsilon),
-            weight_decay: self.weight_decay.unwrap_or(defaults.weight_decay),
-            ..defaults
-        };
+        let learning_rate = model.default_learning_rate.unwrap_or(defaults.learning_rate);
+        let optimizer = self.options.apply(Optimizer { learning_rate, ..defaults });
         optimizer.check()?;
         Ok(Some(Learning { loss, optimizer, gradients: self.gradients }))
     }
@@ -155,7 +143,7 @@ impl PlacementFlags {
         let selection = Selection {
             devices: &self.devices,
             workers,
-            useful_workers: model.useful_stages(),
+            useful_workers: model.useful_stages(learning.is_some()),
             cores_per_worker: self.cores_per_worker,
         };
         if let Some((balance, workers)) =

@@ -6,7 +6,7 @@ use super::count;
 use crate::console::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
-use crate::model::{Input, Loss};
+use crate::model::Input;
 use crate::runner::recorder::ResultFiles;
 use crate::stream::{Size, Stream, StreamOptions};
 
@@ -35,16 +35,17 @@ pub struct SourceFlags {
     /// further inputs
     #[arg(long, value_name = "SOURCE", allow_hyphen_values = true, required = true)]
     input: Vec<PathBuf>,
-    /// An .npy of shape [N, ...], or a table; NaN or an empty cell means no target
+    /// An .npy of shape [N, ...], or a table; NaN or an empty cell means no target. Repeat it for a
+    /// loss's further targets
     #[arg(long, value_name = "FILE")]
-    targets: Option<PathBuf>,
+    targets: Vec<PathBuf>,
     /// A table's input columns, by name or by number from 1, as in x,y,5-7 [default: all that hold
     /// numbers and are not targets]
     #[arg(long, value_name = "LIST")]
     columns: Vec<String>,
-    /// The target columns: those of --targets if it is given, else those of the input table
+    /// The target columns: those of each --targets in turn, else those of the input table
     #[arg(long, value_name = "LIST")]
-    target_columns: Option<String>,
+    target_columns: Vec<String>,
     /// Make each sample of a table's last N rows [default: as many as the model takes]
     #[arg(long, value_name = "N", value_parser = count(1 << 28))]
     rows: Option<usize>,
@@ -154,11 +155,13 @@ impl StreamFlags {
             self.window.unwrap_or(0),
             usize::from(self.inference_only),
         ];
-        let (targets, size) =
-            (self.source.targets.as_ref().map(file), self.source.size.map(|size| size.to_string()));
+        let (targets, size) = (
+            self.source.targets.iter().map(file).collect::<Vec<_>>(),
+            self.source.size.map(|size| size.to_string()),
+        );
         let mut parts = vec![
             self.source.input.iter().map(file).collect::<Vec<_>>().join("/"),
-            targets.unwrap_or_default(),
+            targets.join("/"),
             size.unwrap_or_default(),
             commas(&numbers),
         ];
@@ -167,7 +170,7 @@ impl StreamFlags {
         let lists = |lists: &[Numbers]| lists.iter().map(|list| commas(list)).collect::<Vec<_>>();
         let others = [
             columns.join(";"),
-            target_columns.clone().unwrap_or_default(),
+            target_columns.join(";"),
             commas(rows.as_slice()),
             commas(classes),
             lists(mean).join(";"),
@@ -179,27 +182,34 @@ impl StreamFlags {
         crc32fast::hash(parts.join("/").as_bytes())
     }
 
-    /// Refuses a stream from which `loss` could learn nothing, or the wrong classes. `output` is
-    /// the shape of the model's first.
+    /// Refuses a stream from which a `loss` that takes `wanted` targets could learn nothing, or the
+    /// wrong classes. `outputs` are the model's shapes.
     pub fn check_targets(
         &self,
-        loss: Option<Loss>,
+        (loss, wanted): (&str, usize),
         source: &Stream,
-        output: &[usize],
+        outputs: &[Vec<usize>],
     ) -> Result<()> {
-        match loss.filter(|loss| loss.needs_target()) {
-            Some(loss) if !source.has_targets() && !self.inference_only => {
+        match (wanted, source.target_shapes().len()) {
+            (1.., 0) if !self.inference_only => {
                 invalid!(
                     "the loss {loss} needs targets; give --targets or --target-columns, or --inference-only to learn nothing"
                 )
             }
-            Some(_) => source.classes().map_or(Ok(()), |classes| classes.check(output))?,
-            None if self.source.targets.is_some() || self.source.target_columns.is_some() => {
+            (1.., given @ 1..) if given != wanted => {
+                invalid!(
+                    "the loss takes {wanted} targets, not {given}; give --targets once for each"
+                )
+            }
+            (1.., _) if loss != "graph" => {
+                source.classes().map_or(Ok(()), |classes| classes.check(&outputs[0]))?
+            }
+            (0, _) if !self.source.targets.is_empty() || !self.source.target_columns.is_empty() => {
                 tracing::warn!(
                     "the targets are ignored, as the pipeline has no loss that takes targets"
                 );
             }
-            None => {}
+            _ => {}
         }
         Ok(())
     }

@@ -2,9 +2,10 @@
 
 use crate::coordinator::pipeline::Overview;
 use crate::coordinator::{Pipeline, State};
-use crate::program::{Layout, StageSpec};
-use crate::proto::narrow;
+use crate::model::loss::Feed;
+use crate::program::StageSpec;
 use crate::proto::v1::{self, get_status_response};
+use crate::tensor::ValueType;
 use crate::worker::Activity;
 use crate::worker::protocol::VERSION;
 
@@ -12,10 +13,6 @@ use crate::worker::protocol::VERSION;
 const OPEN_MESSAGE_LIMIT: usize = 512 << 20;
 /// Room enough that a sample of a wrong shape is told so, rather than that it is too large.
 const LEAST_MESSAGE_LIMIT: usize = 16 << 20;
-
-fn shape(sizes: &[usize]) -> v1::Shape {
-    v1::Shape { sizes: narrow(sizes) }
-}
 
 fn stages(overview: &Overview) -> Vec<v1::Stage> {
     let Some(plan) = &overview.plan else { return Vec::new() };
@@ -35,24 +32,38 @@ fn stages(overview: &Overview) -> Vec<v1::Stage> {
 impl Pipeline {
     pub(in crate::coordinator) fn max_message_bytes(&self) -> usize {
         let Overview { compiler, plan, .. } = self.overview();
-        let values = Layout::crossing(&compiler.network, 0).len + compiler.target_layout().len;
-        let limit = if plan.is_some() { 4 * values + (1 << 20) } else { OPEN_MESSAGE_LIMIT };
+        // A client may send each value as the widest type.
+        let loss =
+            compiler.loss.iter().flat_map(|loss| loss.feeds.iter().zip(loss.network.input_types()));
+        let targets = loss
+            .filter(|(feed, _)| matches!(feed, Feed::Target(_) | Feed::Probabilities))
+            .map(|(_, value)| value);
+        let values: usize =
+            compiler.network.input_types().iter().chain(targets).map(ValueType::len).sum();
+        let bytes =
+            8 * values + 4 * compiler.target_layout().len * usize::from(compiler.loss.is_none());
+        let limit = if plan.is_some() { bytes + (1 << 20) } else { OPEN_MESSAGE_LIMIT };
         limit.clamp(LEAST_MESSAGE_LIMIT, i32::MAX as usize)
     }
 
     pub fn describe(&self) -> v1::DescribeResponse {
         let overview = self.overview();
-        let (network, learning) = (&overview.compiler.network, overview.compiler.learning);
-        let layers = network.model.layers.iter().enumerate().map(|(index, layer)| v1::Layer {
+        let (network, learning) = (&overview.compiler.network, overview.compiler.learning.as_ref());
+        let layers = network.model.layers.iter().map(|layer| v1::Layer {
             name: layer.name.clone(),
             kind: layer.op.kind().into(),
-            output: Some(shape(network.shape(network.model.output_of(index)))),
+            output: Some(network.type_of(layer.first_output).into()),
         });
+        let targets = overview.compiler.targets().iter().map(|target| v1::Target {
+            name: target.name.clone(),
+            shape: Some((&target.value).into()),
+        });
+        let options = self.totals().optimizer.into_iter().flat_map(|optimizer| optimizer.options());
         v1::DescribeResponse {
             version: VERSION.into(),
             model: network.model.name.clone(),
-            inputs: network.input_shapes().iter().map(|sizes| shape(sizes)).collect(),
-            outputs: network.output_shapes().iter().map(|sizes| shape(sizes)).collect(),
+            inputs: network.input_types().iter().map(Into::into).collect(),
+            outputs: network.output_types().iter().map(Into::into).collect(),
             shapes_fixed: overview.plan.is_some() || self.settings.input_shapes.is_some(),
             loss: learning.map_or("none".into(), |learning| learning.loss.to_string()),
             optimizer: learning
@@ -62,6 +73,8 @@ impl Pipeline {
             layers: layers.collect(),
             stages: stages(&overview),
             max_message_bytes: self.max_message_bytes() as u64,
+            targets: targets.collect(),
+            optimizer_options: options.map(|(name, value)| (name.into(), value)).collect(),
             keeps_checkpoints: self.settings.checkpoint_dir.is_some(),
         }
     }
@@ -99,7 +112,7 @@ impl Pipeline {
             stages: stages.collect(),
             samples_dropped: totals.samples_dropped,
             restarts: totals.restarts,
-            learning_rate: totals.learning_rate,
+            learning_rate: totals.optimizer.map(|optimizer| optimizer.learning_rate),
             paused: totals.paused,
             checkpoint_age_seconds: totals.last_checkpoint.map(|time| time.elapsed().as_secs_f64()),
             checkpoint_error: totals.checkpoint_error.unwrap_or_default(),

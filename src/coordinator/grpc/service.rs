@@ -88,7 +88,7 @@ impl pipeline_server::Pipeline for Api {
         let most_unanswered = most_unanswered(self.0.settings.workers.count()) as u32;
         let opened = options.map(|_| {
             Ok(StreamResponse {
-                opened: Some(StreamOpened { next_sample, most_unanswered }),
+                opened: Some(StreamOpened { next_sample, most_unanswered, reads_types: true }),
                 ..Default::default()
             })
         });
@@ -124,9 +124,11 @@ impl pipeline_server::Pipeline for Api {
         &self,
         request: Request<SetLearningRequest>,
     ) -> Reply<SetLearningResponse> {
-        let SetLearningRequest { learning_rate, paused } = request.into_inner();
-        if let Some(rate) = learning_rate {
-            self.0.set_learning_rate(rate).await?;
+        let SetLearningRequest { learning_rate, paused, mut optimizer_options } =
+            request.into_inner();
+        optimizer_options.extend(learning_rate.map(|rate| ("learning_rate".into(), rate)));
+        if !optimizer_options.is_empty() {
+            self.0.set_options(optimizer_options.into_iter().collect()).await?;
         }
         if let Some(paused) = paused {
             self.0.set_paused(paused).await?;

@@ -15,10 +15,7 @@ pub struct Entry {
 impl Entry {
     /// Whether the stages' state depends on it.
     fn leaves_trace(&self) -> bool {
-        matches!(
-            self.feed,
-            Feed::Sample { learn: true, .. } | Feed::Marker(Marker::LearningRate(_))
-        )
+        matches!(self.feed, Feed::Sample { learn: true, .. } | Feed::Marker(Marker::Option(..)))
     }
 
     fn bytes(&self) -> usize {
@@ -117,7 +114,7 @@ mod tests {
 
     #[test]
     fn a_rewind_replays_what_came_after_the_last_finished_snapshot() {
-        let (rate, snapshot) = (Marker::LearningRate, Marker::Snapshot(Depth::Whole));
+        let (rate, snapshot) = (|rate| Marker::Option(0, rate), Marker::Snapshot(Depth::Whole));
         let mut journal = Journal::new(true);
         for marker in [rate(1.0), snapshot, rate(2.0), snapshot, rate(3.0), rate(4.0)] {
             journal.push(Feed::Marker(marker), None);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Network, Weights};
-use crate::program::{Compiler, Space, StageSpec};
+use crate::program::StageSpec;
 use crate::tensor::Tensor;
 use crate::worker::{Floats, InFlight, ParameterState, StageState};
 
@@ -37,8 +37,9 @@ pub struct Progress {
     /// The samples handled under the learning rule.
     pub ticks: u64,
     pub positions: Positions,
-    /// If it was changed while running.
-    pub learning_rate: Option<f64>,
+    /// The optimizer's options that were changed while running.
+    #[serde(default)]
+    pub options: BTreeMap<String, f64>,
     pub paused: bool,
 }
 
@@ -51,8 +52,8 @@ pub struct Snapshot {
     pub progress: Progress,
     /// Layers per stage.
     pub balance: Vec<usize>,
-    /// For each stage, what it had in flight and the [`signature`] of its program.
-    pub in_flight: Vec<(u32, InFlight)>,
+    /// For each stage, as its program lays it out; or for none.
+    pub in_flight: Vec<InFlight>,
 }
 
 impl Snapshot {
@@ -70,13 +71,12 @@ impl Snapshot {
     pub fn weights(&self, network: &Network, seed: u64) -> Weights {
         let mut weights = Weights { counters: self.counters.clone(), ..Weights::default() };
         weights.count_batches(network, self.progress.ticks);
-        for (index, layer) in network.model.layers.iter().enumerate() {
-            for parameter in network.parameters(index) {
-                let known =
-                    self.parameters.get(&parameter.name).map(|state| state.values.0.to_vec());
-                let values = known.unwrap_or_else(|| layer.init.values(&parameter, seed, index));
-                weights.tensors.insert(parameter.name, Tensor::new(parameter.shape, values));
-            }
+        for parameter in &network.parameters {
+            let known = self.parameters.get(&parameter.name).map(|state| state.values.0.to_vec());
+            let values = known.unwrap_or_else(|| network.seeded(parameter, seed));
+            weights
+                .tensors
+                .insert(parameter.name.clone(), Tensor::new(parameter.shape.clone(), values));
         }
         weights
     }
@@ -89,7 +89,7 @@ impl Snapshot {
         let in_flight = self
             .in_flight
             .iter()
-            .flat_map(|(_, stage)| stage.saved.iter().chain(stage.gradients.iter().flatten()));
+            .flat_map(|stage| stage.saved.iter().chain(stage.gradients.iter().flatten()));
         self.learned_arrays().chain(in_flight).map(|array| 4 * array.0.len()).sum()
     }
 
@@ -97,66 +97,20 @@ impl Snapshot {
         self.learned_arrays().all(|array| crate::tensor::all_finite(&array.0))
     }
 
-    /// Whether what was in flight fits these stages, on devices of these kinds.
-    pub fn continues_exactly(
-        &self,
-        compiler: &Compiler,
-        specs: &[StageSpec],
-        kinds: &[&str],
-    ) -> bool {
-        let own = self.in_flight.iter().map(|(signature, _)| *signature);
-        own.eq(specs.iter().zip(kinds).map(|(spec, kind)| signature(compiler, spec, kind)))
+    /// Whether what was in flight fits these cuts.
+    pub fn continues_exactly(&self, balance: &[usize]) -> bool {
+        self.balance == balance && !self.in_flight.is_empty()
     }
 
-    pub fn stage_states(
-        &self,
-        compiler: &Compiler,
-        specs: &[StageSpec],
-        kinds: &[&str],
-    ) -> Vec<StageState> {
-        let exact = self.continues_exactly(compiler, specs, kinds);
-        let state = |(stage, spec): (usize, &StageSpec)| {
-            let names = spec
-                .layers
-                .clone()
-                .flat_map(|layer| compiler.network.parameters(layer))
-                .map(|p| p.name);
-            StageState {
-                parameters: names
-                    .filter_map(|name| {
-                        self.parameters.get(&name).cloned().map(|state| (name, state))
-                    })
-                    .collect(),
-                in_flight: if exact {
-                    self.in_flight[stage].1.clone()
-                } else {
-                    InFlight::default()
-                },
-            }
+    pub fn stage_states(&self, network: &Network, balance: &[usize]) -> Vec<StageState> {
+        let exact = self.continues_exactly(balance);
+        let state = |(stage, spec): (usize, StageSpec)| {
+            let names = spec.layers.flat_map(|layer| network.parameters_of(layer)).map(|p| &p.name);
+            let known =
+                names.filter_map(|name| Some((name.clone(), self.parameters.get(name)?.clone())));
+            let in_flight = if exact { self.in_flight[stage].clone() } else { InFlight::default() };
+            StageState { parameters: known.collect(), in_flight }
         };
-        specs.iter().enumerate().map(state).collect()
+        StageSpec::all(balance).into_iter().enumerate().map(state).collect()
     }
-}
-
-/// Equal for stages whose saved activations and gradients lie in the same places.
-pub fn signature(compiler: &Compiler, spec: &StageSpec, kind: &str) -> u32 {
-    let program = compiler.compile(spec);
-    let saved = program
-        .buffers
-        .iter()
-        .filter(|place| place.space == Space::Saved)
-        .flat_map(|place| [place.offset, place.len]);
-    let outline = [
-        spec.layers.start,
-        spec.layers.end,
-        program.slots,
-        program.space_len(Space::InputGradient),
-    ];
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(kind.as_bytes());
-    outline
-        .into_iter()
-        .chain(saved)
-        .for_each(|number| hasher.update(&(number as u64).to_le_bytes()));
-    hasher.finalize()
 }

@@ -10,10 +10,10 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::intake::check_finite;
+use super::intake::fitted;
 use crate::coordinator::{Outcome, Totals};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::Tensor;
+use crate::tensor::{AnyTensor, DType};
 
 /// How long a pipeline that is stopping still waits for a gradient.
 const LAST_CALL: Duration = Duration::from_secs(3);
@@ -22,7 +22,7 @@ const LAST_CALL: Duration = Duration::from_secs(3);
 pub type Gradient = Arc<OnceLock<Option<Vec<f32>>>>;
 
 /// A gradient and its loss.
-type Answer = (Option<Tensor>, Option<f32>);
+type Answer = (Option<Vec<f32>>, Option<f32>);
 
 /// Comes with a result whose gradient the last stage waits for. Dropping it answers "none".
 #[derive(Debug, Clone)]
@@ -40,18 +40,20 @@ impl GradientSlot {
 
     /// Takes the gradient of the loss with respect to the first output, or none to learn nothing.
     /// The `loss` only goes into the statistics. A refused gradient counts as none.
-    pub fn fill(self, gradient: Option<Tensor>, loss: Option<f32>) -> Result<()> {
+    pub fn fill(self, gradient: Option<AnyTensor>, loss: Option<f32>) -> Result<()> {
         let Self { sample, shape, answer, gradient_source } = self;
-        if let Some(gradient) = &gradient {
+        let values = |gradient: AnyTensor| {
             if gradient.shape != shape {
                 invalid!(
                     "the gradient of sample {sample} was refused: its shape is {:?}, but the first output's is {shape:?}",
                     gradient.shape
                 );
             }
-            check_finite("gradient", gradient)
+            let data = fitted("gradient", gradient.data, DType::F32)
                 .map_err(|e| Error::Invalid(format!("sample {sample} was not learned: {e}")))?;
-        }
+            Ok(AnyTensor { data, ..gradient }.into_reals().data)
+        };
+        let gradient = gradient.map(values).transpose()?;
         answer.try_send((gradient, loss)).map_err(|_| gradient_source.too_late())
     }
 }
@@ -113,7 +115,7 @@ impl PendingGradient {
             };
             let (gradient, loss) = answer.unwrap_or_default();
             totals.lock().unwrap_or_else(PoisonError::into_inner).count_loss(loss);
-            self.gradient.get_or_init(|| gradient.map(|gradient| gradient.data));
+            self.gradient.get_or_init(|| gradient);
         });
         Ok(Outcome {
             gradient: Some(GradientSlot { sample, shape, answer, gradient_source }),

@@ -3,67 +3,65 @@
 use super::client_loss::Gradient;
 use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
-use crate::program::{Compiler, Dims, Layout};
-use crate::tensor::{Sample, Tensor};
+use crate::model::loss::{Feed, FittedLoss, FittedTarget};
+use crate::ops::FusedLoss;
+use crate::program::{Bound, Compiler, Layout};
+use crate::tensor::{AnyTensor, DType, Data, Sample, ValueType, all_finite};
 
 /// A sample that fits its pipeline.
 #[derive(Debug)]
 pub struct Admitted {
-    inputs: Vec<Tensor>,
-    score: Option<Score>,
+    inputs: Vec<AnyTensor>,
+    /// The first parts of the target's message; empty if the sample has no loss.
+    scoring: Vec<Part>,
     /// Under `--loss client`, for a sample that is learned from: its gradient, and how long that is.
     gradient: Option<(Gradient, usize)>,
 }
 
 #[derive(Debug)]
-struct Score {
-    row_weights: Vec<f32>,
-    target: Target,
-}
-
-#[derive(Debug)]
-enum Target {
-    None,
-    Input,
-    Values(Vec<f32>),
+enum Part {
+    Input(usize),
+    Own(Data),
 }
 
 impl Admitted {
     pub fn new(sample: Sample, compiler: &Compiler) -> Result<Self> {
-        let Sample { inputs, target, ignored_rows } = sample;
-        let wanted = compiler.network.input_shapes();
+        let Sample { inputs, targets, ignored_rows } = sample;
+        let wanted = compiler.network.input_types();
         if inputs.len() != wanted.len() {
             invalid!("it has {} inputs, but the model takes {}", inputs.len(), wanted.len());
         }
-        for (input, shape) in inputs.iter().zip(wanted) {
-            if input.shape != *shape {
+        let input = |(index, (input, wanted)): (usize, (AnyTensor, &ValueType))| {
+            if input.shape != wanted.shape {
                 invalid!(
-                    "its shape is {:?}, but this pipeline takes {shape:?}; send that shape, or start the pipeline with a matching --size and --window",
-                    input.shape
+                    "its shape is {:?}, but this pipeline takes {:?}; send that shape, or start the pipeline with a matching --size and --window",
+                    input.shape,
+                    wanted.shape
                 );
             }
-            check_finite("input", input)?;
-        }
-        let row_weights = row_weights(wanted[0][0], &ignored_rows)?;
-        let target = match (compiler.learning.map(|learning| learning.loss), target) {
-            (None, _) => None,
-            (Some(Loss::Client), None) if ignored_rows.is_empty() => None,
-            (Some(Loss::Client), _) => invalid!(
+            let data = fitted("input", input.data, wanted.dtype)?;
+            check_bounds(&data, Feed::Input(index), compiler)?;
+            Ok(AnyTensor { shape: input.shape, data })
+        };
+        let inputs =
+            inputs.into_iter().zip(wanted).enumerate().map(input).collect::<Result<_>>()?;
+        let row_weights = row_weights(compiler.network.batch(), &ignored_rows)?;
+        let scoring = match (&compiler.learning, &compiler.loss) {
+            (Some(_), None) if !targets.is_empty() || !ignored_rows.is_empty() => invalid!(
                 "it has a target or ignored rows, but under --loss client the client computes the loss; leave them out"
             ),
-            (Some(Loss::MeanSquare), _) => Some(Target::None),
-            (Some(Loss::Flow { .. }), _) => Some(Target::Input),
-            (Some(loss), target) => {
-                let output = compiler.network.shape(compiler.network.model.outputs[0]);
-                target
-                    .map(|target| dense_target(target, loss, output))
-                    .transpose()?
-                    .map(Target::Values)
+            (_, Some(loss)) if loss.targets.is_empty() || !targets.is_empty() => {
+                if loss.mixes_rows && !ignored_rows.is_empty() && row_weights.is_some() {
+                    invalid!(
+                        "it ignores rows, but the loss combines the batch's rows by itself; let it keep the batch's dimension, or leave --window out"
+                    );
+                }
+                let targets = fitted_targets(targets, loss, compiler)?;
+                row_weights.map(|weights| message(loss, weights, targets)).unwrap_or_default()
             }
+            _ => Vec::new(),
         };
-        let score =
-            row_weights.zip(target).map(|(row_weights, target)| Score { row_weights, target });
-        Ok(Self { inputs, score, gradient: None })
+        Ok(Self { inputs, scoring, gradient: None })
     }
 
     pub fn await_gradient(&mut self, gradient: Gradient, compiler: &Compiler) {
@@ -74,47 +72,95 @@ impl Admitted {
         self.gradient.as_ref().map(|(gradient, _)| gradient)
     }
 
-    pub fn first_input(&self) -> &Tensor {
+    pub fn first_input(&self) -> &AnyTensor {
         &self.inputs[0]
     }
 
-    /// Whether a target or a gradient will follow it to the last stage.
+    /// Whether targets or a gradient will follow it to the last stage.
     pub fn is_scored(&self) -> bool {
-        self.score.is_some() || self.gradient.is_some()
+        !self.scoring.is_empty() || self.gradient.is_some()
     }
 
     pub fn bytes(&self) -> usize {
-        let target = match &self.score {
-            Some(Score { target: Target::Values(values), .. }) => values.len(),
-            _ => self.gradient.as_ref().map_or(0, |(_, len)| *len),
-        };
+        let own = self
+            .scoring
+            .iter()
+            .filter_map(|part| if let Part::Own(data) = part { Some(data) } else { None });
+        let tensors =
+            self.inputs.iter().map(|input| &input.data).chain(own).map(|data| data.as_ref().len());
         // The constant stands for the vectors' and the queue's own memory.
-        4 * (target + self.inputs.iter().map(|input| input.data.len()).sum::<usize>()) + 512
+        tensors.sum::<usize>() + self.gradient.as_ref().map_or(0, |(_, len)| 4 * len) + 512
     }
 
     pub fn write_inputs(&self, message: &mut [f32], layout: &Layout) {
-        for (input, part) in self.inputs.iter().zip(&layout.parts) {
-            message[part.clone()].copy_from_slice(&input.data);
-        }
+        (0..).zip(&self.inputs).for_each(|(part, input)| layout.write(message, part, &input.data));
     }
 
-    pub fn write_target(&self, message: &mut [f32], layout: &Layout) {
-        let Some(score) = &self.score else { return };
-        message[layout.parts[0].clone()].copy_from_slice(&score.row_weights);
-        let values = match &score.target {
-            Target::None => return,
-            Target::Input => &self.inputs[0].data,
-            Target::Values(values) => values,
-        };
-        message[layout.parts[1].clone()].copy_from_slice(values);
+    /// Returns how many words of the message that fills.
+    pub fn write_targets(&self, message: &mut [f32], layout: &Layout) -> usize {
+        for (index, part) in self.scoring.iter().enumerate() {
+            layout.write(
+                message,
+                index,
+                match part {
+                    Part::Input(input) => &self.inputs[*input].data,
+                    Part::Own(data) => data,
+                },
+            );
+        }
+        layout.parts[..self.scoring.len()].last().map_or(0, |part| part.end)
     }
 }
 
-pub fn check_finite(what: &str, tensor: &Tensor) -> Result<()> {
-    if crate::tensor::all_finite(&tensor.data) {
-        return Ok(());
+/// `targets` are in the order of their feeds, and may lack the last.
+fn message(loss: &FittedLoss, row_weights: Vec<f32>, targets: Vec<Data>) -> Vec<Part> {
+    let mut own = [Data::F32(row_weights)].into_iter().chain(targets);
+    let part = |feed: &Feed| match *feed {
+        Feed::Output(_) => None,
+        Feed::Input(index) => Some(Part::Input(index)),
+        Feed::RowWeights | Feed::Target(_) | Feed::Probabilities => own.next().map(Part::Own),
+    };
+    loss.feeds.iter().filter_map(part).collect()
+}
+
+/// In the type that the pipeline takes, and finite.
+pub fn fitted(what: &str, data: Data, dtype: DType) -> Result<Data> {
+    match data {
+        Data::F32(values) if !all_finite(&values) => {
+            invalid!("its {what} holds NaN or infinity; remove the sample or replace those values")
+        }
+        data => data
+            .converted(dtype)
+            .map_err(|problem| Error::Invalid(format!("its {what} holds {problem}"))),
     }
-    invalid!("its {what} holds NaN or infinity; remove the sample or replace those values");
+}
+
+fn check_bounds(data: &Data, tensor: Feed, compiler: &Compiler) -> Result<()> {
+    for Bound { range, layer: (kind, name), .. } in
+        compiler.bounds.iter().filter(|bound| bound.tensor == tensor)
+    {
+        let outside = |index: &i64| !range.contains(index);
+        let stray = match data {
+            Data::I64(values) => values.iter().copied().find(outside),
+            Data::U8(values) | Data::Bool(values) => {
+                values.iter().map(|&value| value.into()).find(outside)
+            }
+            Data::F32(_) => None,
+        };
+        let (first, last) = (range.start, range.end - 1);
+        match (stray, *kind) {
+            (None, _) => {}
+            (Some(class), "cross_entropy") => {
+                invalid!(
+                    "its target names class {class}, but the model has the classes 0 to {last}"
+                )
+            }
+            (Some(index), _) => invalid!(
+                "it holds the index {index}, but the {kind} {name:?} takes {first} to {last}"
+            ),
+        }
+    }
+    Ok(())
 }
 
 /// None if every row is ignored.
@@ -132,62 +178,105 @@ fn row_weights(batch: usize, ignored: &[usize]) -> Result<Option<Vec<f32>>> {
     Ok((count > 0).then(|| weights.iter().map(|weight| weight / count as f32).collect()))
 }
 
-/// A target with one value for each of the output's.
-fn dense_target(target: Tensor, loss: Loss, output: &[usize]) -> Result<Vec<f32>> {
-    check_finite("target", &target)?;
-    let squeezed =
-        |shape: &[usize]| shape.iter().copied().filter(|&size| size != 1).collect::<Vec<_>>();
-    let classes_shape = [&output[..1], output.get(2..).unwrap_or_default()].concat();
-    if squeezed(&target.shape) == squeezed(output) {
-        if matches!(loss, Loss::Bce | Loss::CrossEntropy)
-            && !target.data.iter().all(|p| (0.0..=1.0).contains(p))
-        {
-            invalid!(
-                "its target has values outside 0 to 1, but {loss} takes probabilities; scale them or use another loss"
-            );
-        }
-        return Ok(target.data);
-    }
-    if loss != Loss::CrossEntropy || squeezed(&target.shape) != squeezed(&classes_shape) {
-        let classes = if loss == Loss::CrossEntropy {
-            format!(", or class numbers of shape {classes_shape:?}")
-        } else {
-            String::new()
-        };
+fn same_sizes(a: &[usize], b: &[usize]) -> bool {
+    a.iter().filter(|&&size| size != 1).eq(b.iter().filter(|&&size| size != 1))
+}
+
+/// A loss that takes no targets passes over any that are given.
+fn fitted_targets(
+    targets: Vec<AnyTensor>,
+    loss: &FittedLoss,
+    compiler: &Compiler,
+) -> Result<Vec<Data>> {
+    if targets.len() != loss.targets.len() && !loss.targets.is_empty() {
+        let names: Vec<&String> = loss.targets.iter().map(|target| &target.name).collect();
         invalid!(
-            "its target has the shape {:?}, but {loss} needs the output's, {output:?}{classes}",
-            target.shape
+            "it has {} targets, but the loss takes {names:?}; send all of them, or none",
+            targets.len()
         );
     }
-    let dims = Dims::of(output);
-    let (area, mut dense) = (dims.height * dims.width, vec![0.0; dims.len()]);
-    for (index, &class) in target.data.iter().enumerate() {
-        if class.fract() != 0.0 || class < 0.0 || class as usize >= dims.channels {
-            invalid!(
-                "its target names class {class}, but the model has the classes 0 to {}",
-                dims.channels - 1
-            );
+    let name = compiler.learning.as_ref().map(|learning| &learning.loss);
+    let output = compiler.network.shape(compiler.network.model.outputs[0]);
+    let mut all = Vec::new();
+    for (index, (target, FittedTarget { name: own, value, is_probability })) in
+        targets.into_iter().zip(&loss.targets).enumerate()
+    {
+        let (shape, either) = (&target.shape, loss.feeds.contains(&Feed::Probabilities));
+        if either && same_sizes(shape, output) {
+            all.extend([Data::I64(vec![FusedLoss::NO_CLASSES]), probabilities(target.data)?]);
+            continue;
         }
-        dense[(index / area * dims.channels + class as usize) * area + index % area] = 1.0;
+        match name {
+            _ if same_sizes(shape, &value.shape) => {}
+            Some(Loss::Graph(_)) | None => invalid!(
+                "its target {own:?} has the shape {shape:?}, but the loss needs {:?}",
+                value.shape
+            ),
+            Some(name) => {
+                let classes = if either {
+                    format!(", or class numbers of shape {:?}", value.shape)
+                } else {
+                    String::new()
+                };
+                invalid!(
+                    "its target has the shape {shape:?}, but {name} needs the output's, {output:?}{classes}"
+                )
+            }
+        }
+        let data = if *is_probability { probabilities(target.data)? } else { target.data };
+        all.push(fitted("target", data, value.dtype)?);
+        check_bounds(&all[index], Feed::Target(index), compiler)?;
     }
-    Ok(dense)
+    Ok(all)
+}
+
+fn probabilities(data: Data) -> Result<Data> {
+    let data = fitted("target", data, DType::F32)?;
+    if !data.reals().iter().all(|p| (0.0..=1.0).contains(p)) {
+        invalid!(
+            "its target has values outside 0 to 1, but the loss takes probabilities; scale them or use another loss"
+        );
+    }
+    Ok(data)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::{GradientRule, Learning, Model, Network, Optimizer, OptimizerKind};
+    use crate::tensor::Tensor;
+
+    /// The words of the target's message that a sample fills, for 1000 classes on four pixels.
+    fn filled(target: AnyTensor) -> Result<Vec<f32>> {
+        let model = Model::parse(
+            "m",
+            "input = [1, 2, 2]\nlayers = [{ type = 'conv', channels = 1000, kernel = 1 }]",
+        )?;
+        let (optimizer, gradients) = (Optimizer::new(OptimizerKind::Sgd), GradientRule::Matched);
+        let learning = Learning { loss: Loss::CrossEntropy, optimizer, gradients };
+        let compiler = Compiler::new(Network::new(model, &[vec![1, 1, 2, 2]])?, Some(learning))?;
+        let inputs = vec![Tensor::filled(vec![1, 1, 2, 2], 0.0).into()];
+        let sample = Admitted::new(
+            Sample { inputs, targets: vec![target], ignored_rows: Vec::new() },
+            &compiler,
+        )?;
+        let mut message = vec![0.0; compiler.target_layout().len];
+        let len = sample.write_targets(&mut message, compiler.target_layout());
+        Ok(message[..len].to_vec())
+    }
 
     #[test]
-    fn class_numbers_become_probabilities_along_the_channels() {
-        let classes = Tensor::new(vec![2, 1, 2], vec![0.0, 2.0, 1.0, 1.0]);
-        let dense = dense_target(classes, Loss::CrossEntropy, &[2, 3, 1, 2]).unwrap();
-        assert_eq!(dense, [1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 1.0, 0.0, 0.0]);
-        for class in [3.0, -1.0, 0.5, f32::NAN] {
-            assert!(
-                dense_target(Tensor::new(vec![1], vec![class]), Loss::CrossEntropy, &[1, 3])
-                    .is_err()
-            );
+    fn class_numbers_travel_as_they_are() {
+        let classes = |values: [f32; 4]| filled(Tensor::new(vec![1, 2, 2], values.into()).into());
+        let message = classes([0.0, 999.0, 1.0, 1.0]).unwrap();
+        assert_eq!(bytemuck::pod_collect_to_vec::<_, i64>(&message[16..]), [0, 999, 1, 1]);
+        for class in [1000.0, -1.0, 0.5, f32::NAN] {
+            assert!(classes([0.0, class, 0.0, 0.0]).is_err());
         }
+        assert_eq!(
+            filled(Tensor::filled(vec![1, 1000, 2, 2], 0.001).into()).unwrap().len(),
+            32 + 4000
+        );
     }
 
     #[test]

@@ -17,7 +17,7 @@ use crate::coordinator::workers::stages::{Answer, capacity};
 use crate::error::{Error, Result, invalid};
 use crate::model::{GradientRule, Loss};
 use crate::program::Compiler;
-use crate::tensor::{Sample, Tensor};
+use crate::tensor::{AnyTensor, Sample};
 use client_loss::{GradientSlot, GradientSource, PendingGradient};
 use intake::Admitted;
 use registry::Registration;
@@ -45,7 +45,7 @@ pub struct StreamSettings {
 pub struct Outcome {
     pub sample: u64,
     /// Empty if the sample was dropped.
-    pub outputs: Vec<Tensor>,
+    pub outputs: Vec<AnyTensor>,
     pub loss: Option<f32>,
     pub diverged: bool,
     pub warning: Option<String>,
@@ -79,7 +79,7 @@ impl ResultRoute {
     }
 
     pub fn outcome(&self, answer: Answer) -> Outcome {
-        let Answer { outputs, loss, diverged } = answer;
+        let Answer { outputs, loss, diverged, .. } = answer;
         Outcome {
             sample: self.number,
             outputs,
@@ -138,7 +138,7 @@ impl Pipeline {
     }
 
     fn has_client_loss(&self) -> bool {
-        self.settings.learning.is_some_and(|learning| learning.loss == Loss::Client)
+        self.settings.learning.as_ref().is_some_and(|learning| learning.loss == Loss::Client)
     }
 
     async fn open(
@@ -153,6 +153,7 @@ impl Pipeline {
         let latest = self
             .settings
             .learning
+            .as_ref()
             .is_some_and(|learning| learning.gradients == GradientRule::Latest);
         let smoothness = (latest && !settings.inference_only && self.settings.workers.count() > 1)
             .then(Smoothness::default);
@@ -290,7 +291,7 @@ impl Reader {
         let warning = self
             .smoothness
             .as_mut()
-            .and_then(|smoothness| smoothness.observe(&sample.first_input().data));
+            .and_then(|smoothness| smoothness.observe(&sample.first_input().data.reals()));
         Ok(Submission {
             sample,
             registration: self.registration.clone(),

@@ -58,8 +58,10 @@ impl Registry {
                 "the pipeline has its limit of {MAX_STREAMS} open streams; close one first"
             )));
         }
-        let latest =
-            settings.learning.is_some_and(|learning| learning.gradients == GradientRule::Latest);
+        let latest = settings
+            .learning
+            .as_ref()
+            .is_some_and(|learning| learning.gradients == GradientRule::Latest);
         if latest
             && !stream.inference_only
             && others.iter().any(|other| !other.stream.inference_only)

@@ -20,6 +20,7 @@ pub use requests::{Reply, Request};
 use super::pipeline::Overview;
 use super::streams::Submission;
 use super::{Settings, State, Totals};
+use crate::console::commas;
 use crate::coordinator::planning::planner::{Observed, Plan, plan};
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
@@ -27,10 +28,10 @@ use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::coordinator::streams::registry::Registry;
 use crate::coordinator::workers::group::{Arrivals, Worker, WorkerGroup};
 use crate::coordinator::workers::joining::JoinQueue;
-use crate::coordinator::workers::stages::{Feed, Running, kinds};
+use crate::coordinator::workers::stages::{Feed, Running};
 use crate::error::{Error, Result};
 use crate::link::Marker;
-use crate::model::Weights;
+use crate::model::{Optimizer, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::worker::StageStatus;
 use crate::worker::protocol::Command;
@@ -218,7 +219,7 @@ impl Supervisor {
             let planned = plan(&workers, &compiler, balance.map(Vec::as_slice), false, &[]).await;
             match (planned, self.proposal.take()) {
                 (Ok(plan), proposal) => {
-                    self.announce(&workers, &compiler, &plan);
+                    self.announce(&workers, &plan);
                     (self.compiler, self.plan) = (Some(compiler), Some(Arc::new(plan)));
                     self.publish(State::Starting, Vec::new());
                     proposal.map(|(_, reply)| reply.send(Ok(())));
@@ -234,22 +235,15 @@ impl Supervisor {
         }
     }
 
-    fn announce(&self, workers: &[Worker], compiler: &Compiler, plan: &Plan) {
+    fn announce(&self, workers: &[Worker], plan: &Plan) {
         let stages: Vec<Worker> =
             plan.order.iter().map(|&worker| workers[worker].clone()).collect();
         let devices: Vec<String> =
             stages.iter().map(|worker| worker.device.spec.to_string()).collect();
-        let balance: Vec<String> = plan.balance.iter().map(usize::to_string).collect();
-        tracing::info!("stages on {} with --balance {}", devices.join(" "), balance.join(","));
+        tracing::info!("stages on {} with --balance {}", devices.join(" "), commas(&plan.balance));
         let learned =
-            self.plan.is_none() && self.base.progress.ticks > 0 && self.base.balance.len() > 1;
-        if learned
-            && !self.base.continues_exactly(
-                compiler,
-                &StageSpec::all(&plan.balance),
-                &kinds(&stages),
-            )
-        {
+            self.plan.is_none() && self.base.progress.ticks > 0 && self.base.in_flight.len() > 1;
+        if learned && !self.base.continues_exactly(&plan.balance) {
             tracing::info!(
                 "the stages differ from the checkpoint's, so the gradients that were in flight are left out"
             );
@@ -259,13 +253,14 @@ impl Supervisor {
     async fn launch(
         &mut self,
         stages: &[Worker],
-        compiler: &Compiler,
+        compiler: &Arc<Compiler>,
         plan: &Plan,
     ) -> Result<Running> {
         let running =
             Running::start(stages, compiler, &plan.balance, &self.settings, &self.base).await?;
-        if let Some(rate) = self.base.progress.learning_rate {
-            self.journal.push_front(Feed::Marker(Marker::LearningRate(rate)));
+        for (name, &value) in &self.base.progress.options {
+            self.journal
+                .push_front(Feed::Marker(Marker::Option(Optimizer::option_index(name)?, value)));
         }
         Ok(running)
     }
@@ -295,7 +290,7 @@ impl Supervisor {
             planned => planned.map(Arc::new),
         };
         let new = planned.clone().unwrap_or(old);
-        self.announce(workers, compiler, &new);
+        self.announce(workers, &new);
         self.plan = Some(new.clone());
         self.publish(State::Starting, Vec::new());
         self.recut.take().map(|(_, reply)| reply.send(planned));
@@ -315,10 +310,13 @@ impl Supervisor {
         self.channels.totals.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// With the options that were changed while running.
+    fn optimizer(&self) -> Option<Optimizer> {
+        self.settings.learning.as_ref()?.optimizer.changed(&self.progress.options).ok()
+    }
+
     fn show_progress(&self) {
-        let initial = self.settings.learning.map(|learning| learning.optimizer.learning_rate);
         let mut totals = self.totals();
-        (totals.paused, totals.learning_rate) =
-            (self.progress.paused, self.progress.learning_rate.or(initial));
+        (totals.paused, totals.optimizer) = (self.progress.paused, self.optimizer());
     }
 }

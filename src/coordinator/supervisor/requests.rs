@@ -1,5 +1,6 @@
 //! What the holders of a pipeline can ask of its supervisor.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
@@ -11,6 +12,7 @@ use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::link::Marker;
+use crate::model::Optimizer;
 use crate::program::Compiler;
 
 pub type Reply<T> = oneshot::Sender<Result<T>>;
@@ -21,7 +23,7 @@ pub enum Request {
     FixShapes(Arc<Compiler>, Reply<()>),
     Weights(Reply<Arc<Snapshot>>),
     Checkpoint(Reply<u64>),
-    LearningRate(f64, Reply<()>),
+    Options(BTreeMap<String, f64>, Reply<()>),
     Pause(bool, Reply<()>),
     Rebalance(Option<Vec<usize>>, Reply<Arc<Plan>>),
 }
@@ -48,7 +50,7 @@ impl Supervisor {
             Request::Weights(reply) => self.snapshots.want_weights(reply),
             Request::Checkpoint(reply) if open => answer(reply, Err(no_samples())),
             Request::Checkpoint(reply) => self.snapshots.want_checkpoint(reply),
-            Request::LearningRate(rate, reply) => answer(reply, self.set_learning_rate(rate)),
+            Request::Options(options, reply) => answer(reply, self.set_options(options)),
             Request::Pause(paused, reply) => answer(reply, self.set_paused(paused)),
             Request::Rebalance(_, reply) if open => answer(reply, Err(no_samples())),
             Request::Rebalance(balance, reply) => match self.check_recut(balance.as_deref()) {
@@ -60,9 +62,7 @@ impl Supervisor {
 
     /// A linear layer's size can follow from the input's, and the weights must still fit it.
     fn check_base(&self, compiler: &Compiler) -> Result<()> {
-        for parameter in
-            (0..compiler.network.layer_count()).flat_map(|layer| compiler.network.parameters(layer))
-        {
+        for parameter in &compiler.network.parameters {
             if self
                 .base
                 .parameters
@@ -85,13 +85,14 @@ impl Supervisor {
         Ok(())
     }
 
-    fn set_learning_rate(&mut self, rate: f64) -> Result<()> {
+    fn set_options(&mut self, options: BTreeMap<String, f64>) -> Result<()> {
         self.check_learning()?;
-        if !(rate.is_finite() && rate >= 0.0) {
-            invalid!("a learning rate must be a finite number, 0 or more, not {rate}");
+        self.optimizer().map(|optimizer| optimizer.changed(&options)).transpose()?;
+        for (name, value) in options {
+            self.journal
+                .push(Feed::Marker(Marker::Option(Optimizer::option_index(&name)?, value)), None);
+            self.progress.options.insert(name, value);
         }
-        self.journal.push(Feed::Marker(Marker::LearningRate(rate)), None);
-        self.progress.learning_rate = Some(rate);
         self.show_progress();
         Ok(())
     }
@@ -118,7 +119,9 @@ impl Supervisor {
                     "the balance must share {layers} layers among {stages} stages, with none empty"
                 )
             }
-            _ => Ok(()),
+            balance => balance
+                .zip(self.compiler.as_ref())
+                .map_or(Ok(()), |(balance, compiler)| compiler.check_balance(balance)),
         }
     }
 }

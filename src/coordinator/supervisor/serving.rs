@@ -22,7 +22,7 @@ impl Supervisor {
         compiler: &Arc<Compiler>,
         plan: &Plan,
     ) -> Result<bool> {
-        let stages = Stages { workers, compiler, plan };
+        let stages = Stages { workers, plan };
         let capacity = capacity(workers.len());
         loop {
             let stopping = self.channels.stop.is_cancelled();
@@ -83,6 +83,14 @@ impl Supervisor {
         else {
             return Ok(());
         };
+        if let Some(problem) = &answer.fault {
+            let problem = format!(
+                "sample {} has no result, and was not learned from: {problem}",
+                route.number
+            );
+            route.deliver(Err(Error::Invalid(problem)));
+            return Ok(());
+        }
         let (outcome, mut totals) = (route.outcome(answer), self.totals());
         if outcome.diverged && !totals.diverged {
             tracing::warn!("the loss is no longer finite, so learning has stopped");

@@ -11,13 +11,12 @@ use tokio::time::{Instant, sleep_until};
 use super::{Reply, Supervisor};
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
-use crate::coordinator::state::snapshot::{Progress, Snapshot, signature};
+use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::coordinator::workers::group::Worker;
 use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, Settings};
 use crate::error::{Error, Result};
 use crate::link::{Depth, Marker};
-use crate::program::{Compiler, StageSpec};
 use crate::worker::StageState;
 use crate::worker::protocol::Command;
 
@@ -33,7 +32,6 @@ const IN_MEMORY: u32 = 3;
 
 pub struct Stages<'a> {
     pub workers: &'a [Worker],
-    pub compiler: &'a Arc<Compiler>,
     pub plan: &'a Plan,
 }
 
@@ -209,16 +207,9 @@ impl Supervisor {
         };
         let (counters, balance) = (self.base.counters.clone(), stages.plan.balance.clone());
         let mut snapshot = Snapshot { counters, progress, balance, ..Snapshot::default() };
-        for ((state, spec), worker) in
-            states.into_iter().zip(StageSpec::all(&stages.plan.balance)).zip(stages.workers)
-        {
+        for state in states {
             snapshot.parameters.extend(state.parameters);
-            if depth == Depth::Whole {
-                snapshot.in_flight.push((
-                    signature(stages.compiler, &spec, worker.device.spec.kind()),
-                    state.in_flight,
-                ));
-            }
+            snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));
         }
         let snapshot = Arc::new(snapshot);
         wishes.weights.into_iter().for_each(|reply| drop(reply.send(Ok(snapshot.clone()))));

@@ -16,8 +16,8 @@ use crate::device::cuda::LinkId;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
 use crate::model::Loss;
-use crate::program::{Compiler, Layout, StageSpec};
-use crate::tensor::Tensor;
+use crate::program::{Compiler, Layout, StageSpec, Trailer};
+use crate::tensor::{AnyTensor, ValueType};
 use crate::worker::protocol::{NetworkSpec, Routes, Task};
 
 /// One message is written while the other is read.
@@ -33,7 +33,7 @@ pub fn capacity(stages: usize) -> usize {
 
 /// The shared memory of a stage's links. Linux counts a link's for the process at each end.
 pub fn link_bytes(compiler: &Compiler, stage: &StageSpec, stages: usize) -> u64 {
-    let crossing = |layer| DEPTH * Layout::crossing(&compiler.network, layer).len;
+    let crossing = |layer| DEPTH * compiler.crossing_layout(layer).len;
     let returning = |layer| GRADIENT_DEPTH * compiler.gradient_layout(layer).len;
     let left = crossing(stage.layers.start) + returning(stage.layers.start);
     let back = match stage.later_stages {
@@ -52,9 +52,11 @@ pub enum Feed {
 
 /// What comes out of the last stage for a sample.
 pub struct Answer {
-    pub outputs: Vec<Tensor>,
+    pub outputs: Vec<AnyTensor>,
     pub loss: Option<f32>,
     pub diverged: bool,
+    /// Why the outputs mean nothing.
+    pub fault: Option<String>,
 }
 
 /// Stages that run. Dropping it closes the first link, and so each stage stops in turn.
@@ -70,13 +72,13 @@ impl Running {
     /// `workers` are in the order of the stages.
     pub async fn start(
         workers: &[Worker],
-        compiler: &Compiler,
+        compiler: &Arc<Compiler>,
         balance: &[usize],
         settings: &Settings,
         from: &Snapshot,
     ) -> Result<Self> {
         let specs = StageSpec::all(balance);
-        let states = from.stage_states(compiler, &specs, &kinds(workers));
+        let states = from.stage_states(&compiler.network, balance);
         try_join_all(workers.iter().zip(specs.clone()).zip(states).enumerate().map(
             |(index, ((worker, stage), state))| {
                 worker.control.perform::<()>(Task::Load {
@@ -125,16 +127,13 @@ impl Running {
         }
         let (feeds, queue) = std::sync::mpsc::channel();
         let (sender, answers) = mpsc::unbounded_channel();
-        let layouts = (Layout::crossing(&compiler.network, 0), compiler.target_layout().clone());
-        let results = (
-            Layout::crossing(&compiler.network, compiler.network.layer_count()),
-            compiler.network.output_shapes(),
-        );
+        let layouts = (compiler.crossing_layout(0), compiler.target_layout().clone());
+        let own = compiler.clone();
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         let (gradients, awaited) = std::sync::mpsc::channel();
         // On a thread of their own, so that no sample waits for a gradient that is still to come.
         if let Some(link) =
-            targets.take_if(|_| compiler.learning.is_some_and(|l| l.loss == Loss::Client))
+            targets.take_if(|_| compiler.learning.as_ref().is_some_and(|l| l.loss == Loss::Client))
         {
             let layout = layouts.1.clone();
             thread("gradients")
@@ -144,7 +143,7 @@ impl Running {
         // A feeder that fails closes its links, and the stages then report it.
         thread("feeder")
             .spawn(move || feed(queue, input, targets, layouts))
-            .and_then(|_| thread("collector").spawn(move || collect(output, sender, results)))
+            .and_then(|_| thread("collector").spawn(move || collect(output, sender, &own)))
             .map_err(|e| Error::system("start a thread", e))?;
         Ok(Self { feeds, gradients, answers, stages })
     }
@@ -168,10 +167,6 @@ impl Running {
     }
 }
 
-pub fn kinds(workers: &[Worker]) -> Vec<&'static str> {
-    workers.iter().map(|worker| worker.device.spec.kind()).collect()
-}
-
 fn routes(
     workers: &[Worker],
     compiler: &Compiler,
@@ -181,9 +176,8 @@ fn routes(
 ) -> Vec<Routes> {
     let learning = compiler.learning.is_some();
     let address = |stage: usize| workers.get(stage).map_or(own, |worker| &worker.device.address);
-    let forward = |stage, layer| {
-        Route::new(address(stage), Layout::crossing(&compiler.network, layer).len, DEPTH)
-    };
+    let forward =
+        |stage, layer| Route::new(address(stage), compiler.crossing_layout(layer).len, DEPTH);
     let (mut input, mut gradient_out) = (forward(0, 0), None);
     let stage_routes = |(stage, spec): (usize, &StageSpec)| {
         let (end, is_last) = (spec.layers.end, spec.later_stages == 0);
@@ -225,8 +219,8 @@ fn feed(
                 sample.write_inputs(input.reserve()?, &layouts.0);
                 input.send(Header::Sample { learn, scored: sample.is_scored() })?;
                 if let Some(targets) = targets.as_mut().filter(|_| sample.is_scored()) {
-                    sample.write_target(targets.reserve()?, &layouts.1);
-                    targets.send(Header::Data)?;
+                    let len = sample.write_targets(targets.reserve()?, &layouts.1);
+                    targets.send(Header::Targets { len })?;
                 }
             }
         }
@@ -242,7 +236,7 @@ fn feed_gradients(
     for gradient in queue {
         let values = gradient.wait();
         if let Some(values) = values {
-            link.reserve()?[layout.parts[1].clone()].copy_from_slice(values);
+            link.reserve()?[layout.parts[0].clone()].copy_from_slice(values);
         }
         link.send(Header::Gradient { present: values.is_some() })?;
     }
@@ -252,20 +246,23 @@ fn feed_gradients(
 fn collect(
     mut link: Receiver,
     answers: mpsc::UnboundedSender<Option<Answer>>,
-    (layout, shapes): (Layout, Vec<Vec<usize>>),
+    compiler: &Compiler,
 ) {
+    let layout = compiler.crossing_layout(compiler.network.layer_count());
+    let types = compiler.network.output_types();
     while let Ok(header) = link.receive() {
         let answer = match header {
             Header::Output { scored, diverged } => {
-                let part = |index: usize| &link.payload()[layout.parts[index].clone()];
-                let outputs = shapes
-                    .iter()
-                    .enumerate()
-                    .map(|(i, shape)| Tensor::new(shape.clone(), part(i).to_vec()));
+                let (message, trailer) = (link.payload(), Trailer::of(link.payload()));
+                let output = |(part, value): (usize, &ValueType)| AnyTensor {
+                    shape: value.shape.clone(),
+                    data: layout.read(message, part, value),
+                };
                 Some(Answer {
-                    outputs: outputs.collect(),
-                    loss: scored.then(|| part(shapes.len())[0]),
+                    outputs: types.iter().enumerate().map(output).collect(),
+                    loss: scored.then_some(trailer.loss),
                     diverged,
+                    fault: compiler.fault(trailer),
                 })
             }
             _ => None,

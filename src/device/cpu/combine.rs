@@ -3,7 +3,7 @@
 use super::simd::Isa;
 use super::sums::add_to;
 use super::team::{GRAIN, Team, pieces};
-use crate::program::{Axis, Combination, Operator};
+use crate::program::{Axis, Combination, Combiner};
 
 /// The outputs that are summed side by side. They stay in the first-level cache.
 const WIDTH: usize = 1024;
@@ -14,14 +14,14 @@ const ONE: Axis = Axis { size: 1, strides: [0; 2] };
 
 /// The offsets in `a` and `b` of each point of some axes, in order.
 #[derive(Clone)]
-struct Walk<'a> {
+pub struct Walk<'a> {
     axes: &'a [Axis],
     point: [usize; Axis::MOST],
     offsets: [usize; 2],
 }
 
 impl<'a> Walk<'a> {
-    fn new(axes: &'a [Axis], mut index: usize, mut offsets: [usize; 2]) -> Self {
+    pub fn new(axes: &'a [Axis], mut index: usize, mut offsets: [usize; 2]) -> Self {
         let mut point = [0; Axis::MOST];
         for (place, axis) in point[..axes.len()].iter_mut().zip(axes).rev() {
             if index == 0 {
@@ -34,7 +34,7 @@ impl<'a> Walk<'a> {
     }
 
     #[inline(always)]
-    fn next(&mut self) -> [usize; 2] {
+    pub fn next(&mut self) -> [usize; 2] {
         let here = self.offsets;
         for (place, axis) in self.point[..self.axes.len()].iter_mut().zip(self.axes).rev() {
             *place += 1;
@@ -62,14 +62,14 @@ fn last(axes: &[Axis]) -> (&Axis, &[Axis]) {
 #[derive(Clone, Copy)]
 struct Terms<'a> {
     isa: Isa,
-    operator: Operator,
+    combiner: Combiner,
     a: &'a [f32],
     b: &'a [f32],
 }
 
 pub fn run(team: &Team, combination: &Combination, a: &[f32], b: Option<&[f32]>, y: &mut [f32]) {
-    let Combination { operator, ref kept, ref summed, scale } = *combination;
-    let terms = Terms { isa: team.isa, operator, a, b: b.unwrap_or(&[0.0]) };
+    let Combination { combiner, ref kept, ref summed, scale } = *combination;
+    let terms = Terms { isa: team.isa, combiner, a, b: b.unwrap_or(&[0.0]) };
     let ((inner, outer), count) = (last(kept), Axis::count(summed));
     let is_dense = |axis: &Axis| axis.size > 1 && axis.strides.iter().all(|&stride| stride <= 1);
     let along_sum = is_dense(last(summed).0) && !(is_dense(inner) && inner.size >= 16);
@@ -100,14 +100,14 @@ pub fn run(team: &Team, combination: &Combination, a: &[f32], b: Option<&[f32]>,
 
 impl Terms<'_> {
     fn nothing(self) -> f32 {
-        if self.operator == Operator::Largest { f32::NEG_INFINITY } else { 0.0 }
+        if self.combiner == Combiner::Largest { f32::NEG_INFINITY } else { 0.0 }
     }
 
     /// Fills outputs that lie along `axis`.
     fn side_by_side(self, summed: &[Axis], start: [usize; 2], axis: &Axis, y: &mut [f32]) {
         let (mut walk, count) = (Walk::new(summed, 0, start), Axis::count(summed));
         y.fill(self.nothing());
-        if count <= TERMS || self.operator == Operator::Largest {
+        if count <= TERMS || self.combiner == Combiner::Largest {
             return self.fold(&mut walk, count, axis.strides, y);
         }
         let part = &mut [0.0; WIDTH][..y.len()];
@@ -143,8 +143,8 @@ impl Terms<'_> {
         }
         for half in [32, 16, 8, 4, 2, 1] {
             let (low, high) = lanes.split_at_mut(half);
-            match self.operator {
-                Operator::Largest => {
+            match self.combiner {
+                Combiner::Largest => {
                     low.iter_mut().zip(high).for_each(|(low, high)| *low = low.max(*high))
                 }
                 _ => add_to(low, high),
@@ -157,18 +157,36 @@ impl Terms<'_> {
     fn fold(self, walk: &mut Walk, count: usize, strides: [usize; 2], sums: &mut [f32]) {
         self.isa.vectorise(
             #[inline(always)]
-            || match self.operator {
-                Operator::First => self.runs(walk, count, strides, sums, |sum, a, _| sum + a),
-                Operator::Add => self.runs(walk, count, strides, sums, |sum, a, b| sum + (a + b)),
-                Operator::Subtract => {
+            || match self.combiner {
+                Combiner::First => self.runs(walk, count, strides, sums, |sum, a, _| sum + a),
+                Combiner::Add => self.runs(walk, count, strides, sums, |sum, a, b| sum + (a + b)),
+                Combiner::Subtract => {
                     self.runs(walk, count, strides, sums, |sum, a, b| sum + (a - b))
                 }
-                Operator::Multiply => {
+                Combiner::Multiply => {
                     self.runs(walk, count, strides, sums, |sum, a, b| sum + a * b)
                 }
-                Operator::Divide => self.runs(walk, count, strides, sums, |sum, a, b| sum + a / b),
-                Operator::Largest => {
+                Combiner::Divide => self.runs(walk, count, strides, sums, |sum, a, b| sum + a / b),
+                Combiner::Largest => {
                     self.runs(walk, count, strides, sums, |most, a, _| most.max(a))
+                }
+                Combiner::Equal => {
+                    self.runs(walk, count, strides, sums, |sum, a, b| sum + f32::from(a == b))
+                }
+                Combiner::NotEqual => {
+                    self.runs(walk, count, strides, sums, |sum, a, b| sum + f32::from(a != b))
+                }
+                Combiner::Less => {
+                    self.runs(walk, count, strides, sums, |sum, a, b| sum + f32::from(a < b))
+                }
+                Combiner::LessOrEqual => {
+                    self.runs(walk, count, strides, sums, |sum, a, b| sum + f32::from(a <= b))
+                }
+                Combiner::KeepIf | Combiner::KeepUnless => {
+                    let wanted = self.combiner == Combiner::KeepIf;
+                    self.runs(walk, count, strides, sums, |sum, a, b| {
+                        sum + if (b != 0.0) == wanted { a } else { 0.0 }
+                    })
                 }
             },
         );

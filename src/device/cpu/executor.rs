@@ -1,10 +1,11 @@
 //! A program with its plans and its memory.
 
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::Machine;
-use super::conv::{Algorithm, Convolution};
+use super::conv::Algorithm;
 use super::memory::{Arenas, Block, Memory, available_bytes};
 use super::optimizer::Update;
 use super::parameters::Stored;
@@ -13,6 +14,7 @@ use super::step::{Context, Plan};
 use super::team::{Needs, Team};
 use crate::device::{Executor, Ports};
 use crate::error::{Error, Result, invalid};
+use crate::model::Optimizer;
 use crate::program::{Call, ParameterId, Phase, Program, Space, Step};
 
 /// All that is decided before any memory is taken.
@@ -20,6 +22,8 @@ pub struct Blueprint {
     machine: Machine,
     plans: [Vec<Plan>; Phase::ALL.len()],
     stored: Vec<Stored>,
+    /// The weights that are transformed ahead, each with a step that reads that transform.
+    prepared: Vec<(ParameterId, Phase, usize)>,
     /// Of the parameters, constants, saved slots, scratch buffers, and common and local scratch.
     lens: [usize; 6],
 }
@@ -32,19 +36,39 @@ impl Blueprint {
             }
             _ => Plan::new(machine, call),
         };
-        let plans =
+        let mut plans =
             Phase::ALL.map(|phase| program.steps(phase).iter().map(plan).collect::<Vec<_>>());
-        let needs = plans.iter().flatten().map(Plan::needs).fold(Needs::default(), Needs::max);
+        let steps = Phase::ALL.iter().flat_map(|&phase| program.steps(phase));
+        let needs = steps.zip(plans.iter().flatten()).map(|(step, plan)| plan.needs(&step.call));
+        let needs = needs.fold(Needs::default(), Needs::max);
         let (mut stored, mut end) = (Vec::new(), 0);
         for parameter in &program.parameters {
-            let place =
-                Stored::new(machine.isa, &parameter.parameter, program.moments(parameter), end);
+            let place = Stored::new(
+                machine.isa,
+                &parameter.parameter,
+                program.moments(parameter),
+                parameter.collects,
+                end,
+            );
             end = place.all().end;
             stored.push(place);
         }
-        for (weight, _, len) in prepared(program, &plans) {
-            stored[weight.0].prepared = end..end + len;
-            end += len;
+        // A shared weight may need another transform for each shape that it meets.
+        let (mut rooms, mut prepared) = (HashMap::new(), Vec::new());
+        for (phase, plans) in Phase::ALL.into_iter().zip(&mut plans) {
+            for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
+                if let (&Call::Conv { shape, weight, .. }, Plan::Convolution(plan, room)) =
+                    (&step.call, plan)
+                    && let Some(len) = plan.prepared_len()
+                {
+                    let new = || {
+                        prepared.push((weight, phase, index));
+                        end += len;
+                        end - len..end
+                    };
+                    *room = Some(rooms.entry((weight, shape)).or_insert_with(new).clone());
+                }
+            }
         }
         let lens = [
             end,
@@ -54,26 +78,12 @@ impl Blueprint {
             needs.common,
             machine.threads * needs.local,
         ];
-        Self { machine, plans, stored, lens }
+        Self { machine, plans, stored, prepared, lens }
     }
 
     pub fn bytes(&self) -> u64 {
         self.lens.iter().fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
     }
-}
-
-/// The convolutions whose weights are transformed ahead, with the room that this takes.
-fn prepared<'a>(
-    program: &'a Program,
-    plans: &'a [Vec<Plan>],
-) -> impl Iterator<Item = (ParameterId, &'a Convolution, usize)> {
-    let steps = Phase::ALL.iter().zip(plans).filter(|(phase, _)| **phase != Phase::Infer);
-    steps.flat_map(|(&phase, plans)| program.steps(phase).iter().zip(plans)).filter_map(
-        |(step, plan)| {
-            let Call::Conv { weight, .. } = step.call else { return None };
-            Some((weight, plan.convolution(), plan.convolution().prepared_len()?))
-        },
-    )
 }
 
 pub struct CpuExecutor {
@@ -136,8 +146,11 @@ impl CpuExecutor {
         let team = Team::new(blueprint.machine.isa, &self.pool, locals);
 
         if phase == Phase::Prepare {
-            for (weight, convolution, _) in prepared(program, &blueprint.plans) {
-                convolution.prepare(&team, memory.parameter(weight), memory.prepared(weight));
+            for &(weight, phase, index) in &blueprint.prepared {
+                if let Plan::Convolution(plan, Some(room)) = &blueprint.plans[phase as usize][index]
+                {
+                    plan.prepare(&team, memory.parameter(weight), memory.prepared(room));
+                }
                 memory.end_loans();
             }
         }
@@ -182,11 +195,8 @@ impl Executor for CpuExecutor {
         Ok(self.slot(slot)?.to_vec())
     }
 
-    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()> {
-        self.steps = steps;
-        if let Some(optimizer) = &mut self.program.optimizer {
-            optimizer.learning_rate = learning_rate;
-        }
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {
+        (self.steps, self.program.optimizer) = (steps, Some(*optimizer));
         Ok(())
     }
 

@@ -1,15 +1,68 @@
-//! Functions whose derivative needs their input, and dropout's masks.
+//! Functions of one value and their derivatives, as plain loops that vectorise; and dropout's masks.
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
-use super::activation::{exp, exp_less_one, sigmoid, tanh};
+use super::exponential::{exp, exp_less_one, sigmoid, tanh};
 use super::team::{GRAIN, Team};
-use crate::model::Function;
+use crate::ops::Function;
 
 const ROOT_2_OVER_PI: f32 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
 const CUBIC: f32 = 0.044715;
 
-/// `function(x)`, or `dy` times its derivative.
+/// A rectifier's slope below zero. The [`Sink`](super::sink::Sink) applies those by itself.
+pub fn slope(activation: Function) -> Option<f32> {
+    match activation {
+        Function::Relu => Some(0.0),
+        Function::LeakyRelu(slope) => Some(slope),
+        _ => None,
+    }
+}
+
+/// Applies a sigmoid or a tanh.
+pub fn apply_in_place(team: &Team, activation: Function, values: &mut [f32]) {
+    let isa = team.isa;
+    team.chunks(values, GRAIN, |_, chunk, _| {
+        isa.vectorise(
+            #[inline(always)]
+            || match activation {
+                Function::Sigmoid => {
+                    for v in chunk {
+                        *v = sigmoid(*v);
+                    }
+                }
+                Function::Tanh => {
+                    for v in chunk {
+                        *v = tanh(*v);
+                    }
+                }
+                _ => {}
+            },
+        )
+    });
+}
+
+/// Multiplies by the derivative of an activation that has no [`slope`], at its output `y`.
+pub fn gate(team: &Team, activation: Function, y: &[f32], gradient: &mut [f32]) {
+    let isa = team.isa;
+    team.chunks(gradient, GRAIN, |index, chunk, _| {
+        let pairs = chunk.iter_mut().zip(&y[index * GRAIN..]);
+        isa.vectorise(
+            #[inline(always)]
+            || match activation {
+                Function::Sigmoid => pairs.for_each(|(g, y)| *g *= y * (1.0 - y)),
+                Function::Tanh => pairs.for_each(|(g, y)| *g *= 1.0 - y * y),
+                Function::Clip(least, most) => {
+                    for (g, &y) in pairs {
+                        *g = if y > least && y < most { *g } else { 0.0 };
+                    }
+                }
+                _ => {}
+            },
+        )
+    });
+}
+
+/// For a function that fits no epilogue: `function(x)`, or `dy` times its derivative.
 pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: &mut [f32]) {
     let isa = team.isa;
     team.chunks(y, GRAIN, |index, y, _| {
@@ -68,6 +121,13 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                 Function::Power(2.0) => each!(|x| x * x, 2.0 * x),
                 Function::Power(power) => each!(|x| x.powf(power), power * x.powf(power - 1.0)),
                 Function::Affine(scale, shift) => each!(|x| scale * x + shift, scale),
+                Function::Relu
+                | Function::LeakyRelu(_)
+                | Function::Sigmoid
+                | Function::Tanh
+                | Function::Clip(..) => {
+                    unreachable!("an epilogue applies it")
+                }
             },
         )
     });

@@ -6,7 +6,8 @@ use std::ops::Range;
 
 use super::simd::Isa;
 use super::team::{Needs, Shared, Team, piece};
-use crate::model::Loss;
+use super::wholes;
+use crate::ops::FusedLoss;
 use crate::program::Dims;
 
 /// The values of a piece; or its pixels, for a loss that takes a pixel's channels together.
@@ -17,10 +18,11 @@ pub fn needs(dims: Dims) -> Needs {
 }
 
 pub struct Evaluation<'a> {
-    pub loss: Loss,
+    pub loss: FusedLoss,
     pub dims: Dims,
     pub output: &'a [f32],
-    /// Empty if the loss has none.
+    /// For cross-entropy, in place of the target.
+    pub classes: Option<&'a [f32]>,
     pub target: &'a [f32],
     pub row_weights: &'a [f32],
 }
@@ -31,7 +33,7 @@ impl Evaluation<'_> {
         let (isa, dims) = (team.isa, self.dims);
         let (len, target_len) = (dims.len() / dims.batch, self.target.len() / dims.batch);
         let items = match self.loss {
-            Loss::CrossEntropy | Loss::Flow { .. } => dims.height * dims.width,
+            FusedLoss::CrossEntropy { .. } | FusedLoss::Flow { .. } => dims.height * dims.width,
             _ => len,
         };
         let count = items.div_ceil(PIECE);
@@ -41,6 +43,7 @@ impl Evaluation<'_> {
             let row = Row {
                 dims,
                 output: &self.output[number * len..][..len],
+                classes: self.classes.map(|all| &all[2 * number * items..]),
                 target: &self.target[number * target_len..][..target_len],
                 gradient: shared.skip(number * len),
                 items: piece(index % count, PIECE, items),
@@ -56,11 +59,9 @@ impl Evaluation<'_> {
         for (row, &weight) in gradient.chunks_mut(len).zip(self.row_weights) {
             if weight == 0.0 {
                 row.fill(0.0);
-            } else if self.loss == Loss::MeanSquare {
-                row.fill((2.0 * mean * f64::from(weight) / len as f64) as f32);
             }
         }
-        (if self.loss == Loss::MeanSquare { mean * mean } else { mean }) as f32
+        mean as f32
     }
 }
 
@@ -68,6 +69,7 @@ impl Evaluation<'_> {
 struct Row<'a> {
     dims: Dims,
     output: &'a [f32],
+    classes: Option<&'a [f32]>,
     target: &'a [f32],
     gradient: Shared<'a>,
     items: Range<usize>,
@@ -77,21 +79,20 @@ struct Row<'a> {
 
 impl Row<'_> {
     /// Returns the sum of the items' losses, and writes their gradients.
-    fn sum(&self, isa: Isa, loss: Loss) -> f32 {
+    fn sum(&self, isa: Isa, loss: FusedLoss) -> f32 {
         let sum = match loss {
-            Loss::Mse => self.pointwise(isa, |y, t| ((y - t) * (y - t), 2.0 * (y - t))),
-            Loss::L1 => {
-                self.pointwise(isa, |y, t| ((y - t).abs(), f32::from(y > t) - f32::from(y < t)))
-            }
-            Loss::Bce => self.pointwise(isa, |y, t| {
+            FusedLoss::Mse => self.pointwise(isa, |y, t| ((y - t) * (y - t), 2.0 * (y - t))),
+
+            FusedLoss::Bce => self.pointwise(isa, |y, t| {
                 let floor = |log: f32| if log < -100.0 { -100.0 } else { log };
                 let loss = (t - 1.0) * floor((-y).ln_1p()) - t * floor(y.ln());
                 (loss, (y - t) / ((1.0 - y) * y).max(1e-12))
             }),
-            Loss::Client => unreachable!("a client's gradient is only copied"),
-            Loss::MeanSquare => wide_sum(&self.output[self.items.clone()]),
-            Loss::CrossEntropy => self.items.clone().map(|pixel| self.cross_entropy(pixel)).sum(),
-            Loss::Flow { smoothness } => {
+
+            FusedLoss::CrossEntropy { .. } => {
+                self.items.clone().map(|pixel| self.cross_entropy(pixel)).sum()
+            }
+            FusedLoss::Flow { smoothness } => {
                 self.items.clone().map(|pixel| self.flow(pixel, smoothness)).sum()
             }
         };
@@ -123,18 +124,22 @@ impl Row<'_> {
     }
 
     fn cross_entropy(&self, pixel: usize) -> f64 {
-        let classes = (pixel..self.output.len()).step_by(self.dims.height * self.dims.width);
+        let area = self.dims.height * self.dims.width;
+        let classes = (pixel..self.output.len()).step_by(area);
+        let right = self
+            .classes
+            .map(|all| (wholes::at(all, pixel) as usize).wrapping_mul(area).wrapping_add(pixel));
+        let target = |i: usize| right.map_or_else(|| self.target[i], |right| f32::from(i == right));
         let top = classes.clone().map(|i| self.output[i]).fold(f32::NEG_INFINITY, f32::max);
         let (mut odds, mut mass, mut agreement) = (0.0, 0.0, 0.0);
         for i in classes.clone() {
-            let (logit, target) = (self.output[i] - top, f64::from(self.target[i]));
+            let (logit, target) = (self.output[i] - top, f64::from(target(i)));
             odds += f64::from(logit.exp());
             mass += target;
             agreement += target * f64::from(logit);
         }
         let share = (mass / odds) as f32;
-        classes
-            .for_each(|i| self.set_slope(i, (self.output[i] - top).exp() * share - self.target[i]));
+        classes.for_each(|i| self.set_slope(i, (self.output[i] - top).exp() * share - target(i)));
         mass * odds.ln() - agreement
     }
 
@@ -154,7 +159,7 @@ impl Row<'_> {
             let (warped, slope_down) = down.between([top.0, bottom.0]);
             let slope_across = down.between([top.1, bottom.1]).0;
             let difference = warped - earlier[start + pixel];
-            let distance = (difference * difference + Loss::FLOW_EPSILON.powi(2)).sqrt();
+            let distance = (difference * difference + FusedLoss::FLOW_EPSILON.powi(2)).sqrt();
             let pull = share * difference / distance;
             loss += share * distance;
             slopes = [slopes[0] + pull * slope_across, slopes[1] + pull * slope_down];

@@ -174,8 +174,13 @@ impl<'a> Memory<'a> {
         (self.lend_mut(self.parameters, stored.all()), stored)
     }
 
-    pub fn prepared(&self, id: ParameterId) -> &mut [f32] {
-        self.lend_mut(self.parameters, self.stored[id.0].prepared.clone())
+    pub fn stored(&self, id: ParameterId) -> &Stored {
+        &self.stored[id.0]
+    }
+
+    /// Room after the parameters, for a transform of one.
+    pub fn prepared(&self, range: &Range<usize>) -> &mut [f32] {
+        self.lend_mut(self.parameters, range.clone())
     }
 
     fn lend(&self, from: Region, range: Range<usize>) -> &[f32] {

@@ -5,12 +5,13 @@
 
 #![expect(clippy::needless_range_loop, reason = "register tiles are indexed by constants")]
 
-mod activation;
 mod combine;
 mod conv;
 mod elements;
 mod executor;
+mod exponential;
 mod function;
+mod gather;
 mod gemm;
 mod loss;
 mod memory;
@@ -27,6 +28,7 @@ mod sums;
 mod team;
 #[cfg(test)]
 mod tests;
+mod wholes;
 
 use std::rc::Rc;
 

@@ -76,9 +76,9 @@ pub fn complete(statistics: &mut [f32], weight: &[f32], bias: &[f32], epsilon: f
     }
 }
 
-pub enum Affine<'a> {
-    Frozen { weight: &'a [f32] },
-    Learning { weight: Learner<'a>, bias: Learner<'a> },
+pub enum Weight<'a> {
+    Frozen(&'a [f32]),
+    Learning(Learner<'a>),
 }
 
 pub struct Backward<'a> {
@@ -94,16 +94,16 @@ impl Backward<'_> {
         &self,
         team: &Team,
         common: &mut [f32],
-        mut affine: Affine,
+        (mut weight, bias): (Weight, Option<Learner>),
         dx: Option<Destination>,
     ) {
         let channels = self.dims.channels;
         let (factors, common) = common.split_at_mut((3 * channels).next_multiple_of(ALIGNMENT));
         let gradients = self.x.map(|x| self.gradients(team, common, x));
         if let Some(dx) = dx {
-            let weight = match &mut affine {
-                Affine::Frozen { weight } => *weight,
-                Affine::Learning { weight, .. } => weight.values(),
+            let weight = match &mut weight {
+                Weight::Frozen(weight) => *weight,
+                Weight::Learning(weight) => weight.values(),
             };
             let [mean, inverse, ..] = rows(self.statistics);
             let share = 1.0 / self.dims.pixels() as f32;
@@ -118,9 +118,11 @@ impl Backward<'_> {
             let factors = [0, 1, 2].map(|row| &factors[row * channels..][..channels]);
             dx.map(team, InputGradient { dy: self.dy, centred, factors });
         }
-        if let (Affine::Learning { mut weight, mut bias }, Some(gradients)) = (affine, gradients) {
-            weight.learn(gradients[0]);
-            bias.learn(gradients[1]);
+        if let (Weight::Learning(mut weight), Some([gradient, _])) = (weight, gradients) {
+            weight.learn(gradient);
+        }
+        if let (Some(mut bias), Some([_, gradient])) = (bias, gradients) {
+            bias.learn(gradient);
         }
     }
 

@@ -5,12 +5,14 @@ use std::ops::Range;
 use super::gemm::Ahead;
 use super::parameters::Stored;
 use super::simd::Isa;
-use super::team::Shared;
-use crate::model::{Optimizer, OptimizerKind};
+use super::sums::add_to;
+use super::team::{GRAIN, Shared, Team};
+use crate::model::{Formula, Optimizer};
 
 /// The numbers that all parameters share in one step.
 #[derive(Debug, Clone, Copy)]
 pub struct Update {
+    formula: Formula,
     rate: f32,
     /// The share of the weight that is added to the gradient.
     decay: f32,
@@ -28,16 +30,17 @@ pub struct Update {
 impl Update {
     /// `step` counts from 1.
     pub fn new(optimizer: &Optimizer, step: u64) -> Self {
-        let Optimizer { kind, learning_rate, momentum, beta2, epsilon, weight_decay } = *optimizer;
-        let correction = |beta: f64| match kind {
-            OptimizerKind::Sgd => 1.0,
-            OptimizerKind::Adam | OptimizerKind::AdamW => 1.0 - beta.powf(step as f64),
+        let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
+        let (formula, [decay, decoupled]) = (optimizer.formula(), optimizer.decays());
+        let correction = |beta: f64| match formula {
+            Formula::Sgd | Formula::SgdWithMomentum => 1.0,
+            Formula::Adam => 1.0 - beta.powf(step as f64),
         };
-        let decoupled = kind == OptimizerKind::AdamW;
         Self {
+            formula,
             rate: (learning_rate / correction(momentum)) as f32,
-            decay: if decoupled { 0.0 } else { weight_decay as f32 },
-            shrink: if decoupled { (1.0 - learning_rate * weight_decay) as f32 } else { 1.0 },
+            decay: decay as f32,
+            shrink: (1.0 - learning_rate * decoupled) as f32,
             momentum: momentum as f32,
             beta2: beta2 as f32,
             blend: [(1.0 - momentum) as f32, (1.0 - beta2) as f32],
@@ -75,21 +78,42 @@ impl Update {
 /// A parameter with its moments, during a step of the optimizer.
 pub struct Learner<'a> {
     isa: Isa,
-    update: Update,
+    /// None while it only collects the gradient, in its last copy.
+    update: Option<Update>,
     copies: Shared<'a>,
     stored: &'a Stored,
 }
 
 impl<'a> Learner<'a> {
     pub fn new(isa: Isa, update: Update, (copies, stored): (&'a mut [f32], &'a Stored)) -> Self {
-        Self { isa, update, copies: Shared::new(copies), stored }
+        Self {
+            isa,
+            update: Some(update).filter(|_| !stored.collects),
+            copies: Shared::new(copies),
+            stored,
+        }
     }
 
     /// One that learns nothing, and leaves the gradient in `values`.
     pub fn collecting(isa: Isa, values: &'a mut [f32], stored: &'a Stored) -> Self {
-        let ascent = Optimizer { learning_rate: -1.0, ..Optimizer::new(OptimizerKind::Sgd) };
         values.fill(0.0);
-        Self::new(isa, Update::new(&ascent, 1), (values, stored))
+        Self { isa, update: None, copies: Shared::new(values), stored }
+    }
+
+    /// Updates by the gradient that has been collected, and sets that to zero.
+    pub fn apply_collected(
+        team: &Team,
+        update: Update,
+        (all, stored): (&'a mut [f32], &'a Stored),
+    ) {
+        let (copies, sums) = all.split_at_mut((stored.copies - 1) * stored.stride());
+        let learner =
+            Self { isa: team.isa, update: Some(update), copies: Shared::new(copies), stored };
+        team.chunks(&mut sums[..stored.copy(0).len()], GRAIN, |index, sums, _| {
+            // SAFETY: each task has its own piece.
+            unsafe { learner.learn_part(index * GRAIN, sums) };
+            sums.fill(0.0);
+        });
     }
 
     pub fn values(&mut self) -> &[f32] {
@@ -99,8 +123,10 @@ impl<'a> Learner<'a> {
 
     /// What an update of `range` will read.
     pub fn ahead(&self, range: Range<usize>) -> Ahead {
-        let start = self.copies.as_ptr().wrapping_add(range.start);
-        Ahead::strided(start, range.len(), self.stored.copies, self.stored.stride())
+        let (copies, stride) = (self.stored.copies, self.stored.stride());
+        let first = if self.update.is_some() { 0 } else { copies - 1 };
+        let start = self.copies.as_ptr().wrapping_add(first * stride + range.start);
+        Ahead::strided(start, range.len(), copies - first, stride)
     }
 
     pub fn learn(&mut self, gradient: &[f32]) {
@@ -108,7 +134,7 @@ impl<'a> Learner<'a> {
         unsafe { self.learn_part(0, gradient) }
     }
 
-    /// Updates the values from `offset` on.
+    /// Learns the values from `offset` on.
     ///
     /// # Safety
     /// No other thread updates the same values at the same time.
@@ -120,10 +146,15 @@ impl<'a> Learner<'a> {
             |n: usize| unsafe { self.copies.skip(n * stride + offset).part(0..gradient.len()) };
         self.isa.vectorise(
             #[inline(always)]
-            || match self.stored.copies {
-                1 => update.sgd(copy(0), gradient),
-                2 => update.sgd_with_momentum(copy(0), copy(1), gradient),
-                _ => update.adam(copy(0), copy(1), copy(2), gradient),
+            || match update {
+                None => add_to(copy(self.stored.copies - 1), gradient),
+                Some(update) => match update.formula {
+                    Formula::Sgd => update.sgd(copy(0), gradient),
+                    Formula::SgdWithMomentum => {
+                        update.sgd_with_momentum(copy(0), copy(1), gradient)
+                    }
+                    Formula::Adam => update.adam(copy(0), copy(1), copy(2), gradient),
+                },
             },
         );
     }

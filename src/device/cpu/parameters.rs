@@ -97,7 +97,7 @@ impl Panels {
     }
 }
 
-/// A parameter's place. Copy 0 holds the values, and the moments follow in the same layout.
+/// A parameter's place. Copy 0 holds the values, and the others follow in the same layout.
 #[derive(Debug, Clone)]
 pub struct Stored {
     offset: usize,
@@ -105,16 +105,28 @@ pub struct Stored {
     /// The number of values in PyTorch's layout.
     pub len: usize,
     panels: Option<Panels>,
-    /// Room for its transform, if that is kept.
-    pub prepared: Range<usize>,
+    /// Whether the last copy is a sum of gradients.
+    pub collects: bool,
 }
 
 impl Stored {
-    pub fn new(isa: Isa, parameter: &Parameter, moments: usize, offset: usize) -> Self {
+    pub fn new(
+        isa: Isa,
+        parameter: &Parameter,
+        moments: usize,
+        collects: bool,
+        offset: usize,
+    ) -> Self {
         let shape = &parameter.shape;
         let panels = (parameter.role == Role::Kernel)
             .then(|| Panels::new(isa, shape[2..].iter().product(), shape[1], shape[0]));
-        Self { offset, copies: 1 + moments, len: parameter.len(), panels, prepared: 0..0 }
+        Self {
+            offset,
+            copies: 1 + moments + usize::from(collects),
+            len: parameter.len(),
+            panels,
+            collects,
+        }
     }
 
     /// A kernel without moments, at the start of its own memory.
@@ -124,7 +136,7 @@ impl Stored {
             copies: 1,
             len: panels.rows() * panels.outputs,
             panels: Some(panels),
-            prepared: 0..0,
+            collects: false,
         }
     }
 
@@ -155,12 +167,29 @@ impl Stored {
         }
     }
 
+    pub fn is_kernel(&self) -> bool {
+        self.panels.is_some()
+    }
+
+    /// From one copy to PyTorch's layout.
+    pub fn unpack(&self, stored: &[f32], values: &mut [f32]) {
+        match self.panels {
+            Some(panels) => panels.for_each_index(|theirs, ours| values[theirs] = stored[ours]),
+            None => values.copy_from_slice(stored),
+        }
+    }
+
     /// A copy in PyTorch's layout.
     pub fn read(&self, arena: &[f32], copy: usize) -> Vec<f32> {
-        let stored = &arena[self.copy(copy)];
-        let Some(panels) = self.panels else { return stored.to_vec() };
         let mut values = vec![0.0; self.len];
-        panels.for_each_index(|theirs, ours| values[theirs] = stored[ours]);
+        self.unpack(&arena[self.copy(copy)], &mut values);
         values
+    }
+
+    /// Adds a kernel's gradient in PyTorch's layout to the sum that ends `all` its copies.
+    pub fn collect(&self, all: &mut [f32], gradient: &[f32]) {
+        let panels = self.panels.filter(|_| self.collects).expect("such a kernel collects");
+        let sums = &mut all[(self.copies - 1) * self.stride()..];
+        panels.for_each_index(|theirs, ours| sums[ours] += gradient[theirs]);
     }
 }

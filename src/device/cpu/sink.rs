@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 
-use super::activation;
 use super::elements::{Formula, Spot, Visitor};
+use super::function;
 use super::simd::{Kernel, Simd};
 use super::team::{GRAIN, Shared, Team, piece};
-use crate::model::Activation;
+use crate::ops::Function;
 
 /// An [`Epilogue`](crate::program::Epilogue) with its buffers at hand.
 #[derive(Clone, Copy, Default)]
@@ -18,8 +18,8 @@ pub struct Finish<'a> {
     /// Scale and shift.
     pub norm: Option<[&'a [f32]; 2]>,
     pub addend: Option<&'a [f32]>,
-    pub activation: Option<Activation>,
-    pub gate: Option<(Activation, &'a [f32])>,
+    pub activation: Option<Function>,
+    pub gate: Option<(Function, &'a [f32])>,
 }
 
 /// A channels-last tensor that is being written.
@@ -38,14 +38,14 @@ impl Destination<'_> {
         assert!(per_channel.all(|row| row.len() >= channels));
         assert!(per_value.all(|tensor| tensor.len() >= values.len()));
 
-        let gate = finish.gate.and_then(|(gate, y)| Some((activation::slope(gate)?, y)));
-        let slope = finish.activation.and_then(activation::slope);
+        let gate = finish.gate.and_then(|(gate, y)| Some((function::slope(gate)?, y)));
+        let slope = finish.activation.and_then(function::slope);
         kernel(&Sink { values: Shared::new(values), channels, finish, slope, gate });
-        if let Some(curve @ (Activation::Sigmoid | Activation::Tanh)) = finish.activation {
-            activation::apply(team, curve, values);
+        if let Some(curve @ (Function::Sigmoid | Function::Tanh)) = finish.activation {
+            function::apply_in_place(team, curve, values);
         }
         if let (Some((curve, y)), None) = (finish.gate, gate) {
-            activation::gate(team, curve, y, values);
+            function::gate(team, curve, y, values);
         }
     }
 
@@ -120,7 +120,7 @@ impl Sink<'_> {
             }
             match self.slope {
                 None => {
-                    if let Some(Activation::Clip(least, most)) = self.finish.activation {
+                    if let Some(Function::Clip(least, most)) = self.finish.activation {
                         let (least, most) = (S::splat(least), S::splat(most));
                         for v in &mut v {
                             *v = (*v - most).if_positive(most, least.max(*v));

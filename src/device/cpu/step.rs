@@ -1,19 +1,24 @@
 //! From each kind of call to its kernel: what it plans ahead, what it needs, and how it runs.
 
+use std::ops::Range;
+
 use super::conv::{Algorithm, Convolution, Learning, Pass, Weights};
 use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
 use super::team::{Needs, Team};
-use super::{Machine, combine, function, loss, norm, pooling, reorder};
+use super::{Machine, combine, function, gather, loss, norm, pooling, reorder, sums, wholes};
 use crate::error::Result;
-use crate::model::custom;
-use crate::program::{BufferId, Call, ConvShape, Dims, NormParameters, Output, ParameterId};
+use crate::ops::{FusedLoss, custom};
+use crate::program::{
+    BufferId, Call, ConvShape, Dims, NormParameters, Output, ParameterId, Source,
+};
 
 /// What is worked out for a call when the program is loaded.
 #[derive(Debug)]
 pub enum Plan {
-    Convolution(Box<Convolution>),
+    /// With the room for its transformed weights, if it keeps those.
+    Convolution(Box<Convolution>, Option<Range<usize>>),
     /// The call says everything.
     Plain(Needs),
 }
@@ -29,15 +34,12 @@ impl Plan {
         choose: impl Fn(Machine, &ConvShape, Pass) -> Algorithm,
     ) -> Self {
         let convolution = |shape, pass| {
-            Self::Convolution(Box::new(Convolution::new(
-                machine,
-                shape,
-                pass,
-                choose(machine, shape, pass),
-            )))
+            let plan = Convolution::new(machine, shape, pass, choose(machine, shape, pass));
+            Self::Convolution(Box::new(plan), None)
         };
         match call {
             Call::Conv { shape, .. } => convolution(shape, Pass::Forward),
+            Call::ConvBackward { x: None, dx: None, .. } => Self::Plain(Needs::default()),
             Call::ConvBackward { shape, x, dx, .. } => {
                 convolution(shape, Pass::Backward { wants_dx: dx.is_some(), learns: x.is_some() })
             }
@@ -52,17 +54,16 @@ impl Plan {
         }
     }
 
-    pub fn needs(&self) -> Needs {
-        match self {
-            Self::Convolution(plan) => plan.needs(),
+    pub fn needs(&self, call: &Call) -> Needs {
+        let own = match self {
+            Self::Convolution(plan, _) => plan.needs(),
             Self::Plain(needs) => *needs,
-        }
-    }
-
-    pub fn convolution(&self) -> &Convolution {
-        match self {
-            Self::Convolution(plan) => plan,
-            Self::Plain(_) => unreachable!("a plan is made from its call"),
+        };
+        match call {
+            Call::ConvBackward { shape, bias: Some(_), .. } => {
+                own.max(sums::needs(shape.output, 1))
+            }
+            _ => own,
         }
     }
 }
@@ -82,6 +83,10 @@ impl Context<'_> {
         let (read, write) = (|id| memory.read(id), |id| memory.write(id));
         match *call {
             Call::Copy { x, y } => reorder::copy(team, read(x), write(y)),
+            Call::Zero { y } => write(y).fill(0.0),
+            Call::Convert { from, to, len, x, y } => {
+                wholes::convert(team, [from, to], len, read(x), write(y))
+            }
             Call::Transpose { batch, rows, columns, x, y } => {
                 reorder::transpose(team, [batch, rows, columns], read(x), write(y));
             }
@@ -94,12 +99,38 @@ impl Context<'_> {
                 );
             }
             Call::Constant { ref values, y } => write(y).copy_from_slice(values),
+            Call::Load { parameter, y } if memory.stored(parameter).is_kernel() => {
+                memory.stored(parameter).unpack(memory.parameter(parameter), write(y))
+            }
             Call::Load { parameter, y } => {
                 reorder::copy(team, memory.parameter(parameter), write(y))
             }
+            Call::Learn { parameter, gradient } if memory.stored(parameter).is_kernel() => {
+                let (all, stored) = memory.parameter_mut(parameter);
+                stored.collect(all, read(gradient));
+            }
             Call::Learn { parameter, gradient } => self.learner(parameter).learn(read(gradient)),
+            Call::Update { parameter } => {
+                Learner::apply_collected(team, self.update(), memory.parameter_mut(parameter))
+            }
             Call::Combine { ref combination, a, b, y } => {
                 combine::run(team, combination, read(a), b.map(read), write(y))
+            }
+            Call::CombineWholes { ref combination, a, b, y } => {
+                wholes::combine(team, combination, read(a), b.map(read), write(y))
+            }
+            Call::Gather { lookup, indexes, x, y } => {
+                let x = match x {
+                    Source::Buffer(x) => read(x),
+                    Source::Parameter(x) => memory.parameter(x),
+                };
+                gather::gather(team, &lookup, read(indexes), x, write(y));
+            }
+            Call::ScatterAdd { lookup, indexes, x, y } => {
+                gather::scatter_add(team, &lookup, read(indexes), read(x), write(y))
+            }
+            Call::CheckIndexes { indexes, ref range, fault, trailer } => {
+                wholes::check(read(indexes), range, fault, write(trailer))
             }
             Call::Function { function, x, dy, y } => {
                 function::apply(team, function, read(x), dy.map(read), write(y))
@@ -125,11 +156,14 @@ impl Context<'_> {
             Call::Conv { shape, x, weight, bias, y } => {
                 let mut y = self.destination(y, shape.output);
                 y.finish.bias = bias.map(|bias| memory.parameter(bias));
-                let weights = match plan.convolution().prepared_len() {
-                    Some(_) => Weights::Prepared(memory.prepared(weight)),
+                let Plan::Convolution(plan, room) = plan else {
+                    unreachable!("a plan is made from its call")
+                };
+                let weights = match room {
+                    Some(room) => Weights::Prepared(memory.prepared(room)),
                     None => Weights::Fixed(memory.parameter(weight)),
                 };
-                plan.convolution().run(team, common, read(x), weights, Some(y));
+                plan.run(team, common, read(x), weights, Some(y));
             }
             Call::ConvBackward { shape, x, weight, bias, dy, dx } => {
                 let weights = match x {
@@ -141,7 +175,17 @@ impl Context<'_> {
                     }),
                 };
                 let dx = dx.map(|dx| self.destination(dx, shape.input));
-                plan.convolution().run(team, common, read(dy), weights, dx);
+                if let Plan::Convolution(plan, _) = plan {
+                    plan.run(team, common, read(dy), weights, dx);
+                }
+                if let (None, Some(bias)) = (x, bias) {
+                    self.learner(bias).learn(sums::of_channels(
+                        team,
+                        common,
+                        shape.output,
+                        read(dy),
+                    ));
+                }
             }
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
                 let statistics = write(statistics);
@@ -161,14 +205,11 @@ impl Context<'_> {
                 dx,
             } => {
                 let NormParameters { weight, bias, .. } = parameters;
-                let affine = if learn {
-                    norm::Affine::Learning {
-                        weight: self.learner(weight),
-                        bias: self.learner(bias),
-                    }
-                } else {
-                    norm::Affine::Frozen { weight: memory.parameter(weight) }
+                let affine = match learn[0] {
+                    true => norm::Weight::Learning(self.learner(weight)),
+                    false => norm::Weight::Frozen(memory.parameter(weight)),
                 };
+                let affine = (affine, learn[1].then(|| self.learner(bias)));
                 let (x, statistics, dy) = (x.map(read), read(statistics), read(dy));
                 let backward = norm::Backward { dims, x, statistics, batch_statistics, dy };
                 backward.run(team, common, affine, dx.map(|dx| self.destination(dx, dims)));
@@ -183,10 +224,14 @@ impl Context<'_> {
             Call::AveragePoolBackward { shape, dy, dx } => {
                 pooling::backward(team, &shape, None, read(dy), write(dx));
             }
-            Call::Loss { loss, dims, output, target, row_weights, value, gradient } => {
+            Call::Loss { loss, dims, output, classes, target, row_weights, value, gradient } => {
                 let (output, row_weights) = (read(output), read(row_weights));
                 let target = target.map(read).unwrap_or_default();
-                let evaluation = loss::Evaluation { loss, dims, output, target, row_weights };
+                let classes = classes.map(read).filter(|classes| {
+                    target.is_empty() || wholes::at(classes, 0) != FusedLoss::NO_CLASSES
+                });
+                let evaluation =
+                    loss::Evaluation { loss, dims, output, classes, target, row_weights };
                 write(value)[0] = evaluation.run(team, common, write(gradient));
             }
         }
@@ -207,10 +252,12 @@ impl Context<'_> {
         Destination { values: self.memory.write(buffer), channels: dims.channels, finish }
     }
 
+    fn update(&self) -> Update {
+        self.update.expect("only the backward phase of a program with an optimizer learns")
+    }
+
     fn learner(&self, parameter: ParameterId) -> Learner<'_> {
-        let update =
-            self.update.expect("only the backward phase of a program with an optimizer learns");
-        Learner::new(self.team.isa, update, self.memory.parameter_mut(parameter))
+        Learner::new(self.team.isa, self.update(), self.memory.parameter_mut(parameter))
     }
 
     /// Fills the first two rows of `statistics`.

@@ -4,8 +4,9 @@ use bytemuck::NoUninit;
 
 use super::api::Address;
 use super::kernels::THREADS;
-use crate::model;
-use crate::program::{Axis, Combination, ConvShape, Dims};
+use crate::model::Optimizer;
+use crate::ops;
+use crate::program::{self, Axis, Combination, ConvShape, Dims};
 
 /// Fills the largest GPUs. It is the same on all, as it sets the order of sums.
 pub const MAX_BLOCKS: usize = 2048;
@@ -20,42 +21,34 @@ pub fn lanes(count: usize) -> usize {
     count.next_power_of_two().min(32)
 }
 
-/// An `Activation` or a `Function`: its kind, and up to two numbers.
+/// Its kind, and up to two numbers.
 #[repr(C)]
 #[derive(Clone, Copy, NoUninit)]
-pub struct Curve(u32, f32, f32);
+pub struct Function(u32, f32, f32);
 
-impl From<Option<model::Activation>> for Curve {
-    fn from(activation: Option<model::Activation>) -> Self {
-        use model::Activation::*;
-        match activation {
-            None => Self(0, 0.0, 0.0),
-            Some(Relu) => Self(1, 0.0, 0.0),
-            Some(LeakyRelu(slope)) => Self(2, slope, 0.0),
-            Some(Sigmoid) => Self(3, 0.0, 0.0),
-            Some(Tanh) => Self(4, 0.0, 0.0),
-            Some(Clip(least, most)) => Self(5, least, most),
-        }
-    }
-}
-
-impl From<model::Function> for Curve {
-    fn from(function: model::Function) -> Self {
-        use model::Function::*;
+impl From<Option<ops::Function>> for Function {
+    fn from(function: Option<ops::Function>) -> Self {
+        use ops::Function::*;
+        let Some(function) = function else { return Self(0, 0.0, 0.0) };
         match function {
-            Silu => Self(0, 0.0, 0.0),
-            Gelu => Self(1, 0.0, 0.0),
-            GeluTanh => Self(2, 0.0, 0.0),
-            HardSwish => Self(3, 0.0, 0.0),
-            HardSigmoid(slope, offset) => Self(4, slope, offset),
-            Elu(alpha) => Self(5, alpha, 0.0),
-            Softplus => Self(6, 0.0, 0.0),
-            Erf => Self(7, 0.0, 0.0),
-            Exp => Self(8, 0.0, 0.0),
-            Log => Self(9, 0.0, 0.0),
-            Abs => Self(10, 0.0, 0.0),
-            Power(power) => Self(11, power, 0.0),
-            Affine(scale, shift) => Self(12, scale, shift),
+            Relu => Self(1, 0.0, 0.0),
+            LeakyRelu(slope) => Self(2, slope, 0.0),
+            Sigmoid => Self(3, 0.0, 0.0),
+            Tanh => Self(4, 0.0, 0.0),
+            Clip(least, most) => Self(5, least, most),
+            Silu => Self(6, 0.0, 0.0),
+            Gelu => Self(7, 0.0, 0.0),
+            GeluTanh => Self(8, 0.0, 0.0),
+            HardSwish => Self(9, 0.0, 0.0),
+            HardSigmoid(slope, offset) => Self(10, slope, offset),
+            Elu(alpha) => Self(11, alpha, 0.0),
+            Softplus => Self(12, 0.0, 0.0),
+            Erf => Self(13, 0.0, 0.0),
+            Exp => Self(14, 0.0, 0.0),
+            Log => Self(15, 0.0, 0.0),
+            Abs => Self(16, 0.0, 0.0),
+            Power(power) => Self(17, power, 0.0),
+            Affine(scale, shift) => Self(18, scale, shift),
         }
     }
 }
@@ -75,7 +68,7 @@ pub struct Terms {
     b: Address,
     kept: Axes,
     summed: Axes,
-    operator: u32,
+    combiner: u32,
     scale: f32,
 }
 
@@ -88,7 +81,7 @@ impl Terms {
             }
             Axes { count: given.len() as u32, axes }
         });
-        Self { a, b, kept, summed, operator: combination.operator as u32, scale: combination.scale }
+        Self { a, b, kept, summed, combiner: combination.combiner as u32, scale: combination.scale }
     }
 }
 
@@ -99,8 +92,8 @@ pub struct Epilogue {
     pub norm: Address,
     pub addend: Address,
     pub gate_output: Address,
-    pub activation: Curve,
-    pub gate: Curve,
+    pub activation: Function,
+    pub gate: Function,
 }
 
 #[repr(C)]
@@ -129,11 +122,11 @@ impl Columns {
 
     /// If its outputs are too few to give each one thread, and its sums long.
     pub fn of_combination(
-        Combination { operator, kept, summed, .. }: &Combination,
+        Combination { combiner, kept, summed, .. }: &Combination,
     ) -> Option<Self> {
         let (rows, channels) = (Axis::count(summed), Axis::count(kept));
         let long =
-            *operator != crate::program::Operator::Largest && rows > 128 && channels < 1 << 16;
+            *combiner != crate::program::Combiner::Largest && rows > 128 && channels < 1 << 16;
         long.then_some(Self { matrices: 1, rows, channels })
     }
 
@@ -171,11 +164,18 @@ impl Columns {
     }
 }
 
-/// The `Clock` in device memory, as values: the rate and the count, then what a step derives.
-pub const CLOCK_LEN: usize = 8;
+/// The `Clock` in device memory, in words: the options and the count, then what a step derives.
+pub const CLOCK_LEN: usize = 24;
 
-pub fn clock(steps: u64, learning_rate: f64) -> [f32; CLOCK_LEN] {
-    bytemuck::cast([learning_rate.to_bits(), steps, 0, 0])
+pub fn clock(steps: u64, optimizer: &Optimizer) -> [f32; CLOCK_LEN] {
+    let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
+    let [decay, decoupled] = optimizer.decays();
+    let mut words = [0u64; CLOCK_LEN / 2];
+    words[..6].copy_from_slice(
+        &[learning_rate, momentum, beta2, epsilon, decay, decoupled].map(f64::to_bits),
+    );
+    words[6] = steps;
+    bytemuck::cast(words)
 }
 
 #[repr(C)]
@@ -184,13 +184,27 @@ pub struct Learned {
     pub values: Address,
     pub first: Address,
     pub second: Address,
+    pub sums: Address,
     pub clock: Address,
-    pub momentum: f32,
-    pub first_rate: f32,
-    pub beta2: f32,
-    pub second_rate: f32,
-    pub epsilon: f32,
-    pub decay: f32,
+    pub formula: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Lookup {
+    indexes: Address,
+    /// The outer size, the size, the count, the inner size, the width, and whether it is by value.
+    numbers: [u32; 6],
+}
+
+impl Lookup {
+    pub fn new(lookup: program::Lookup, indexes: Address) -> Self {
+        let program::Lookup { outer, size, count, inner, width, by_value } = lookup;
+        Self {
+            indexes,
+            numbers: [outer, size, count, inner, width, by_value.into()].map(|n| n as u32),
+        }
+    }
 }
 
 #[repr(C)]
@@ -229,6 +243,7 @@ impl From<&ConvShape> for Pool {
 #[derive(Clone, Copy, NoUninit)]
 pub struct Scored {
     pub output: Address,
+    pub classes: Address,
     pub target: Address,
     pub row_weights: Address,
     pub gradient: Address,

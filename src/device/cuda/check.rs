@@ -5,8 +5,10 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::device::{Device, Executor, Ports};
 use crate::error::Result;
-use crate::model::{GradientRule, Learning, Loss, Model, Network, Optimizer, OptimizerKind, Role};
-use crate::program::{Compiler, ParameterId, Phase, Program, Space, StageSpec};
+use crate::model::{GradientRule, Learning, Model, Network, Optimizer, OptimizerKind, Role};
+use crate::ops::FusedLoss;
+use crate::program::{Compiler, ParameterId, Phase, Program, Space, StageSpec, Trailer};
+use crate::tensor::{DType, Data};
 
 pub struct Case {
     pub name: &'static str,
@@ -14,13 +16,14 @@ pub struct Case {
     input: &'static [usize],
     /// As in a model file.
     layers: &'static str,
-    loss: Loss,
+    /// As in a model file too. A list of layers may read the targets `class` and `values`.
+    loss: &'static str,
     optimizer: OptimizerKind,
     momentum: f64,
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 11] = [
+pub const CASES: [Case; 14] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -30,7 +33,7 @@ pub const CASES: [Case; 11] = [
             { type = "leaky_relu" },
             { type = "conv", channels = 36, kernel = 3, dilation = 2, padding = 1, bias = false },
             { type = "tanh" }, { type = "conv", channels = 3, kernel = 1, stride = 2 },"#,
-        loss: Loss::Mse,
+        loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.0,
     },
@@ -44,7 +47,7 @@ pub const CASES: [Case; 11] = [
             { type = "add", from = "b" }, { type = "sigmoid", name = "c" },
             { type = "concat", from = ["c", "a", "b"] }, { type = "batch_norm" },
             { type = "conv", channels = 3, kernel = 1 }, { type = "batch_norm" },"#,
-        loss: Loss::L1,
+        loss: "'l1'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.9,
     },
@@ -57,7 +60,7 @@ pub const CASES: [Case; 11] = [
             { type = "avg_pool", kernel = [2, 3], stride = [2, 1], padding = [0, 1] },
             { type = "flatten" }, { type = "linear", features = 20 }, { type = "tanh" },
             { type = "linear", features = 301 },"#,
-        loss: Loss::CrossEntropy,
+        loss: "'cross-entropy'",
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
     },
@@ -69,7 +72,7 @@ pub const CASES: [Case; 11] = [
             { type = "global_max_pool", name = "b" }, { type = "global_avg_pool", from = "a" },
             { type = "add", from = "b" }, { type = "flatten" }, { type = "linear", features = 3 },
             { type = "sigmoid" },"#,
-        loss: Loss::Bce,
+        loss: "'bce'",
         optimizer: OptimizerKind::AdamW,
         momentum: 0.9,
     },
@@ -85,7 +88,7 @@ pub const CASES: [Case; 11] = [
             { type = "avg_pool", kernel = 3, stride = 2, padding = 1, ceil_mode = true, count_include_pad = false },
             { type = "max_pool", kernel = 2, ceil_mode = true }, { type = "resize", scale = 1.5, mode = "bilinear" },
             { type = "pad", padding = 1, mode = "reflect" }, { type = "dropout", p = 0.3 },"#,
-        loss: Loss::Mse,
+        loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.9,
     },
@@ -99,7 +102,7 @@ pub const CASES: [Case; 11] = [
             { type = "parameter", shape = [6], values = 1 }, { type = "mul", from = "c", name = "d" },
             { type = "mean", dims = [1], keepdim = true }, { type = "sub", from = "d" },
             { type = "slice", start = 2, step = 3 }, { type = "log_softmax" },"#,
-        loss: Loss::Mse,
+        loss: "'mse'",
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
     },
@@ -112,7 +115,7 @@ pub const CASES: [Case; 11] = [
             { type = "elu" }, { type = "erf" }, { type = "exp", name = "b" },
             { type = "hard_sigmoid", from = "a" }, { type = "div", from = "b" }, { type = "softplus" },
             { type = "pow", exponent = 1.5 }, { type = "log" }, { type = "abs" },"#,
-        loss: Loss::Mse,
+        loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.0,
     },
@@ -120,7 +123,7 @@ pub const CASES: [Case; 11] = [
         name: "cross-entropy for each pixel",
         input: &[3, 2, 7, 9],
         layers: r#"{ type = "conv", channels = 4, kernel = 1 }, { type = "conv", channels = 11, kernel = 1 },"#,
-        loss: Loss::CrossEntropy,
+        loss: "'cross-entropy'",
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
     },
@@ -128,7 +131,7 @@ pub const CASES: [Case; 11] = [
         name: "mean-square",
         input: &[3, 2, 9, 11],
         layers: r#"{ type = "conv", channels = 3, kernel = 3 }, { type = "sigmoid" },"#,
-        loss: Loss::MeanSquare,
+        loss: "'mean-square'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.0,
     },
@@ -136,7 +139,44 @@ pub const CASES: [Case; 11] = [
         name: "flow",
         input: &[3, 4, 11, 13],
         layers: r#"{ type = "conv", channels = 4, kernel = 1 }, { type = "conv", channels = 2, kernel = 3, padding = 1 },"#,
-        loss: Loss::Flow { smoothness: 0.5 },
+        loss: "'flow:lambda=0.5'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        name: "shared weights, a loss of several terms",
+        input: &[3, 4, 9, 7],
+        layers: r#"
+            { type = "conv", name = "c", channels = 4, kernel = 3 }, { type = "batch_norm", name = "n", frozen = "bias" },
+            { type = "conv_transpose", channels = 4, kernel = 3, share = "c" }, { type = "batch_norm", share = "n" },
+            { type = "linear", name = "l", features = 11, frozen = "weight" }, { type = "tanh" },
+            { type = "linear", name = "y", features = 7, share = "l.weight", transposed = true },
+            { type = "parameter", shape = [4, 4, 3, 3], share = "c.weight" }, { type = "slice", dim = 2, end = 1 },
+            { type = "sum", dims = [0, 3] }, { type = "reshape", shape = [1, 1] }, { type = "mul", from = "y" },"#,
+        loss: r#"[{ type = "cross_entropy", from = ["output", "class"] }, { type = "mse", from = ["output", "values"], weight = 0.3 }]"#,
+        optimizer: OptimizerKind::Adam,
+        momentum: 0.9,
+    },
+    Case {
+        name: "whole numbers, embeddings, gathers, choices",
+        input: &[3, 6, 50],
+        layers: r#"
+            { type = "scale", factor = 2.9, shift = 3 }, { type = "cast", name = "i", dtype = "int64" },
+            { type = "embedding", rows = 6, features = 5, padding_idx = 2 }, { type = "mean", name = "e", dims = [3] },
+            { type = "gather", name = "g", from = "i" }, { type = "scatter_add", name = "s", from = ["e", "i", "g"] },
+            { type = "mul", from = ["i", "i"] }, { type = "cast", name = "b", dtype = "uint8" },
+            { type = "le", name = "low", from = ["b", "i"] }, { type = "where", name = "w", from = ["s", "g"] },
+            { type = "where", from = ["low", "i", "b"] }, { type = "gather", indexes = [5, 4, 3, 2, 1, 0] },
+            { type = "gt", from = "input" }, { type = "mul", from = "w" },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.9,
+    },
+    Case {
+        name: "indexes out of range",
+        input: &[3, 300],
+        layers: r#"{ type = "scale", factor = 9 }, { type = "cast", dtype = "int64" }, { type = "embedding", rows = 7, features = 2 },"#,
+        loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.0,
     },
@@ -144,7 +184,7 @@ pub const CASES: [Case; 11] = [
         name: "linear, one sample",
         input: &[1, 37],
         layers: r#"{ type = "linear", features = 300 }, { type = "relu" }, { type = "linear", features = 1 },"#,
-        loss: Loss::Mse,
+        loss: "'mse'",
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
     },
@@ -172,7 +212,15 @@ impl Trace {
 
 impl Case {
     pub fn trace(&self, device: &dyn Device) -> Result<Trace> {
-        let text = format!("input = {:?}\nlayers = [{}]", &self.input[1..], self.layers);
+        let mut text = format!(
+            "input = {:?}\nlayers = [{}]\nloss = {}",
+            &self.input[1..],
+            self.layers,
+            self.loss
+        );
+        if self.loss.starts_with('[') {
+            text += "\ntargets = [{ name = 'class', classes_of = 'output' }, { name = 'values', like = 'output' }]";
+        }
         let network = Network::new(Model::parse(self.name, &text)?, &[self.input.to_vec()])?;
         let optimizer = Optimizer {
             learning_rate: 0.01,
@@ -183,12 +231,19 @@ impl Case {
             ..Optimizer::new(self.optimizer)
         };
         let stage = StageSpec { layers: 0..network.layer_count(), later_stages: 0 };
-        let learning = Learning { loss: self.loss, optimizer, gradients: GradientRule::Matched };
-        let program = Compiler::new(network, Some(learning))?.compile(&stage);
-        self.learn(&program, &mut *device.load(&program)?)
+        let learning = |loss| Learning { loss, optimizer, gradients: GradientRule::Matched };
+        let learning = network.model.default_loss.clone().map(learning);
+        let compiler = Compiler::new(network, learning)?;
+        let program = compiler.compile(&stage);
+        self.learn(&compiler, &program, &mut *device.load(&program)?)
     }
 
-    fn learn(&self, program: &Program, executor: &mut dyn Executor) -> Result<Trace> {
+    fn learn(
+        &self,
+        compiler: &Compiler,
+        program: &Program,
+        executor: &mut dyn Executor,
+    ) -> Result<Trace> {
         let mut random = ChaCha8Rng::seed_from_u64(1);
         let mut draw = |len, low: f32, high: f32| -> Vec<f32> {
             (0..len).map(|_| random.random_range(low..high)).collect()
@@ -210,6 +265,18 @@ impl Case {
             let mut target = draw(program.space_len(Space::Target), 0.0, 1.0);
             let row_weights: &[f32] = if self.input[0] == 1 { &[1.0] } else { &[0.25, 0.0, 0.75] };
             target[..row_weights.len()].copy_from_slice(row_weights);
+            if let Some(classes) =
+                compiler.targets().first().filter(|t| t.value.dtype == DType::I64)
+            {
+                let end = compiler.network.output_shapes()[0][1] as f32;
+                let mut numbers: Vec<i64> =
+                    draw(classes.value.len(), 0.0, end).iter().map(|&n| n as i64).collect();
+                // Cross-entropy by its name takes turns with probabilities.
+                if step % 2 == 1 && compiler.targets().len() == 1 {
+                    numbers[0] = FusedLoss::NO_CLASSES;
+                }
+                compiler.target_layout().write(&mut target, 1, &Data::I64(numbers));
+            }
             let mut output = vec![0.0; program.space_len(Space::Output)];
             let learning = [Phase::Forward, Phase::Loss, Phase::Backward];
             let inference = [program.inference_phase(), Phase::Loss];
@@ -220,11 +287,18 @@ impl Case {
                     Ports { input, target: &target, output: &mut output, ..Ports::default() },
                 )?;
             }
-            let parts = program.buffers.iter().filter(|place| place.space == Space::Output);
-            trace.extend(parts.map(|place| output[place.range()].to_vec()));
+            let Trailer { loss, fault, index } = Trailer::of(&output);
+            trace.push(output[..compiler.network.output_types()[0].len()].to_vec());
+            trace.push(vec![loss]);
+            trace.extend(program.reports_faults.then(|| vec![fault as f32, index as f32]));
             if step == 1 {
                 // A graph must see the change.
-                executor.set_optimizer(5, 0.02)?;
+                let changed = program.optimizer.map(|own| Optimizer {
+                    learning_rate: 0.02,
+                    weight_decay: 0.2,
+                    ..own
+                });
+                changed.map_or(Ok(()), |changed| executor.set_optimizer(5, &changed))?;
             }
         }
         for (id, parameter) in program.parameters.iter().enumerate() {

@@ -8,7 +8,7 @@ use super::cudnn::{Operands, Pass};
 use super::driver::Stream;
 use super::memory::Memory;
 use crate::error::Result;
-use crate::model::Window;
+use crate::ops::Window;
 use crate::program::ConvShape;
 
 /// What NVIDIA recommends for its largest GPUs. Without one, every graph would allocate its own.

@@ -17,11 +17,12 @@ use crate::error::{Error, Result};
 pub const THREADS: usize = 256;
 
 /// Joined in this order into one program.
-pub const SOURCES: [(&str, &str); 8] = [
+pub const SOURCES: [(&str, &str); 9] = [
     ("common.cu", include_str!("kernels/common.cu")),
+    ("function.cu", include_str!("kernels/function.cu")),
     ("layout.cu", include_str!("kernels/layout.cu")),
     ("combine.cu", include_str!("kernels/combine.cu")),
-    ("function.cu", include_str!("kernels/function.cu")),
+    ("index.cu", include_str!("kernels/index.cu")),
     ("optimizer.cu", include_str!("kernels/optimizer.cu")),
     ("norm.cu", include_str!("kernels/norm.cu")),
     ("pool.cu", include_str!("kernels/pool.cu")),

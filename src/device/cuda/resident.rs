@@ -10,6 +10,7 @@ use super::storage::{Layout, Storage, reorder};
 use super::{Cuda, Gpu, arguments};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
+use crate::model::Optimizer;
 use crate::program::{Call, ParameterId, Phase, Program, Space};
 
 /// Each lane is a set of messages, so that one can travel while a phase works on another.
@@ -65,7 +66,7 @@ impl Resident {
                 this.graphs.insert((phase, slot, lane), graph);
             }
         }
-        this.set_optimizer(0, program.optimizer.map_or(0.0, |optimizer| optimizer.learning_rate))?;
+        program.optimizer.map_or(Ok(()), |optimizer| this.set_optimizer(0, &optimizer))?;
         Ok(this)
     }
 
@@ -204,11 +205,10 @@ impl Executor for Resident {
         self.gpu.stream.read(self.storage.space(Space::Saved, slot, 0))
     }
 
-    fn set_optimizer(&mut self, steps: u64, learning_rate: f64) -> Result<()> {
-        self.gpu.stream.write(
-            &arguments::clock(steps, learning_rate),
-            self.storage.at(&self.storage.layout.clock),
-        )
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {
+        self.gpu
+            .stream
+            .write(&arguments::clock(steps, optimizer), self.storage.at(&self.storage.layout.clock))
     }
 
     fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {

@@ -19,7 +19,7 @@ pub const MESSAGES: [Space; 5] =
 
 /// The parts of the one block that the compute stream has to itself.
 pub struct Layout {
-    /// Each parameter's values, then its moments.
+    /// Each parameter's [copies](Program::copies).
     pub parameters: Vec<Vec<Range<usize>>>,
     pub clock: Range<usize>,
     constant: Range<usize>,
@@ -67,6 +67,11 @@ impl Layout {
                 Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                     Columns::of_pool(shape)
                 }
+                Call::Learn { parameter, .. } => {
+                    let parameter = &program.parameters[parameter.0].parameter;
+                    gradient = gradient.max(kernel_sizes(parameter).map_or(0, |_| parameter.len()));
+                    None
+                }
                 Call::Combine { combination, .. } => Columns::of_combination(combination),
                 _ => None,
             };
@@ -78,7 +83,7 @@ impl Layout {
             end += len.next_multiple_of(ALIGNMENT);
             start..start + len
         };
-        let copies = |p| vec![p; 1 + program.moments(p)].into_iter().map(|p| p.parameter.len());
+        let copies = |p| vec![p; program.copies(p)].into_iter().map(|p| p.parameter.len());
         Ok(Self {
             parameters: program
                 .parameters
@@ -89,8 +94,7 @@ impl Layout {
             constant: take(program.space_len(Space::Constant)),
             scratch: take(program.space_len(Space::Scratch)),
             saved: (0..program.slots).map(|_| take(program.space_len(Space::Saved))).collect(),
-            // A loss keeps one number here.
-            gradient: take(gradient.max(1)),
+            gradient: take(gradient),
             parts: take(parts),
             workspace: take(room),
             len: end,
@@ -118,7 +122,7 @@ impl Storage {
         self.block.span.slice(part.clone())
     }
 
-    /// Copy 0 is the values, and the others are the moments. One that it lacks is empty.
+    /// A copy that it lacks is empty.
     pub fn parameter(&self, id: ParameterId, copy: usize) -> Span {
         self.layout.parameters[id.0].get(copy).map(|part| self.at(part)).unwrap_or_default()
     }
@@ -138,12 +142,15 @@ impl Storage {
     }
 }
 
+/// Its inputs and its taps, if it is a kernel that cuDNN lays out otherwise than PyTorch.
+pub fn kernel_sizes(parameter: &Parameter) -> Option<[usize; 2]> {
+    let shape = (parameter.role == Role::Kernel).then_some(&parameter.shape)?;
+    Some([shape[1], shape[2..].iter().product()]).filter(|sizes| !sizes.contains(&1))
+}
+
 /// Swaps PyTorch's `[out, in, taps]` for cuDNN's `[out, taps, in]`, or back.
 pub fn reorder(parameter: &Parameter, values: &[f32], to_device: bool) -> Vec<f32> {
-    if parameter.role != Role::Kernel {
-        return values.to_vec();
-    }
-    let (inputs, taps) = (parameter.shape[1], parameter.shape[2..].iter().product());
+    let Some([inputs, taps]) = kernel_sizes(parameter) else { return values.to_vec() };
     let columns = if to_device { taps } else { inputs };
     let mut result = Vec::with_capacity(values.len());
     for filter in values.chunks(inputs * taps) {

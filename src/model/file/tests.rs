@@ -22,9 +22,9 @@ layers = [
 fn shapes_follow_from_the_input() {
     let network = Network::new(parse("m", RESIDUAL).unwrap(), &[vec![2, 3, 9, 12]]).unwrap();
     assert_eq!(network.shape(ValueId(5)), [2, 24, 5, 6]);
-    assert_eq!(network.parameters(1)[0].shape, [8, 8, 3, 5]);
-    assert_eq!(network.parameters(7)[0].name, "7.weight");
-    assert_eq!(network.parameters(7)[0].shape, [4, 24 * 2 * 3]);
+    assert_eq!(network.parameters_of(1).next().unwrap().shape, [8, 8, 3, 5]);
+    assert_eq!(network.parameters_of(7).next().unwrap().name, "7.weight");
+    assert_eq!(network.parameters_of(7).next().unwrap().shape, [4, 24 * 2 * 3]);
     assert_eq!(network.crossing(3), [ValueId(1), ValueId(2), ValueId(3)]);
 }
 
@@ -76,7 +76,7 @@ proptest! {
             Ok(model) => {
                 let shapes = model.input_shapes(1);
                 if let Ok(network) = Network::new(model, &shapes) {
-                    prop_assert!(network.len_of(network.model.outputs[0]) > 0);
+                    prop_assert!(network.output_types()[0].len() > 0);
                 }
             }
             Err(message) => prop_assert!(message.starts_with("line ")),

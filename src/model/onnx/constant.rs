@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Read;
-use crate::model::shape::broadcast;
-use crate::tensor::element_count;
+use crate::ops::shape::broadcast;
+use crate::tensor::{AnyTensor, Data, element_count};
 
 /// For a constant that is computed, unless it is no larger than what it is made from.
 const MAX_COMPUTED: usize = 1 << 24;
@@ -94,7 +94,19 @@ impl Constant {
     }
 
     pub fn wholes(&self) -> Vec<i64> {
-        (0..self.len()).map(|index| self.at(index) as i64).collect()
+        match &self.values {
+            Values::Whole(values) => values.to_vec(),
+            Values::Real(_) => (0..self.len()).map(|index| self.at(index) as i64).collect(),
+        }
+    }
+
+    pub fn tensor(&self) -> AnyTensor {
+        let data = if self.is_real() { Data::F32(self.reals()) } else { Data::I64(self.wholes()) };
+        AnyTensor { shape: self.shape.clone(), data }
+    }
+
+    pub fn equals(&self, other: &Self) -> bool {
+        self.shape == other.shape && (0..self.len()).all(|index| self.at(index) == other.at(index))
     }
 
     /// The value that all of it has, if there is one.

@@ -3,10 +3,14 @@
 use super::Read;
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use crate::model::resample::Border;
-use crate::model::shape::axis;
-use crate::model::window::MAX_WINDOW;
-use crate::model::{AxisMap, Conv, Function, Op, Pool, Reduction, ValueId, Window};
+use crate::model::ValueId;
+use crate::ops::axis_map::Border;
+use crate::ops::shape::axis;
+use crate::ops::window::MAX_WINDOW;
+use crate::ops::{
+    Arithmetic, AxisMap, Conv, ConvTranspose, Function, GlobalPool, Linear, MatMul, Op, Pool,
+    Reduction, Resample, Reshape, Sum, Window,
+};
 
 pub fn reader(operator: &str) -> Option<Reader> {
     Some(match operator {
@@ -19,8 +23,8 @@ pub fn reader(operator: &str) -> Option<Reader> {
         },
         "MaxPool" => |im| pool(im, Reduction::Max),
         "AveragePool" => |im| pool(im, Reduction::Average),
-        "GlobalMaxPool" => |im| im.apply(Op::GlobalPool(Reduction::Max)),
-        "GlobalAveragePool" => |im| im.apply(Op::GlobalPool(Reduction::Average)),
+        "GlobalMaxPool" => |im| im.apply(GlobalPool(Reduction::Max)),
+        "GlobalAveragePool" => |im| im.apply(GlobalPool(Reduction::Average)),
         "ReduceMean" | "ReduceSum" | "ReduceMax" => reduce,
         _ => return None,
     })
@@ -100,9 +104,9 @@ fn conv(im: &mut Importer) -> Read<Known> {
         let before = std::mem::take(&mut conv.window.padding);
         let pad = |axis: usize| {
             let (before, after) = (before[axis] as i32, after[axis] as i32);
-            (axis as isize - 2, AxisMap::Pad { before, after, border: Border::Zeros })
+            AxisMap::Pad { before, after, border: Border::Zeros }
         };
-        x = im.layer(Op::Resample { maps: vec![pad(0), pad(1)], spatial: true }, &[x])?;
+        x = im.layer(Resample::spatial([0, 1].map(pad)), &[x])?;
     }
     im.layer_with(Op::Conv(conv), &[x], weights).map(Known::Value)
 }
@@ -116,10 +120,10 @@ fn conv_transpose(im: &mut Importer) -> Read<Known> {
     }
     let conv = Conv { channels: weights[0].shape[1] * conv.groups, ..conv };
     let [output_padding] = pairs(im, "output_padding", im.shape(x).len(), 0)?;
-    im.layer_with(Op::ConvTranspose { conv, output_padding }, &[x], weights).map(Known::Value)
+    im.layer_with(ConvTranspose { conv, output_padding }, &[x], weights).map(Known::Value)
 }
 
-/// A linear layer, if `matrix` is the transpose of a weight.
+/// A linear layer, if `matrix` is the transpose of a weight, or is a shared one.
 fn product(im: &mut Importer, x: ValueId, matrix: Known) -> Read<ValueId> {
     if let Known::Constant(constant @ Constant { origin: Some(origin), .. }) = &matrix
         && let [_, features] = constant.shape[..]
@@ -128,11 +132,15 @@ fn product(im: &mut Importer, x: ValueId, matrix: Known) -> Read<ValueId> {
         let folded = !im.is_state(constant) && im.graph.declares(module, "weight") != Some(false);
         if origin.transposed || folded {
             let weight = constant.clone().permuted(&[1, 0])?;
-            return im.layer_with(Op::Linear { features, bias: false }, &[x], vec![weight]);
+            return im.layer_with(Linear::new(features, false), &[x], vec![weight]);
+        }
+        if im.graph.ties(&origin.name) && origin.shape == constant.shape && im.shape(x).len() > 1 {
+            let linear = Linear { features, bias: false, transposed: true };
+            return im.layer_with(linear, &[x], vec![constant.clone()]);
         }
     }
     let matrix = im.value_of(matrix)?;
-    im.layer(Op::MatMul, &[x, matrix])
+    im.layer(MatMul, &[x, matrix])
 }
 
 fn gemm(im: &mut Importer) -> Read<Known> {
@@ -161,19 +169,21 @@ fn gemm(im: &mut Importer) -> Read<Known> {
         Some(addend) => {
             let addend = im.value_of(addend)?;
             let addend = scaled(im, addend, "beta")?;
-            im.layer(Op::ADD, &[y, addend]).map(Known::Value)
+            im.layer(Arithmetic::Add, &[y, addend]).map(Known::Value)
         }
     }
 }
 
 /// Gives `bias` to the linear layer that made `y`, if it can take it.
 pub fn add_bias(im: &mut Importer, y: ValueId, bias: &Constant) -> bool {
-    let Some(&Op::Linear { features, bias: false }) = im.maker(y).map(|layer| &layer.op) else {
+    let Some(&Op::Linear(linear @ Linear { features, bias: false, .. })) =
+        im.maker(y).map(|layer| &layer.op)
+    else {
         return false;
     };
     let fits = bias.shape == [features] && bias.origin.is_some();
     if fits {
-        im.extend(y, Op::Linear { features, bias: true }, bias.clone());
+        im.extend(y, Linear { bias: true, ..linear }, bias.clone());
     }
     fits
 }
@@ -209,9 +219,9 @@ fn reduce(im: &mut Importer) -> Read<Known> {
         ("ReduceMean", true) => Reduction::Average,
         _ => {
             let dims = axes.iter().map(|&axis| axis as isize).collect();
-            return im.apply(Op::Sum { dims, keep, mean: operator == "ReduceMean" });
+            return im.apply(Sum { dims, keep, mean: operator == "ReduceMean" });
         }
     };
-    let pooled = im.layer(Op::GlobalPool(reduction), &[x])?;
-    if keep { Ok(pooled) } else { im.layer(Op::Flatten, &[pooled]) }.map(Known::Value)
+    let pooled = im.layer(GlobalPool(reduction), &[x])?;
+    if keep { Ok(pooled) } else { im.layer(Reshape::Flatten, &[pooled]) }.map(Known::Value)
 }

@@ -2,17 +2,18 @@
 
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use super::proto::kind;
-use super::{Read, dense, norm};
-use crate::model::shape::axis;
-use crate::model::{Activation, Arithmetic, Function, Op, ValueId};
+use super::{Read, dense, logic, norm};
+use crate::model::ValueId;
+use crate::ops::shape::axis;
+use crate::ops::{Arithmetic, Dropout, Function, Op, Softmax};
+use crate::tensor::DType;
 
 #[rustfmt::skip]
 pub fn reader(operator: &str) -> Option<Reader> {
     Some(match operator {
-        "Relu" => |im| im.apply(Op::Activation(Activation::Relu)),
-        "Sigmoid" => |im| im.apply(Op::Activation(Activation::Sigmoid)),
-        "Tanh" => |im| im.apply(Op::Activation(Activation::Tanh)),
+        "Relu" => |im| im.apply(Function::Relu),
+        "Sigmoid" => |im| im.apply(Function::Sigmoid),
+        "Tanh" => |im| im.apply(Function::Tanh),
         "LeakyRelu" => leaky_relu,
         "PRelu" => learned_relu,
         "Clip" => clip,
@@ -30,22 +31,14 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Neg" => |im| unary(im, Some(Function::Affine(-1.0, 0.0)), |x| -x),
         "Floor" => |im| unary(im, None, f64::floor),
         "Ceil" => |im| unary(im, None, f64::ceil),
-        "Not" => |im| unary(im, None, |x| (x == 0.0).into()),
         "Add" => |im| arithmetic(im, Arithmetic::Add),
         "Sub" => |im| arithmetic(im, Arithmetic::Subtract),
         "Mul" => |im| arithmetic(im, Arithmetic::Multiply),
         "Div" => |im| arithmetic(im, Arithmetic::Divide),
         "Pow" => |im| with_number(im, |[x, y]| x.powf(y), |y| Op::Function(Function::Power(y))),
-        "Max" => |im| with_number(im, |[x, y]| x.max(y), |y| Op::Activation(Activation::Clip(y, f32::INFINITY))),
-        "Min" => |im| with_number(im, |[x, y]| x.min(y), |y| Op::Activation(Activation::Clip(f32::NEG_INFINITY, y))),
+        "Max" => |im| with_number(im, |[x, y]| x.max(y), |y| Op::Function(Function::Clip(y, f32::INFINITY))),
+        "Min" => |im| with_number(im, |[x, y]| x.min(y), |y| Op::Function(Function::Clip(f32::NEG_INFINITY, y))),
         "Mod" => modulo,
-        "Equal" => |im| fold(im, Some(false), |[x, y]| (x == y).into()),
-        "Less" => |im| fold(im, Some(false), |[x, y]| (x < y).into()),
-        "Greater" => greater,
-        "IsNaN" => |_| Ok(Known::Guard),
-        "Where" => choose,
-        "Cast" => |im| cast(im, im.number("to", 1.0) as i32),
-        "CastLike" => cast_like,
         "Softmax" => |im| softmax(im, false),
         "LogSoftmax" => |im| softmax(im, true),
         "Dropout" => dropout,
@@ -56,7 +49,7 @@ pub fn reader(operator: &str) -> Option<Reader> {
 
 impl Importer<'_> {
     /// A layer on the node's first input.
-    pub fn apply(&mut self, op: Op) -> Read<Known> {
+    pub fn apply(&mut self, op: impl Into<Op>) -> Read<Known> {
         let x = self.value(0)?;
         self.layer(op, &[x]).map(Known::Value)
     }
@@ -73,7 +66,7 @@ fn function(im: &mut Importer, function: Function) -> Read<Known> {
 }
 
 /// The result is real if an operand is, unless `real` says.
-fn fold<const N: usize>(
+pub fn fold<const N: usize>(
     im: &Importer,
     real: Option<bool>,
     value: impl Fn([f64; N]) -> f64,
@@ -108,27 +101,6 @@ fn with_number(im: &mut Importer, value: fn([f64; 2]) -> f64, op: fn(f32) -> Op)
     }
 }
 
-fn greater(im: &mut Importer) -> Read<Known> {
-    match number(im, 1) {
-        Some(20.0..) if !im.all_fixed() => Ok(Known::Guard),
-        _ => fold(im, Some(false), |[x, y]| (x > y).into()),
-    }
-}
-
-/// The newer exporter guards softplus against overflow, and attention against rows that are all
-/// masked. Ours needs no guard, and a constant mask leaves no such row.
-fn choose(im: &mut Importer) -> Read<Known> {
-    let (Known::Guard, Known::Value(guarded)) = (im.input(0)?, im.input(2)?) else {
-        return fold(im, None, |[wanted, yes, no]| if wanted != 0.0 { yes } else { no });
-    };
-    let maker = im.maker(guarded);
-    let scaled = maker.filter(|layer| matches!(layer.op, Op::Function(Function::Affine(..))));
-    match scaled.map_or(maker, |layer| im.maker(layer.inputs[0])).map(|layer| &layer.op) {
-        Some(Op::Function(Function::Softplus) | Op::Softmax { .. }) => Ok(Known::Value(guarded)),
-        _ => Err("it is supported only on constants and shapes".into()),
-    }
-}
-
 fn modulo(im: &mut Importer) -> Read<Known> {
     let truncated = im.flag("fmod", false);
     fold(im, None, |[x, y]| if truncated { x % y } else { x - y * (x / y).floor() })
@@ -143,6 +115,15 @@ fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
             Multiply => x * y,
             Divide => x / y,
         });
+    }
+    let is_whole =
+        |index| matches!(im.optional(index), Some(Known::Value(x)) if im.dtype(x) != DType::F32);
+    if is_whole(0) || is_whole(1) {
+        let operands = [im.value(0)?, im.value(1)?];
+        if arithmetic == Divide || operands.iter().any(|&x| im.dtype(x) < DType::I64) {
+            return Err("whole numbers cannot be divided, nor uint8 or bool computed with; cast them to float first".into());
+        }
+        return im.layer(arithmetic, &operands).map(Known::Value);
     }
     for (own, other) in [(0, 1), (1, 0)] {
         let Known::Value(x) = im.input(own)? else { continue };
@@ -164,7 +145,7 @@ fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
     let (a, b) = (im.value(0)?, im.value(1)?);
     match gated(im, a, b).or(gated(im, b, a)).filter(|_| arithmetic == Multiply) {
         Some((function, x)) => im.layer(Op::Function(function), &[x]),
-        None => im.layer(Op::Arithmetic(arithmetic), &[a, b]),
+        None => im.layer(arithmetic, &[a, b]),
     }
     .map(Known::Value)
 }
@@ -172,7 +153,7 @@ fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
 /// The function that `x * gate` is, if `gate` is a sigmoid of `x`.
 fn gated(im: &Importer, x: ValueId, gate: ValueId) -> Option<(Function, ValueId)> {
     match im.maker(gate).filter(|layer| layer.inputs == [x])?.op {
-        Op::Activation(Activation::Sigmoid) => Some((Function::Silu, x)),
+        Op::Function(Function::Sigmoid) => Some((Function::Silu, x)),
         Op::Function(Function::HardSigmoid(slope, 0.5)) if slope == 1.0 / 6.0 => {
             Some((Function::HardSwish, x))
         }
@@ -182,21 +163,26 @@ fn gated(im: &Importer, x: ValueId, gate: ValueId) -> Option<(Function, ValueId)
 
 fn leaky_relu(im: &mut Importer) -> Read<Known> {
     match im.number("alpha", 0.01) as f32 {
-        slope if slope >= 0.0 => im.apply(Op::Activation(Activation::LeakyRelu(slope))),
+        slope if slope >= 0.0 => im.apply(Op::Function(Function::LeakyRelu(slope))),
         _ => Err("a negative slope is not supported".into()),
     }
 }
 
 fn learned_relu(im: &mut Importer) -> Read<Known> {
     let x = im.value(0)?;
-    let above = im.layer(Op::Activation(Activation::Relu), &[x])?;
-    let below = im.layer(Op::Arithmetic(Arithmetic::Subtract), &[x, above])?;
+    let above = im.layer(Op::Function(Function::Relu), &[x])?;
+    let below = im.layer(Arithmetic::Subtract, &[x, above])?;
     let slope = im.value(1)?;
-    let below = im.layer(Op::Arithmetic(Arithmetic::Multiply), &[below, slope])?;
-    im.layer(Op::ADD, &[below, above]).map(Known::Value)
+    let below = im.layer(Arithmetic::Multiply, &[below, slope])?;
+    im.layer(Arithmetic::Add, &[below, above]).map(Known::Value)
 }
 
 fn clip(im: &mut Importer) -> Read<Known> {
+    if let Known::Value(x) = im.input(0)?
+        && im.dtype(x) == DType::I64
+    {
+        return logic::clip_wholes(im, x);
+    }
     let bound = |attribute, index, open: f32| -> Read<f32> {
         Ok(im
             .setting(attribute, index)?
@@ -204,26 +190,7 @@ fn clip(im: &mut Importer) -> Read<Known> {
             .map_or(open, |bound| bound as f32))
     };
     let (least, most) = (bound("min", 1, f32::NEG_INFINITY)?, bound("max", 2, f32::INFINITY)?);
-    im.apply(Op::Activation(Activation::Clip(least.min(most), most)))
-}
-
-fn cast(im: &mut Importer, to: i32) -> Read<Known> {
-    let (x, real) = (im.input(0)?, kind::REALS.contains(&to));
-    match &x {
-        Known::Constant(c) if to == kind::BOOL => {
-            Constant::combined([c], false, |[x]| (x != 0.0).into()).map(Known::Constant)
-        }
-        Known::Constant(c) if c.is_real() != real => {
-            Constant::combined([c], real, |[x]| x).map(Known::Constant)
-        }
-        Known::Value(_) if !real => Err("only floating point is supported".into()),
-        _ => Ok(x),
-    }
-}
-
-fn cast_like(im: &mut Importer) -> Read<Known> {
-    let whole = matches!(im.input(1)?, Known::Constant(like) if !like.is_real());
-    cast(im, if whole { kind::INT64 } else { kind::FLOAT })
+    im.apply(Op::Function(Function::Clip(least.min(most), most)))
 }
 
 fn softmax(im: &mut Importer, log: bool) -> Read<Known> {
@@ -234,7 +201,7 @@ fn softmax(im: &mut Importer, log: bool) -> Read<Known> {
     if spans && shape[axis(dim, &shape)? + 1..].iter().any(|&size| size > 1) {
         return Err("before operator set 13, only the last dimension is supported".into());
     }
-    im.apply(Op::Softmax { dim, log })
+    im.apply(Softmax { dim, log })
 }
 
 fn dropout(im: &mut Importer) -> Read<Known> {
@@ -242,7 +209,7 @@ fn dropout(im: &mut Importer) -> Read<Known> {
     let training = im.optional_constant(2)?.is_some_and(|mode| mode.uniform() == Some(1.0));
     match rate {
         _ if !training || rate == 0.0 => im.input(0),
-        0.0..1.0 => im.apply(Op::Dropout(rate)),
+        0.0..1.0 => im.apply(Dropout(rate)),
         _ => Err("its ratio must be at least 0 and below 1".into()),
     }
 }

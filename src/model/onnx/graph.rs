@@ -13,6 +13,7 @@ use super::constant::Constant;
 use super::proto::{self, entry, kind};
 use super::{Read, names};
 use crate::model::Input;
+use crate::model::weights::convert;
 use crate::tensor::element_count;
 
 /// Protocol buffers hold no more. Larger weights go in a data file.
@@ -28,7 +29,7 @@ pub struct Graph {
     /// Those that the outputs need.
     pub nodes: Vec<Node>,
     pub initializers: HashMap<String, Constant>,
-    pub inputs: Vec<(String, Input)>,
+    pub inputs: Vec<Input>,
     /// What it was exported for, or 1.
     pub batch: usize,
     pub outputs: Vec<String>,
@@ -36,6 +37,12 @@ pub struct Graph {
     pub uses: HashMap<String, usize>,
     /// The module's state, if the exporter lists it, with whether each entry learns.
     pub state: Option<HashMap<String, bool>>,
+    /// All the weights that learn, if the Python package has listed them.
+    pub learned: Option<HashSet<String>>,
+    /// Those that it has listed as shared by their readers.
+    pub tied: HashSet<String>,
+    /// Whether every weight is.
+    pub ties_all: bool,
 }
 
 pub struct Node {
@@ -111,6 +118,9 @@ impl Graph {
             batch: batches.into_iter().flatten().next().unwrap_or(1),
             outputs,
             state: names::module_state(&graph.metadata),
+            learned: names::listed(&graph.metadata, "partime.learned"),
+            tied: names::listed(&graph.metadata, "partime.tied").unwrap_or_default(),
+            ties_all: false,
         })
     }
 }
@@ -140,22 +150,25 @@ fn uses(
 }
 
 /// With its batch size, if that is fixed.
-fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, (String, Input))> {
+fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
     let refuse = |problem: &str| Err(format!("its input {:?} {problem}", info.name));
     let Some(tensor) = info.kind.as_ref().and_then(|kind| kind.tensor.as_ref()) else {
         return refuse("is not a tensor");
     };
-    if !kind::REALS.contains(&tensor.kind) {
-        return refuse("is not floating point; export a module that takes floats");
-    }
+    let Some(dtype) = kind::dtype(tensor.kind) else {
+        return refuse("has an unusual type; export it as float, int64, int32, uint8 or bool");
+    };
     let dimensions = tensor.shape.iter().flat_map(|shape| &shape.dimensions);
     let sizes: Vec<Option<usize>> =
         dimensions.map(|d| d.size.and_then(|n| n.try_into().ok()).filter(|&n| n > 0)).collect();
-    let [batch, Some(_), rest @ ..] = &sizes[..] else {
+    let ([batch] | [batch, Some(_), ..]) = sizes[..] else {
         return refuse("needs a batch dimension, and then one of a fixed size; export it that way");
     };
     let shape = sizes[1..].iter().map(|size| size.unwrap_or(EXAMPLE_SIZE)).collect();
-    Ok((*batch, (info.name.clone(), Input { shape, resizable: rest.contains(&None) })))
+    Ok((
+        batch,
+        Input { name: info.name.clone(), dtype, shape, resizable: sizes[1..].contains(&None) },
+    ))
 }
 
 impl Node {
@@ -242,20 +255,18 @@ impl Files<'_> {
             return Err(refuse("does not fill its shape; export or copy the file again"));
         }
         Ok(match tensor.kind {
-            kind::FLOAT => Constant::real(shape, each(&raw, f32::from_le_bytes)),
-            kind::DOUBLE => Constant::real(shape, each(&raw, |b| f64::from_le_bytes(b) as f32)),
-            kind::FLOAT16 => Constant::real(shape, each(&raw, |b| f16::from_le_bytes(b).to_f32())),
-            kind::BFLOAT16 => {
-                Constant::real(shape, each(&raw, |b| bf16::from_le_bytes(b).to_f32()))
+            kind::FLOAT => Constant::real(shape, convert(&raw, f32::from_le_bytes)),
+            kind::DOUBLE => Constant::real(shape, convert(&raw, |b| f64::from_le_bytes(b) as f32)),
+            kind::FLOAT16 => {
+                Constant::real(shape, convert(&raw, |b| f16::from_le_bytes(b).to_f32()))
             }
-            kind::INT64 => Constant::whole(shape, each(&raw, i64::from_le_bytes)),
-            kind::INT32 => Constant::whole(shape, each(&raw, |b| i32::from_le_bytes(b).into())),
-            kind::INT8 => Constant::whole(shape, each(&raw, |b| i8::from_le_bytes(b).into())),
-            _ => Constant::whole(shape, each(&raw, |[byte]| byte.into())),
+            kind::BFLOAT16 => {
+                Constant::real(shape, convert(&raw, |b| bf16::from_le_bytes(b).to_f32()))
+            }
+            kind::INT64 => Constant::whole(shape, convert(&raw, i64::from_le_bytes)),
+            kind::INT32 => Constant::whole(shape, convert(&raw, |b| i32::from_le_bytes(b).into())),
+            kind::INT8 => Constant::whole(shape, convert(&raw, |b| i8::from_le_bytes(b).into())),
+            _ => Constant::whole(shape, convert(&raw, |[byte]| byte.into())),
         })
     }
-}
-
-fn each<const N: usize, T>(bytes: &[u8], value: impl Fn([u8; N]) -> T) -> Vec<T> {
-    bytes.as_chunks().0.iter().map(|&bytes| value(bytes)).collect()
 }

@@ -5,14 +5,16 @@ use std::collections::{BTreeMap, HashMap};
 use super::constant::Constant;
 use super::graph::{Graph, Node};
 use super::names::{self, Imported};
-use super::{Read, dense, elementwise, layout, norm};
-use crate::model::builder::Builder;
-use crate::model::shape::check_size;
-use crate::model::{Layer, MAX_LAYERS, Op, Table, ValueId};
+use super::{Read, dense, elementwise, indexing, layout, logic, norm};
+use crate::model::builder::{Builder, TypedBuilder};
+use crate::model::{Layer, MAX_LAYERS, ValueId};
+use crate::ops::shape::check_size;
+use crate::ops::{self, Cast, Op, Permute, Reshape, Weight};
+use crate::tensor::{DType, Tensor, ValueType};
 
 /// For all computed constants together.
 const MAX_COMPUTED: usize = 1 << 28;
-const NO_TENSOR: &str = "a sequence or a comparison is not supported as its input";
+const NO_TENSOR: &str = "a sequence is not supported as its input";
 
 #[derive(Clone)]
 pub enum Known {
@@ -21,8 +23,6 @@ pub enum Known {
     Constant(Constant),
     /// A node's several outputs, or a sequence.
     List(Vec<Known>),
-    /// A test for NaN, or for a value so large that softplus leaves it as it is.
-    Guard,
 }
 
 pub type Reader = fn(&mut Importer) -> Read<Known>;
@@ -38,8 +38,7 @@ pub struct Importer<'a> {
     pub graph: &'a Graph,
     pub node: &'a Node,
     known: HashMap<&'a str, Known>,
-    net: Builder,
-    shapes: Vec<Vec<usize>>,
+    built: TypedBuilder,
     drafts: Vec<Draft>,
     /// The layers that initializers have become.
     parameters: HashMap<String, ValueId>,
@@ -53,29 +52,46 @@ impl<'a> Importer<'a> {
         shapes.iter().try_for_each(|shape| check_size("its input", shape))?;
         let node = graph.nodes.first().ok_or("has no nodes")?;
         let name = graph.path.file_stem().unwrap_or_default().to_string_lossy();
-        let net = Builder::new(&name, graph.inputs.iter().map(|input| input.1.clone()).collect());
+        let net = Builder::new(&name, graph.inputs.clone());
         let stored =
             graph.initializers.iter().map(|(name, c)| (&name[..], Known::Constant(c.clone())));
-        let given =
-            graph.inputs.iter().zip(0..).map(|(input, i)| (&input.0[..], Known::Value(ValueId(i))));
-        let (known, shapes) = (stored.chain(given).collect(), shapes.to_vec());
+        let given = graph
+            .inputs
+            .iter()
+            .zip(0..)
+            .map(|(input, i)| (&input.name[..], Known::Value(ValueId(i))));
+        let typed = graph.inputs.iter().zip(shapes);
+        let types =
+            typed.map(|(input, shape)| ValueType { shape: shape.clone(), dtype: input.dtype });
+        let (known, built) =
+            (stored.chain(given).collect(), TypedBuilder { net, types: types.collect() });
         let (drafts, parameters, readers) = Default::default();
-        let mut this =
-            Self { graph, node, known, net, shapes, drafts, parameters, readers, computed: 0 };
+        let mut this = Self { graph, node, known, built, drafts, parameters, readers, computed: 0 };
         this.read_nodes()?;
         for name in &graph.outputs {
             let known = this.known.get(&name[..]).cloned();
-            let value =
-                this.value_of(known.ok_or_else(|| format!("no node makes its output {name:?}"))?)?;
-            this.net.model.outputs.push(value);
+            let value = this.value_of(match known {
+                Some(Known::Constant(c)) if !c.is_real() => {
+                    Known::Constant(Constant::real(c.shape.clone(), c.reals()))
+                }
+                known => known.ok_or_else(|| format!("no node makes its output {name:?}"))?,
+            })?;
+            this.built.net.model.outputs.push(value);
         }
-        names::finish(graph, this.net.model, this.drafts, &this.shapes)
+        names::finish(graph, this.built.net.model, this.drafts, &this.built.types)
     }
 
     /// Goes on after a problem, so that one message can list them all.
     fn read_nodes(&mut self) -> Read<()> {
         let mut problems: BTreeMap<String, Vec<&str>> = BTreeMap::new();
-        let families = [dense::reader, norm::reader, elementwise::reader, layout::reader];
+        let families = [
+            dense::reader,
+            norm::reader,
+            elementwise::reader,
+            logic::reader,
+            layout::reader,
+            indexing::reader,
+        ];
         for node in &self.graph.nodes {
             self.node = node;
             let lacking =
@@ -195,7 +211,19 @@ impl<'a> Importer<'a> {
     }
 
     pub fn shape(&self, value: ValueId) -> &[usize] {
-        &self.shapes[value.0]
+        &self.built.types[value.0].shape
+    }
+
+    pub fn dtype(&self, value: ValueId) -> DType {
+        self.built.types[value.0].dtype
+    }
+
+    pub fn cast(&mut self, value: ValueId, dtype: DType) -> Read<ValueId> {
+        if self.dtype(value) == dtype { Ok(value) } else { self.layer(Cast::To(dtype), &[value]) }
+    }
+
+    pub fn has_layer(&self, op: &Op) -> bool {
+        self.built.net.model.layers.iter().any(|layer| layer.op == *op)
     }
 
     pub fn shape_of(&self, known: &Known) -> Read<Vec<usize>> {
@@ -208,7 +236,7 @@ impl<'a> Importer<'a> {
 
     /// The layer that made `value`, unless it is an input.
     pub fn maker(&self, value: ValueId) -> Option<&Layer> {
-        self.net.model.producer(value).map(|index| &self.net.model.layers[index])
+        self.built.net.model.producer(value).map(|index| &self.built.net.model.layers[index])
     }
 
     /// Whether this node is the only one to see `value`.
@@ -217,32 +245,30 @@ impl<'a> Importer<'a> {
     }
 
     /// Gives the layer that made `value` one more weight, which makes it `op`.
-    pub fn extend(&mut self, value: ValueId, op: Op, weight: Constant) {
-        if let Some(index) = self.net.model.producer(value) {
-            self.net.model.layers[index].op = op;
+    pub fn extend(&mut self, value: ValueId, op: impl Into<Op>, weight: Constant) {
+        if let Some(index) = self.built.net.model.producer(value) {
+            self.built.net.model.layers[index].op = op.into();
             self.drafts[index].weights.push(weight);
         }
     }
 
-    pub fn layer(&mut self, op: Op, inputs: &[ValueId]) -> Read<ValueId> {
+    pub fn layer(&mut self, op: impl Into<Op>, inputs: &[ValueId]) -> Read<ValueId> {
         self.layer_with(op, inputs, Vec::new())
     }
 
     pub fn layer_with(
         &mut self,
-        op: Op,
+        op: impl Into<Op>,
         inputs: &[ValueId],
         weights: Vec<Constant>,
     ) -> Read<ValueId> {
         if self.drafts.len() >= MAX_LAYERS {
             return Err(format!("the model is past the limit of {MAX_LAYERS} layers"));
         }
-        let shapes: Vec<&[usize]> = inputs.iter().map(|&value| self.shape(value)).collect();
-        let shape = op.output_shape(&shapes)?;
-        self.shapes.push(shape);
-        self.net.layer("", op, inputs.to_vec()).node = Some(self.node.name.clone());
+        let output = self.built.add("", op, inputs)?;
+        self.built.net.model.layers[self.drafts.len()].node = Some(self.node.name.clone());
         self.drafts.push(Draft { module: self.node.module.clone(), weights });
-        Ok(self.net.last())
+        Ok(output)
     }
 
     /// Whether it is an entry of the state dict, of which nothing may be computed ahead.
@@ -262,25 +288,27 @@ impl<'a> Importer<'a> {
             _ => return Err(NO_TENSOR.into()),
         };
         let Some(origin) = constant.origin.clone().filter(|_| self.is_state(&constant)) else {
-            let table = Table { values: constant.reals(), shape: constant.shape.clone() };
             self.count(constant.len())?;
-            return self.layer(Op::Constant(table), &[]);
+            return self.layer(ops::Constant(constant.tensor()), &[]);
         };
-        if !self.parameters.contains_key(&origin.name) {
+        // Each use of a shared weight is a layer, so that no cut falls between the uses.
+        let is_shared =
+            self.graph.ties(&origin.name) && self.graph.uses.get(&origin.name) > Some(&1);
+        if is_shared || !self.parameters.contains_key(&origin.name) {
             let stored = if origin.transposed {
                 constant.clone().permuted(&[1, 0])?
             } else {
                 constant.clone()
             };
-            let op = Op::Parameter(Table { shape: origin.shape.clone(), values: Vec::new() });
+            let op = Weight(Tensor { shape: origin.shape.clone(), data: Vec::new() });
             let value = self.layer_with(op, &[], vec![stored.reshaped(origin.shape.clone())])?;
             self.parameters.insert(origin.name.clone(), value);
         }
         let stored = self.parameters[&origin.name];
         if origin.transposed {
-            self.layer(Op::Permute(vec![1, 0]), &[stored])
+            self.layer(Permute(vec![1, 0]), &[stored])
         } else if origin.shape != constant.shape {
-            self.layer(Op::Reshape(constant.shape.iter().map(|&n| n as i64).collect()), &[stored])
+            self.layer(Reshape::To(constant.shape.iter().map(|&n| n as i64).collect()), &[stored])
         } else {
             Ok(stored)
         }

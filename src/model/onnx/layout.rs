@@ -2,10 +2,11 @@
 
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use super::{Read, norm};
-use crate::model::resample::{Alignment, Border, Interpolation, Target};
-use crate::model::shape::{axis, reshape};
-use crate::model::{AxisMap, MAX_LAYERS, Op};
+use super::{Read, indexing, norm};
+use crate::model::MAX_LAYERS;
+use crate::ops::axis_map::{Alignment, Border, Interpolation, Target};
+use crate::ops::shape::{axis, reshape};
+use crate::ops::{AxisMap, Concat, Expand, Op, Permute, Resample, Reshape};
 use crate::tensor::element_count;
 
 pub fn reader(operator: &str) -> Option<Reader> {
@@ -71,7 +72,7 @@ impl Importer<'_> {
         dims.iter().map(|&dim| axis(dim as isize, shape)).collect()
     }
 
-    fn on(&mut self, x: Known, op: Op) -> Read<Known> {
+    fn on(&mut self, x: Known, op: impl Into<Op>) -> Read<Known> {
         let x = self.value_of(x)?;
         self.layer(op, &[x]).map(Known::Value)
     }
@@ -82,7 +83,7 @@ impl Importer<'_> {
             Known::Constant(c) if !(c.is_transposed() && self.is_state(&c)) => {
                 Ok(Known::Constant(c.reshaped(shape)))
             }
-            x => self.on(x, Op::Reshape(signed(&shape))),
+            x => self.on(x, Reshape::To(signed(&shape))),
         }
     }
 
@@ -97,14 +98,14 @@ impl Importer<'_> {
                 return Ok(Known::Constant(permuted));
             }
         }
-        self.on(x, Op::Permute(axes.to_vec()))
+        self.on(x, Permute(axes.to_vec()))
     }
 
     /// The maps only pick values.
     fn picked(&mut self, x: Known, maps: Vec<(usize, AxisMap)>) -> Read<Known> {
         let Some(mut constant) = self.fixed(&x).cloned() else {
             let maps = maps.into_iter().map(|(axis, map)| (axis as isize, map)).collect();
-            return self.on(x, Op::Resample { maps, spatial: false });
+            return self.on(x, Resample::along(maps));
         };
         for (axis, map) in maps {
             let (size, mut shape) = (constant.shape[axis], constant.shape.clone());
@@ -173,7 +174,7 @@ fn flatten(im: &mut Importer) -> Read<Known> {
         im.axis(1.0, &shape)?
     };
     match x {
-        Known::Value(_) if at == 1 => im.apply(Op::Flatten),
+        Known::Value(_) if at == 1 => im.apply(Reshape::Flatten),
         x => im.reshaped(
             x,
             [&shape[..at], &shape[at..]].map(|part| element_count(part).unwrap_or(0)).into(),
@@ -210,7 +211,7 @@ fn expand(im: &mut Importer) -> Read<Known> {
     let (x, shape) = (im.input(0)?, sizes(&im.constant(1)?)?);
     match im.fixed(&x) {
         Some(constant) => constant.expanded(&shape).map(Known::Constant),
-        None => im.on(x, Op::Expand(shape)),
+        None => im.on(x, Expand(shape)),
     }
 }
 
@@ -227,14 +228,14 @@ fn concat(im: &mut Importer) -> Read<Known> {
         let batch = values.iter().map(|&value| im.shape(value).first().copied()).max().flatten();
         for value in values.iter_mut().filter(|_| axis > 0) {
             let fixed = |layer: &crate::model::Layer| {
-                matches!(layer.op, Op::Constant(_) | Op::Parameter(_) | Op::Expand(_))
+                matches!(layer.op, Op::Constant(_) | Op::Weight(_) | Op::Expand(_))
             };
             if im.maker(*value).is_some_and(fixed) && im.shape(*value).len() == shape.len() {
                 let shape = [&[batch.unwrap_or(1)], &im.shape(*value)[1..]].concat();
-                *value = im.layer(Op::Expand(shape), &[*value])?;
+                *value = im.layer(Expand(shape), &[*value])?;
             }
         }
-        return if values.len() == 1 { Ok(values[0]) } else { im.layer(Op::Concat(dim), &values) }
+        return if values.len() == 1 { Ok(values[0]) } else { im.layer(Concat(dim), &values) }
             .map(Known::Value);
     };
     let fits = |c: &Constant| {
@@ -303,6 +304,9 @@ fn element(im: &mut Importer) -> Read<Known> {
 }
 
 fn gather(im: &mut Importer) -> Read<Known> {
+    if let Known::Value(_) = im.input(1)? {
+        return indexing::gather(im);
+    }
     let ((x, shape), indexes) = (im.first()?, im.constant(1)?);
     let (axis, (batch, exported)) = (im.axis(0.0, &shape)?, im.batches());
     let mut result = [&shape[..axis], &indexes.shape, &shape[axis + 1..]].concat();
@@ -316,7 +320,7 @@ fn gather(im: &mut Importer) -> Read<Known> {
         && shape[0] / batch == indexes.len() / exported
     {
         result[0] = batch;
-        return im.on(x, Op::Reshape(signed(&result)));
+        return im.on(x, Reshape::To(signed(&result)));
     }
     let picked = im.picked(x, vec![(axis, AxisMap::Gather(indexes.wholes()))])?;
     if indexes.shape.len() == 1 { Ok(picked) } else { im.reshaped(picked, result) }
@@ -390,5 +394,5 @@ fn resize(im: &mut Importer) -> Read<Known> {
         (axis as isize, AxisMap::Resize { to, interpolation, alignment })
     };
     let maps = axes.into_iter().zip(targets).filter(changes).map(map).collect();
-    im.on(x, Op::Resample { maps, spatial: false })
+    im.on(x, Resample::along(maps))
 }

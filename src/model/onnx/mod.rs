@@ -8,10 +8,13 @@ mod dense;
 mod elementwise;
 mod graph;
 mod importer;
+mod indexing;
 mod layout;
+mod logic;
 mod names;
 mod norm;
 mod proto;
+mod sharing;
 #[cfg(test)]
 mod tests;
 
@@ -21,8 +24,10 @@ use std::sync::Arc;
 use graph::Graph;
 use importer::Importer;
 
-use super::{Model, Op, Weights};
+use super::loss::{self, Action, Step};
+use super::{Model, Network, ValueId, Weights};
 use crate::error::{Error, Result};
+use crate::ops::{self, Op};
 use crate::tensor::Tensor;
 
 /// What a step of the import gives. The problem completes "this node ...", or stands alone.
@@ -37,16 +42,54 @@ struct Stored {
     weights: Vec<(String, constant::Constant)>,
 }
 
-pub fn read(path: &Path) -> Result<Model> {
-    Graph::read(path).and_then(model_of).map_err(|problem| Error::file(path, problem))
+pub fn read(path: &Path, ties_all: bool) -> Result<Model> {
+    let model = Graph::read(path).and_then(|graph| model_of(Graph { ties_all, ..graph }));
+    model.map_err(|problem| Error::file(path, problem))
+}
+
+/// A graph that takes a model's outputs and then the targets. What it stores is constant.
+pub fn read_loss(path: &Path) -> Result<loss::Graph> {
+    let model = read(path, false)?;
+    let (batch, stored) =
+        model.source.as_ref().map(|s| (s.0.graph.batch, s.weights())).unwrap_or_default();
+    let network = Network::new(model.clone(), &model.input_shapes(batch))?;
+    if model.outputs != [model.output_of(model.layers.len() - 1)] {
+        return Err(Error::file(path, "must have the loss as its only output; export it so"));
+    }
+    let name = |value: &ValueId| {
+        model
+            .inputs
+            .get(value.0)
+            .map_or_else(|| model.value_name(*value), |input| input.name.clone())
+    };
+    let step = |layer: &super::Layer| {
+        let op = match layer.op {
+            Op::Weight(_) => {
+                ops::Constant(stored.tensors[&layer.parameters[0]].clone().into()).into()
+            }
+            ref other => other.clone(),
+        };
+        let (from, outputs) =
+            (layer.inputs.iter().map(name).collect(), vec![name(&layer.first_output)]);
+        Step { action: Action::Op(op), from, outputs, weight: None }
+    };
+    let arguments =
+        model.inputs.iter().map(|input| input.name.clone()).zip(network.input_types().to_vec());
+    Ok(loss::Graph {
+        arguments: arguments.collect(),
+        targets: Vec::new(),
+        steps: model.layers.iter().map(step).collect(),
+    })
 }
 
 fn model_of(graph: Graph) -> Read<Model> {
     let shapes: Vec<_> =
-        graph.inputs.iter().map(|(_, input)| [&[graph.batch], &input.shape[..]].concat()).collect();
+        graph.inputs.iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect();
     let imported = Importer::run(&graph, &shapes)?;
-    if let Some(name) = &imported.tied {
-        tracing::warn!("several layers share {name:?}; each gets a copy, which learns on its own");
+    if let Some(name) = imported.tied.as_ref().filter(|_| !graph.is_from_module()) {
+        tracing::warn!(
+            "several layers share {name:?}; each gets a copy, which learns on its own, unless you give --tie-weights"
+        );
     }
     let source = Source(Arc::new(Stored { graph, weights: imported.weights }));
     Ok(Model { source: Some(source), ..imported.model })
@@ -74,12 +117,11 @@ impl Source {
             return Err(refuse("it would need other layers"));
         }
         for (new, old) in fitted.layers.iter_mut().zip(&model.layers) {
-            new.frozen = old.frozen;
-            if let Op::BatchNorm { .. } = old.op {
+            if let Op::BatchNorm(_) = old.op {
                 new.op = old.op.clone();
             }
         }
-        Ok(Model { source: Some(self.clone()), ..fitted })
+        Ok(Model { source: Some(self.clone()), frozen: model.frozen.clone(), ..fitted })
     }
 }
 

@@ -1,8 +1,8 @@
 //! Names for layers and weights, as close to the PyTorch module's as the exporter has left them.
 //!
 //! Exporters fold batch norms into convolutions, transpose weights, and store equal weights once.
-//! A weight keeps its initializer's name if it is that initializer's only reader, in the same
-//! layout. Otherwise it is named after its module.
+//! A weight keeps its initializer's name if it is that initializer's only reader or is tied, in the
+//! same layout. Otherwise it is named after its module.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,7 +11,10 @@ use super::constant::Constant;
 use super::graph::Graph;
 use super::importer::Draft;
 use super::proto::{self, entry};
-use crate::model::{Layer, Model, Op, ValueId};
+use super::sharing::{self, Stored};
+use crate::model::{Layer, Model, ValueId};
+use crate::ops::Op;
+use crate::tensor::ValueType;
 
 pub struct Imported {
     pub model: Model,
@@ -46,6 +49,11 @@ pub fn module_state(metadata: &[proto::Entry]) -> Option<HashMap<String, bool>> 
     Some(signature.lines().filter_map(entry_of).collect())
 }
 
+/// Names, one on each line.
+pub fn listed(metadata: &[proto::Entry], key: &str) -> Option<HashSet<String>> {
+    Some(entry(metadata, key)?.lines().map(String::from).collect())
+}
+
 impl Graph {
     /// Whether the module has this name, and not just the exporter.
     pub fn has_state(&self, name: &str) -> bool {
@@ -58,16 +66,23 @@ impl Graph {
         self.state.as_ref().map(|state| state.get(&join(module, suffix)) == Some(&true))
     }
 
+    /// Whether the Python package has made it.
+    pub fn is_from_module(&self) -> bool {
+        self.learned.is_some()
+    }
+
+    /// Whether a weight learns, if the file says.
+    pub fn says_learns(&self, weight: &Constant) -> Option<bool> {
+        let Some(origin) = &weight.origin else { return Some(false) };
+        let listed = self.learned.as_ref().map(|learned| learned.contains(&origin.name));
+        listed.or_else(|| self.state.as_ref()?.get(&origin.name).copied())
+    }
+
     fn learns(&self, weight: &Constant) -> bool {
-        let Some(origin) = &weight.origin else { return false };
-        match &self.state {
-            Some(state) => state.get(&origin.name) != Some(&false),
-            // The older exporter marks no buffers. These are the usual ones.
-            None => !matches!(
-                origin.name.rsplit('.').next(),
-                Some("mean" | "std" | "pixel_mean" | "pixel_std")
-            ),
-        }
+        // The older exporter marks no buffers. These are the usual ones.
+        let last = weight.origin.as_ref().and_then(|origin| origin.name.rsplit('.').next());
+        let is_usual_buffer = matches!(last, Some("mean" | "std" | "pixel_mean" | "pixel_std"));
+        self.says_learns(weight).unwrap_or(self.state.is_some() || !is_usual_buffer)
     }
 }
 
@@ -99,21 +114,23 @@ pub fn finish(
     graph: &Graph,
     mut model: Model,
     drafts: Vec<Draft>,
-    shapes: &[Vec<usize>],
+    types: &[ValueType],
 ) -> Read<Imported> {
     let mut layers = needed(&model, drafts);
     if layers.is_empty() {
         return Err("computes nothing".into());
     }
     let (mut layer_names, mut weight_names) = (Names::default(), Names::default());
-    let (mut weights, mut read, mut tied) = (Vec::new(), HashSet::new(), None);
+    let (mut stored, mut read, mut tied) = (Vec::new(), HashSet::new(), None);
     for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| !draft.weights.is_empty()) {
-        let wanted = layer.parameters(layer.inputs.first().map_or(&[], |input| &shapes[input.0]));
-        let mut prefix = draft.module.clone();
-        for (index, (weight, parameter)) in draft.weights.iter().zip(wanted).enumerate() {
+        let shapes =
+            layer.op.parameter_shapes(layer.inputs.first().map_or(&[], |x| &types[x.0].shape));
+        let (mut prefix, declarations) = (draft.module.clone(), layer.op.parameters());
+        layer.parameters.clear();
+        for (index, (weight, wanted)) in draft.weights.iter().zip(shapes).enumerate() {
             let node = layer.node.as_deref().unwrap_or_default();
-            if weight.shape != parameter.shape {
-                let (found, wanted) = (&weight.shape, parameter.shape);
+            if weight.shape != wanted {
+                let found = &weight.shape;
                 return Err(format!(
                     "the node {node:?} has a weight of {found:?}, but needs {wanted:?}"
                 ));
@@ -121,10 +138,17 @@ pub fn finish(
             if !weight.is_finite() {
                 return Err(format!("a weight of the node {node:?} holds NaN or infinity"));
             }
-            let standalone = matches!(layer.op, Op::Parameter(_));
-            let usual = join(&prefix, parameter.name.trim_start_matches('.'));
+            if let Some(name) =
+                sharing::tie(graph, &stored, (weight, &draft.module), &mut layer.op)?
+            {
+                layer.parameters.push(name);
+                continue;
+            }
+            let standalone = matches!(layer.op, Op::Weight(_));
+            let usual = join(&prefix, &declarations[index].suffix);
             let own = weight.origin.as_ref().filter(|origin| {
-                let alone = graph.uses.get(&origin.name).is_none_or(|&uses| uses == 1);
+                let alone = graph.uses.get(&origin.name).is_none_or(|&uses| uses == 1)
+                    || graph.ties(&origin.name);
                 standalone || (alone && origin.shape == weight.shape && !origin.transposed)
             });
             let name = weight_names.take(own.map_or(usual, |origin| origin.name.clone()));
@@ -141,31 +165,38 @@ pub fn finish(
                     name.strip_suffix(".weight").unwrap_or(&prefix)
                 }
                 .into();
-                layer.frozen = !graph.learns(weight);
             }
-            layer.parameter_names.push(name.clone());
-            weights.push((name, weight.clone()));
+            model.frozen.extend((!graph.learns(weight)).then(|| name.clone()));
+            layer.parameters.push(name.clone());
+            stored.push(Stored { name, weight: weight.clone(), module: draft.module.clone() });
         }
         layer.name =
             layer_names.take(if prefix.is_empty() { layer.op.kind().into() } else { prefix });
     }
     for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| draft.weights.is_empty()) {
         let (module, kind) = (&draft.module, layer.op.kind());
-        let is_module = matches!(
-            layer.op,
-            Op::Activation(_) | Op::Function(_) | Op::Pool(_) | Op::GlobalPool(_) | Op::Dropout(_)
-        );
+        let is_module =
+            matches!(layer.op, Op::Function(_) | Op::Pool(_) | Op::GlobalPool(_) | Op::Dropout(_));
         let free = is_module && !module.is_empty() && !layer_names.taken.contains(module);
         layer.name = layer_names.take(if free { module.clone() } else { join(module, kind) });
+        layer.parameters =
+            layer.op.parameters().iter().map(|own| own.name_in(&layer.name)).collect();
     }
-    let renumbered: HashMap<ValueId, ValueId> =
-        layers.iter().enumerate().map(|(index, layer)| (layer.0, model.output_of(index))).collect();
+    let renumbered: HashMap<ValueId, ValueId> = layers
+        .iter()
+        .enumerate()
+        .map(|(index, layer)| (layer.0, ValueId(model.inputs.len() + index)))
+        .collect();
     model.layers = layers.into_iter().map(|(_, layer, _)| layer).collect();
-    for value in
-        model.layers.iter_mut().flat_map(|layer| &mut layer.inputs).chain(&mut model.outputs)
-    {
+    let of_layers = model
+        .layers
+        .iter_mut()
+        .flat_map(|layer| layer.inputs.iter_mut().chain([&mut layer.first_output]));
+    for value in of_layers.chain(&mut model.outputs) {
         *value = renumbered.get(value).copied().unwrap_or(*value);
     }
+    model.output_names.clone_from(&graph.outputs);
+    let weights = stored.into_iter().map(|stored| (stored.name, stored.weight)).collect();
     Ok(Imported { model, weights, tied })
 }
 

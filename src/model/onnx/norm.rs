@@ -4,8 +4,9 @@
 use super::Read;
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use crate::model::shape::axis;
-use crate::model::{Arithmetic, Extent, Op, ValueId};
+use crate::model::ValueId;
+use crate::ops::shape::axis;
+use crate::ops::{Arithmetic, BatchNorm, Extent, Norm, Op, Reshape};
 
 pub fn reader(operator: &str) -> Option<Reader> {
     Some(match operator {
@@ -23,7 +24,7 @@ pub fn reader(operator: &str) -> Option<Reader> {
 }
 
 fn batch_norm(im: &mut Importer) -> Read<Known> {
-    let op = Op::BatchNorm {
+    let op = BatchNorm {
         epsilon: im.number("epsilon", 1e-5) as f32,
         // ONNX's momentum is the share that stays.
         momentum: (1.0 - im.number("momentum", 0.9)) as f32,
@@ -43,7 +44,7 @@ fn norm(im: &mut Importer, over: Extent) -> Read<Known> {
     let (scale, shift) = (im.constant(1)?, im.optional_constant(2)?);
     let shift = shift.filter(|shift| is_real(shift, "bias", 0.0));
     let (bias, weight) = (shift.is_some(), shift.is_some() || is_real(&scale, "weight", 1.0));
-    let op = Op::Norm { over, epsilon: im.number("epsilon", 1e-5) as f32, weight, bias };
+    let op = Norm { over, epsilon: im.number("epsilon", 1e-5) as f32, weight, bias };
     let (x, weights) = (im.value(0)?, weight.then_some(scale).into_iter().chain(shift).collect());
     im.layer_with(op, &[x], weights).map(Known::Value)
 }
@@ -61,15 +62,17 @@ fn is_regrouped(im: &Importer) -> bool {
 pub fn regroup(im: &mut Importer, y: ValueId, shape: &[usize]) -> Read<Option<ValueId>> {
     let found = || {
         let norm = im.maker(y)?;
-        let Op::Norm { over: Extent::Channel, epsilon, weight: false, .. } = norm.op else {
+        let Op::Norm(Norm { over: Extent::Channel, epsilon, weight: false, .. }) = norm.op else {
             return None;
         };
-        let x =
-            im.maker(norm.inputs[0]).filter(|layer| matches!(layer.op, Op::Reshape(_)))?.inputs[0];
+        let x = im
+            .maker(norm.inputs[0])
+            .filter(|layer| matches!(layer.op, Op::Reshape(Reshape::To(_))))?
+            .inputs[0];
         let (&[batch, groups, _], &[same, channels, ..]) = (im.shape(y), shape) else {
             return None;
         };
-        let op = Op::Norm { over: Extent::Groups(groups), epsilon, weight: false, bias: false };
+        let op = Norm { over: Extent::Groups(groups), epsilon, weight: false, bias: false };
         (im.shape(x) == shape && batch == same && channels.is_multiple_of(groups))
             .then_some((op, x))
     };
@@ -83,7 +86,7 @@ pub fn add_weight(
     arithmetic: Arithmetic,
     operand: &Constant,
 ) -> bool {
-    let Some(&Op::Norm { over: over @ Extent::Groups(_), epsilon, weight, bias: false }) =
+    let Some(&Op::Norm(Norm { over: over @ Extent::Groups(_), epsilon, weight, bias: false })) =
         im.maker(y).map(|layer| &layer.op)
     else {
         return false;
@@ -94,7 +97,7 @@ pub fn add_weight(
     if !fits || arithmetic != next || operand.origin.is_none() {
         return false;
     }
-    let op = Op::Norm { over, epsilon, weight: true, bias: weight };
+    let op = Norm { over, epsilon, weight: true, bias: weight };
     im.extend(y, op, operand.clone().reshaped(vec![channels]));
     true
 }

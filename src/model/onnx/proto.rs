@@ -142,6 +142,8 @@ pub struct Dimension {
 
 /// The types of a tensor's values.
 pub mod kind {
+    use crate::tensor::DType;
+
     pub const FLOAT: i32 = 1;
     pub const UINT8: i32 = 2;
     pub const INT8: i32 = 3;
@@ -152,6 +154,16 @@ pub mod kind {
     pub const DOUBLE: i32 = 11;
     pub const BFLOAT16: i32 = 16;
     pub const REALS: [i32; 4] = [FLOAT, FLOAT16, DOUBLE, BFLOAT16];
+
+    /// The type in which values of this kind are computed.
+    pub fn dtype(kind: i32) -> Option<DType> {
+        match kind {
+            BOOL => Some(DType::Bool),
+            UINT8 => Some(DType::U8),
+            INT32 | INT64 => Some(DType::I64),
+            _ => REALS.contains(&kind).then_some(DType::F32),
+        }
+    }
 }
 
 pub fn entry<'a>(entries: &'a [Entry], key: &str) -> Option<&'a str> {

@@ -98,7 +98,7 @@ fn example() -> proto::Model {
 fn open(bytes: &[u8]) -> Result<Network> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("m.onnx"), bytes).unwrap();
-    let model = read(&folder.path().join("m.onnx"))?;
+    let model = read(&folder.path().join("m.onnx"), false)?;
     let (shapes, weights) = (model.input_shapes(1), model.stored_weights().unwrap());
     let network = Network::new(model, &shapes)?;
     weights.check(&network)?;
@@ -143,7 +143,7 @@ fn numbers(graph: &mut proto::Graph) -> Vec<&mut i64> {
 
 fn assert_network_or_message(bytes: &[u8]) {
     match open(bytes) {
-        Ok(network) => assert!(network.len_of(network.model.outputs[0]) > 0),
+        Ok(network) => assert!(network.output_types()[0].len() > 0),
         Err(error) => assert!(error.to_string().len() > 20, "{error}"),
     }
 }

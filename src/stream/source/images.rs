@@ -47,7 +47,7 @@ impl Images {
         let mut images = Self { files, ..Self::single(path, size) };
         if !names.is_empty() {
             // With --targets, the classes that are given are those of its labels.
-            let given = Classes::given(&options.classes).filter(|_| options.targets.is_none());
+            let given = Classes::given(&options.classes).filter(|_| options.targets.is_empty());
             let classes = given.unwrap_or_else(|| Classes::found(names.iter().cloned().collect()));
             let label =
                 |name: &String| classes.number(name).map_err(|e| Error::file(path.join(name), e));

@@ -40,7 +40,7 @@ fn folders_name_the_classes_and_are_mixed_evenly() {
     assert_fails(items(&StreamOptions { model_inputs: channels(6), ..options.clone() }), "pairs");
 
     let with = |text: &str| StreamOptions {
-        targets: Some(folder.write("t.csv", text.as_bytes())),
+        targets: vec![folder.write("t.csv", text.as_bytes())],
         ..options.clone()
     };
     assert_eq!(
@@ -56,7 +56,7 @@ fn a_table_labels_images_by_name_or_in_order_with_gaps() {
     let folder = Folder::new();
     (1..=4).for_each(|n| folder.pixel(&format!("set/{n}.png"), n));
     let with = |text: &str| StreamOptions {
-        targets: Some(folder.write("t.csv", text.as_bytes())),
+        targets: vec![folder.write("t.csv", text.as_bytes())],
         ..plain(folder.path("set"))
     };
     for text in [
@@ -94,7 +94,7 @@ fn a_live_table_needs_its_classes_listed() {
     let folder = Folder::new();
     let text = b"x,doing\n1,walking up\n2,\n3,sitting\n";
     let options = |input| StreamOptions {
-        target_columns: Some("doing".into()),
+        target_columns: vec!["doing".into()],
         ..StreamOptions::new(fixed(&[1]), vec![input])
     };
     assert_eq!(targets(&options(folder.write("a.csv", text))), [Some(1.0), None, Some(0.0)]);

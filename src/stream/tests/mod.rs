@@ -79,12 +79,12 @@ fn plain(input: impl AsRef<Path>) -> StreamOptions {
 
 /// Of a model that takes pictures of any size.
 fn channels(count: usize) -> Vec<Input> {
-    vec![Input { shape: vec![count, 128, 128], resizable: true }]
+    vec![Input { shape: vec![count, 128, 128], resizable: true, ..Input::default() }]
 }
 
 /// Of a model that takes one shape only.
 fn fixed(shape: &[usize]) -> Vec<Input> {
-    vec![Input { shape: shape.to_vec(), resizable: false }]
+    vec![Input { shape: shape.to_vec(), resizable: false, ..Input::default() }]
 }
 
 fn size(width: usize, height: usize) -> Size {
@@ -109,7 +109,11 @@ fn values(options: &StreamOptions) -> Vec<f32> {
 
 /// The first value of each sample's target.
 fn targets(options: &StreamOptions) -> Vec<Option<f32>> {
-    items(options).unwrap().into_iter().map(|item| Some(item.sample.target?.data[0])).collect()
+    items(options)
+        .unwrap()
+        .into_iter()
+        .map(|item| Some(item.sample.targets.first()?.data[0]))
+        .collect()
 }
 
 fn words(list: &str) -> Vec<String> {

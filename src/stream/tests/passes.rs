@@ -44,11 +44,11 @@ fn pairs_follow_each_other_and_never_span_passes() {
 fn only_a_target_that_is_nan_throughout_is_missing() {
     let folder = Folder::new();
     let targets =
-        Some(folder.array("t.npy", &[3, 2], &[1.0, 2.0, f32::NAN, f32::NAN, f32::NAN, 3.0]));
+        vec![folder.array("t.npy", &[3, 2], &[1.0, 2.0, f32::NAN, f32::NAN, f32::NAN, 3.0])];
     let options = StreamOptions { targets, ..plain(folder.array("a.npy", &[3], &counting(3))) };
     let items = items(&options).unwrap();
-    assert_eq!(items[0].sample.target, Some(Tensor::new(vec![1, 2], vec![1.0, 2.0])));
-    assert!(items[1].sample.target.is_none() && items[2].sample.target.is_some());
+    assert_eq!(items[0].sample.targets, [Tensor::new(vec![1, 2], vec![1.0, 2.0])]);
+    assert!(items[1].sample.targets.is_empty() && items[2].sample.targets.len() == 1);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn a_wrong_number_of_targets_fails_unless_frames_stops_first() {
     let folder = Folder::new();
     let video = y4m("W1 H1 Cmono", &[&[1], &[2], &[3]]);
     for count in [2, 4] {
-        let targets = Some(folder.array("t.npy", &[count], &counting(count)));
+        let targets = vec![folder.array("t.npy", &[count], &counting(count))];
         let options = StreamOptions { targets, ..plain(folder.write("a.y4m", &video)) };
         assert_fails(Stream::open(&options), &format!("holds {count} targets"));
         assert_eq!(inputs(&StreamOptions { frames: Some(2), ..options.clone() }).len(), 2);
@@ -89,7 +89,7 @@ fn the_window_overwrites_rows_in_place_across_passes() {
     let ignored = items(&unlabelled).unwrap().into_iter().map(|item| item.sample.ignored_rows);
     assert_eq!(ignored.collect::<Vec<_>>(), [vec![1, 2], vec![2], vec![], vec![]]);
 
-    let targets = Some(folder.array("t.npy", &[2], &[7.0, f32::NAN]));
+    let targets = vec![folder.array("t.npy", &[2], &[7.0, f32::NAN])];
     let found =
         items(&StreamOptions { targets, epochs: 3, frames: Some(2), ..unlabelled }).unwrap();
     let expected = [
@@ -103,7 +103,10 @@ fn the_window_overwrites_rows_in_place_across_passes() {
     assert_eq!(found.len(), expected.len());
     for (item, (row, input, target, ignored)) in found.into_iter().zip(expected) {
         assert_eq!((item.row, &item.sample.inputs[0].data[..]), (row, &input[..]));
-        assert_eq!(item.sample.target, target.map(|t| Tensor::new(vec![3], t.to_vec())));
+        assert_eq!(
+            item.sample.targets,
+            target.map(|t| Tensor::new(vec![3], t.to_vec())).as_slice()
+        );
         assert_eq!(item.sample.ignored_rows, ignored);
     }
 }

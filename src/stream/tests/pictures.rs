@@ -114,8 +114,8 @@ fn cifar_records_carry_their_class() {
     let path = folder.write("a.bin", &[record(9), record(0)].concat());
     let options = StreamOptions { size: Some(size(1, 1)), ..plain(path) };
     let stream = Stream::open(&options).unwrap();
-    assert!(stream.has_targets() && stream.expected_len() == Some(2));
-    let targets: Vec<_> = stream.map(|item| item.unwrap().sample.target.unwrap()).collect();
+    assert!(stream.target_shapes().len() == 1 && stream.expected_len() == Some(2));
+    let targets: Vec<_> = stream.flat_map(|item| item.unwrap().sample.targets).collect();
     assert_eq!(targets, [9.0, 0.0].map(|class| Tensor::filled(vec![1], class)));
     assert_close(&values(&options), &[1.0, 0.0, 0.2].repeat(2), 1e-5);
     assert_fails(Stream::open(&plain(folder.write("a.bin", &record(1)[1..]))), "truncated");

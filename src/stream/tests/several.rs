@@ -46,7 +46,7 @@ fn inputs_go_in_step_with_the_last_row_of_a_window() {
     let array = folder.array("b.npy", &[3], &counting(3));
     let options = StreamOptions {
         columns: words("a b"),
-        target_columns: Some("y".into()),
+        target_columns: vec!["y".into()],
         mean: vec![vec![0.0], vec![100.0], vec![0.0]],
         window: Some(2),
         ..StreamOptions::new(
@@ -58,7 +58,7 @@ fn inputs_go_in_step_with_the_last_row_of_a_window() {
     let last = items(&options).unwrap().pop().unwrap().sample;
     let found: Vec<_> = last.inputs.iter().map(|input| &input.data[..]).collect();
     assert_eq!(found, [&[1.0, 2.0, 2.0, 3.0][..], &[-99.0, -98.0], &[20.0, 30.0]]);
-    assert_eq!(last.target.unwrap().data, [6.0, 7.0]);
+    assert_eq!(last.targets[0].data, [6.0, 7.0]);
 
     folder.array("b.npy", &[4], &counting(4));
     assert_fails(items(&options), "a.csv: gives 2 samples, but");

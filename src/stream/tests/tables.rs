@@ -9,7 +9,7 @@ fn table(folder: &Folder, text: impl AsRef<[u8]>, shape: &[usize]) -> StreamOpti
 }
 
 fn labelled(list: &str, options: StreamOptions) -> StreamOptions {
-    StreamOptions { target_columns: Some(list.into()), ..options }
+    StreamOptions { target_columns: vec![list.into()], ..options }
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -83,7 +83,7 @@ fn a_window_slides_in_the_shape_that_the_model_takes() {
     let text = "a,b,y\n1,10,0\n2,20,1\n3,30,2\n4,40,3\n";
     let by_column = [1, 2, 3, 10, 20, 30, 2, 3, 4, 20, 30, 40].map(|v| v as f32);
     let by_row = [1, 10, 2, 20, 3, 30, 2, 20, 3, 30, 4, 40].map(|v| v as f32);
-    let open = vec![Input { shape: vec![2, 128], resizable: true }];
+    let open = vec![Input { shape: vec![2, 128], resizable: true, ..Input::default() }];
     for (model_inputs, rows, shape, expected) in [
         (fixed(&[2, 3]), None, &[1, 2, 3][..], by_column),
         (fixed(&[2, 1, 3]), Some(3), &[1, 2, 1, 3], by_column),
@@ -114,12 +114,12 @@ fn a_window_slides_in_the_shape_that_the_model_takes() {
         assert_fails(Stream::open(&options), words);
     }
     let options = StreamOptions { columns: words("a,b"), ..table(&folder, text, &[2, 3]) };
-    let by_rows = Some(folder.array("t.npy", &[4], &counting(4)));
+    let by_rows = vec![folder.array("t.npy", &[4], &counting(4))];
     assert_eq!(
         targets(&StreamOptions { targets: by_rows, ..options.clone() }),
         [Some(2.0), Some(3.0)]
     );
-    let by_samples = Some(folder.array("t.npy", &[2], &counting(2)));
+    let by_samples = vec![folder.array("t.npy", &[2], &counting(2))];
     assert_fails(
         items(&StreamOptions { targets: by_samples, ..options }),
         "one target for each row",
@@ -212,7 +212,7 @@ proptest! {
         let folder = Folder::new();
         let mut options = labelled("4", table(&folder, &bytes, &[2]));
         if as_targets {
-            options.targets = options.inputs.pop();
+            options.targets.extend(options.inputs.pop());
             options.inputs.push(folder.array("a.npy", &[3, 2], &counting(6)));
         }
         match items(&options) {

@@ -15,7 +15,7 @@ use crate::device::Executor;
 use crate::device::cuda::{LANES, LinkId, Pinned, Resident, poll};
 use crate::error::Result;
 use crate::link::{Header, NcclLinks, Side};
-use crate::program::{ALIGNMENT, Phase, Space};
+use crate::program::{ALIGNMENT, Phase, Space, Trailer};
 use ports::{Inlet, Outlet};
 use stopwatch::Stopwatch;
 
@@ -24,7 +24,7 @@ pub struct GpuEngine {
     nccl: NcclLinks,
     resident: Resident,
     stopwatch: Stopwatch,
-    /// The end of the output, which holds the loss.
+    /// The end of the output, which holds the trailer.
     loss: Pinned,
     input: Inlet,
     output: Outlet,
@@ -190,14 +190,14 @@ impl Engine for GpuEngine {
         self.launch(phase, self.samples, slot, self.sample_lane())
     }
 
-    fn loss(&mut self, slot: usize) -> Result<f32> {
+    fn loss(&mut self, slot: usize) -> Result<Trailer> {
         let lane = self.sample_lane();
         self.take(Space::Target, lane, false)?;
         self.launch(Phase::Loss, self.samples, slot, lane)?;
         // The backward pass waits for this, so it does not wait for the rest of the output.
         self.loss.download(self.resident.stream(), self.resident.message(Space::Output, lane))?;
         self.until(|this| this.loss.copied.is_done())?;
-        Ok(self.loss.values()?[0])
+        Ok(Trailer::of(self.loss.values()?))
     }
 
     fn receive_client_gradient(&mut self, slot: usize) -> Result<bool> {

@@ -1,4 +1,4 @@
-//! The files of one checkpoint, format version 1. `docs/operations.md` describes them.
+//! The files of one checkpoint. `docs/operations.md` describes them.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -8,14 +8,17 @@ use safetensors::{Dtype, SafeTensors};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::in_flight::{Blocks, Named, Tensors};
+use super::version1;
 use crate::coordinator::Settings;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::error::{Error, Result};
-use crate::model::{Optimizer, OptimizerKind, Weights};
-use crate::program::Compiler;
+use crate::model::{GradientRule, Optimizer, OptimizerKind, Weights};
+use crate::program::{Compiler, StageSpec};
+use crate::tensor::{AnyTensor, DType, Data};
 use crate::worker::{Floats, InFlight};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MANIFEST: &str = "manifest.json";
 const WEIGHTS: &str = "weights.safetensors";
 const OPTIMIZER: &str = "optimizer.safetensors";
@@ -36,6 +39,8 @@ struct Manifest {
     input_shapes: Vec<Vec<usize>>,
     /// As the flags gave it.
     optimizer: Option<Optimizer>,
+    /// None in inference, and in version 1.
+    gradients: Option<GradientRule>,
     progress: Progress,
     initial_counters: BTreeMap<String, i64>,
     /// By parameter.
@@ -48,8 +53,13 @@ struct Manifest {
 #[derive(Serialize, Deserialize)]
 struct Stage {
     layers: usize,
-    signature: u32,
     ticks: u64,
+    /// Whether each of the last two gradients that it sent back exists.
+    #[serde(default)]
+    sent: [bool; 2],
+    /// Only in version 1.
+    #[serde(skip_serializing)]
+    signature: Option<u32>,
 }
 
 pub enum Unusable {
@@ -62,13 +72,13 @@ fn damaged(problem: impl ToString) -> Unusable {
     Unusable::Damaged(problem.to_string())
 }
 
-/// As in the state of PyTorch's optimizers.
 fn moment_names(optimizer: Option<Optimizer>) -> &'static [&'static str] {
-    match optimizer.map(|optimizer| optimizer.kind) {
-        None => &[],
-        Some(OptimizerKind::Sgd) => &["momentum_buffer"],
-        Some(OptimizerKind::Adam | OptimizerKind::AdamW) => &["exp_avg", "exp_avg_sq"],
-    }
+    optimizer.map_or(&[], |optimizer| optimizer.formula().moments())
+}
+
+/// What the names of one block's tensors start with. `age` counts from the oldest.
+fn prefix(stage: usize, block: &str, age: usize) -> String {
+    format!("{stage}.{block}.{age}.")
 }
 
 /// Hands each file's name and content to `save`.
@@ -78,26 +88,35 @@ pub fn write(
     seed: u64,
     save: impl Fn(&str, &[u8]) -> Result<()>,
 ) -> Result<()> {
-    let optimizer = compiler.learning.map(|learning| learning.optimizer);
+    let optimizer = compiler.learning.as_ref().map(|learning| learning.optimizer);
     let weights = snapshot.weights(&compiler.network, seed);
     let moments = snapshot.parameters.iter().flat_map(|(name, state)| {
-        let shape = &weights.tensors[name].shape;
-        moment_names(optimizer)
-            .iter()
-            .zip(&state.moments)
-            .map(move |(moment, values)| (format!("{name}.{moment}"), shape.clone(), values))
+        moment_names(optimizer).iter().zip(&state.moments).map(|(moment, values)| {
+            let (shape, bytes) =
+                (&weights.tensors[name.as_str()].shape[..], bytemuck::cast_slice(&values.0));
+            (format!("{}.{moment}", name.as_str()), DType::F32, shape, bytes)
+        })
     });
-    let in_flight = snapshot.in_flight.iter().enumerate().flat_map(|(stage, (_, flying))| {
-        let saved = flying
-            .saved
-            .iter()
-            .enumerate()
-            .map(move |(i, values)| (format!("{stage}.saved.{i}"), values));
-        let gradients = flying.gradients.iter().enumerate().filter_map(move |(i, values)| {
-            Some((format!("{stage}.gradient.{i}"), values.as_ref()?))
-        });
-        saved.chain(gradients).map(|(name, values)| (name, vec![values.0.len()], values))
-    });
+    let mut in_flight = Tensors::new();
+    for (index, (spec, raw)) in
+        StageSpec::all(&snapshot.balance).iter().zip(&snapshot.in_flight).enumerate()
+    {
+        let named = Blocks::of(compiler, spec).name(raw);
+        let named = named
+            .ok_or_else(|| Error::System("a stage's snapshot does not fit its program".into()))?;
+        let saved = (0..).zip(named.saved).map(|(age, block)| (prefix(index, "saved", age), block));
+        let sent = (0..)
+            .zip(named.gradients)
+            .filter_map(|(age, block)| Some((prefix(index, "gradient", age), block?)));
+        for (prefix, block) in saved.chain(sent) {
+            in_flight.extend(
+                block.into_iter().map(|(name, tensor)| (format!("{prefix}{name}"), tensor)),
+            );
+        }
+    }
+    let in_flight = in_flight
+        .iter()
+        .map(|(name, t)| (name.clone(), t.data.dtype(), &t.shape[..], t.data.as_ref()));
     let mut files = BTreeMap::new();
     let mut keep = |name: &str, bytes: Vec<u8>| {
         files.insert(name.to_owned(), crc32fast::hash(&bytes));
@@ -106,15 +125,17 @@ pub fn write(
     keep(WEIGHTS, weights.to_safetensors()?)?;
     keep(OPTIMIZER, encode(moments)?)?;
     keep(IN_FLIGHT, encode(in_flight)?)?;
-    let stage = |(&layers, (signature, flying)): (&usize, &(u32, InFlight))| Stage {
+    let stage = |(&layers, raw): (&usize, &InFlight)| Stage {
         layers,
-        signature: *signature,
-        ticks: flying.ticks,
+        ticks: raw.ticks,
+        sent: raw.gradients.each_ref().map(Option::is_some),
+        signature: None,
     };
     let manifest = Manifest {
         model: compiler.network.model.name.clone(),
-        input_shapes: compiler.network.input_shapes().to_vec(),
+        input_shapes: compiler.network.input_shapes(),
         optimizer,
+        gradients: compiler.learning.as_ref().map(|learning| learning.gradients),
         progress: snapshot.progress.clone(),
         initial_counters: snapshot.counters.clone(),
         steps: snapshot
@@ -127,38 +148,44 @@ pub fn write(
     };
     let text = serde_json::to_string_pretty(&manifest).and_then(RawValue::from_string).and_then(
         |manifest| {
-            serde_json::to_vec(&Envelope {
-                version: VERSION,
-                crc32: crc32fast::hash(manifest.get().as_bytes()),
-                manifest: &manifest,
-            })
+            let crc32 = crc32fast::hash(manifest.get().as_bytes());
+            serde_json::to_vec(&Envelope { version: VERSION, crc32, manifest: &manifest })
         },
     );
     save(MANIFEST, &text.map_err(|e| Error::system("encode a checkpoint", e))?)
 }
 
-fn encode<'a>(arrays: impl Iterator<Item = (String, Vec<usize>, &'a Floats)>) -> Result<Vec<u8>> {
-    let views = arrays.map(|(name, shape, values)| {
-        Ok((name, TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(&values.0))?))
+fn encode<'a>(
+    arrays: impl Iterator<Item = (String, DType, &'a [usize], &'a [u8])>,
+) -> Result<Vec<u8>> {
+    let views = arrays.map(|(name, dtype, shape, bytes)| {
+        let dtype = if dtype == DType::I64 { Dtype::I64 } else { Dtype::F32 };
+        Ok((name, TensorView::new(dtype, shape.to_vec(), bytes)?))
     });
     let bytes =
         views.collect::<Result<Vec<_>, _>>().and_then(|views| safetensors::serialize(views, None));
     bytes.map_err(|e| Error::system("encode a checkpoint", e))
 }
 
-fn decode(bytes: &[u8]) -> Result<BTreeMap<String, Floats>, Unusable> {
-    let file = SafeTensors::deserialize(bytes).map_err(damaged)?;
-    Ok(file
-        .iter()
-        .map(|(name, view)| (name.to_owned(), bytemuck::pod_collect_to_vec(view.data()).into()))
-        .collect())
+fn decode(bytes: &[u8]) -> Result<Tensors, Unusable> {
+    let tensor = |(name, view): (&str, TensorView)| {
+        let dtype = if view.dtype() == Dtype::I64 { DType::I64 } else { DType::F32 };
+        (
+            name.to_owned(),
+            AnyTensor { shape: view.shape().to_vec(), data: Data::from_bytes(dtype, view.data()) },
+        )
+    };
+    Ok(SafeTensors::deserialize(bytes).map_err(damaged)?.iter().map(tensor).collect())
+}
+
+fn take_floats(tensors: &mut Tensors, name: &str) -> Option<Floats> {
+    Some(tensors.remove(name)?.into_reals().data.into())
 }
 
 fn read_manifest(folder: &Path) -> Result<Manifest, Unusable> {
-    let text = std::fs::read_to_string(folder.join(MANIFEST))
-        .map_err(|e| damaged(format!("{MANIFEST}: {e}")))?;
-    let envelope: Envelope =
-        serde_json::from_str(&text).map_err(|e| damaged(format!("{MANIFEST}: {e}")))?;
+    let broken = |e: &dyn std::fmt::Display| damaged(format!("{MANIFEST}: {e}"));
+    let text = std::fs::read_to_string(folder.join(MANIFEST)).map_err(|e| broken(&e))?;
+    let envelope: Envelope = serde_json::from_str(&text).map_err(|e| broken(&e))?;
     if crc32fast::hash(envelope.manifest.get().as_bytes()) != envelope.crc32 {
         return Err(damaged(format!("{MANIFEST} fails its checksum")));
     }
@@ -168,11 +195,17 @@ fn read_manifest(folder: &Path) -> Result<Manifest, Unusable> {
             envelope.version
         )));
     }
-    serde_json::from_str(envelope.manifest.get()).map_err(|e| damaged(format!("{MANIFEST}: {e}")))
+    let mut json: serde_json::Value =
+        serde_json::from_str(envelope.manifest.get()).map_err(|e| broken(&e))?;
+    // In version 1, no other option could change while running.
+    if let Some(rate) = json["progress"]["learning_rate"].as_f64() {
+        json["progress"]["options"] = serde_json::json!({ "learning_rate": rate });
+    }
+    serde_json::from_value(json).map_err(|e| broken(&e))
 }
 
 pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), Unusable> {
-    let manifest = read_manifest(folder)?;
+    let mut manifest = read_manifest(folder)?;
     let load = |name: &str| match std::fs::read(folder.join(name)) {
         Ok(bytes) if manifest.files.get(name) == Some(&crc32fast::hash(&bytes)) => Ok(bytes),
         Ok(_) => Err(damaged(format!("{name} fails its checksum"))),
@@ -182,7 +215,7 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         source: WEIGHTS.into(),
         ..Weights::from_safetensors(&load(WEIGHTS)?).map_err(damaged)?
     };
-    let (mut moments, mut in_flight) = (decode(&load(OPTIMIZER)?)?, decode(&load(IN_FLIGHT)?)?);
+    let (mut moments, in_flight) = (decode(&load(OPTIMIZER)?)?, decode(&load(IN_FLIGHT)?)?);
 
     let unfit = |e: Error| {
         Unusable::Unfit(format!(
@@ -195,40 +228,93 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         .map_err(unfit)?;
     weights.check(&compiler.network).map_err(unfit)?;
 
-    let optimizer = settings.learning.map(|learning| learning.optimizer);
+    let optimizer = settings.learning.as_ref().map(|learning| learning.optimizer);
     let mut snapshot = Snapshot {
-        counters: manifest.initial_counters,
-        progress: manifest.progress,
+        counters: std::mem::take(&mut manifest.initial_counters),
+        progress: std::mem::take(&mut manifest.progress),
         ..Snapshot::of_weights(weights)
     };
-    if moment_names(optimizer) == moment_names(manifest.optimizer) {
+    let is_sgd = |optimizer: Option<Optimizer>| optimizer.map(|o| o.kind == OptimizerKind::Sgd);
+    if is_sgd(optimizer) == is_sgd(manifest.optimizer) {
         for (name, state) in &mut snapshot.parameters {
-            state.moments = moment_names(optimizer)
-                .iter()
-                .map_while(|moment| moments.remove(&format!("{name}.{moment}")))
-                .collect();
+            let take = |moment| take_floats(&mut moments, &format!("{name}.{moment}"));
+            state.moments = moment_names(optimizer).iter().map_while(take).collect();
             state.steps = manifest.steps.get(name).copied().unwrap_or(0);
         }
     } else if manifest.optimizer.is_some() {
         let problem = "holds the state of another optimizer, which resuming would lose; keep its --loss and --optimizer, or pass its weights.safetensors to --weights with another --checkpoint-dir";
         return Err(Unusable::Unfit(problem.into()));
     }
-    // A rate that was set while running gives way to a changed flag.
-    if optimizer.map(|o| o.learning_rate) != manifest.optimizer.map(|o| o.learning_rate) {
-        snapshot.progress.learning_rate = None;
-    }
-    if manifest.stages.iter().map(|stage| stage.layers).sum::<usize>()
-        == compiler.network.layer_count()
-    {
-        for (index, stage) in manifest.stages.iter().enumerate() {
-            let saved =
-                (0..).map_while(|i| in_flight.remove(&format!("{index}.saved.{i}"))).collect();
-            let gradients = [0, 1].map(|i| in_flight.remove(&format!("{index}.gradient.{i}")));
-            snapshot.balance.push(stage.layers);
-            snapshot
-                .in_flight
-                .push((stage.signature, InFlight { ticks: stage.ticks, saved, gradients }));
+    // An option that was set while running gives way to a changed flag.
+    let flag = |of: Option<Optimizer>, name: &str| of?.options().find(|option| option.0 == name);
+    snapshot
+        .progress
+        .options
+        .retain(|name, _| flag(optimizer, name) == flag(manifest.optimizer, name));
+
+    let balance: Vec<usize> = manifest.stages.iter().map(|stage| stage.layers).collect();
+    let covers =
+        !balance.contains(&0) && balance.iter().sum::<usize>() == compiler.network.layer_count();
+    let laid_out = match covers && compiler.check_balance(&balance).is_ok() {
+        true => {
+            snapshot.balance = balance;
+            lay_out(&compiler, &manifest, &snapshot.balance, in_flight)
         }
+        false => Err("its cuts do not suit these layers".into()),
+    };
+    match laid_out {
+        Ok(in_flight) => snapshot.in_flight = in_flight,
+        Err(cause) if manifest.stages.len() > 1 && manifest.optimizer.is_some() => tracing::warn!(
+            "the gradients that the checkpoint had in flight are left out, as {cause}; to go on exactly, keep its --gradients, --freeze and shapes"
+        ),
+        Err(_) => {}
     }
     Ok((compiler, snapshot))
+}
+
+/// What each stage had in flight, as today's program for it keeps that.
+fn lay_out(
+    compiler: &Compiler,
+    manifest: &Manifest,
+    balance: &[usize],
+    mut tensors: Tensors,
+) -> Result<Vec<InFlight>, String> {
+    let rule = compiler.learning.as_ref().map(|learning| learning.gradients);
+    if manifest.optimizer.is_some() != rule.is_some()
+        || manifest.gradients.is_some_and(|own| Some(own) != rule)
+    {
+        return Err("it was learning by another rule".into());
+    }
+    let stage = |(index, (spec, stage)): (usize, (&StageSpec, &Stage))| {
+        let waiting = rule.map_or(0, |rule| rule.delay(spec.later_stages));
+        let named = match stage.signature {
+            None => {
+                let mut block = |kind, age| {
+                    let prefix = prefix(index, kind, age);
+                    let own =
+                        tensors.extract_if(prefix.clone().., |name, _| name.starts_with(&prefix));
+                    own.map(|(name, tensor)| (name[prefix.len()..].to_owned(), tensor)).collect()
+                };
+                let saved = (0..waiting).map(|age| block("saved", age)).collect();
+                let gradients = [0, 1].map(|age| stage.sent[age].then(|| block("gradient", age)));
+                Named { ticks: stage.ticks, saved, gradients }
+            }
+            Some(signature) => {
+                let mut block =
+                    |kind, age| take_floats(&mut tensors, &format!("{index}.{kind}.{age}"));
+                let saved = (0..).map_while(|age| block("saved", age)).collect();
+                let raw = InFlight {
+                    ticks: stage.ticks,
+                    saved,
+                    gradients: [0, 1].map(|age| block("gradient", age)),
+                };
+                let blocks = version1::blocks(&compiler.network, spec, waiting + 1, signature);
+                blocks
+                    .and_then(|blocks| blocks.name(&raw))
+                    .ok_or("its stages kept other values than these do")?
+            }
+        };
+        Blocks::of(compiler, spec).lay_out(&named).map_err(|name| format!("it lacks {name:?}"))
+    };
+    StageSpec::all(balance).iter().zip(&manifest.stages).enumerate().map(stage).collect()
 }

@@ -2,6 +2,8 @@
 //! whole and on the disk.
 
 mod format;
+mod in_flight;
+mod version1;
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;

@@ -144,7 +144,6 @@ enum Kernels {
 #[derive(Debug)]
 pub struct Convolution {
     kernels: Kernels,
-    pass: Pass,
     output: Dims,
 }
 
@@ -166,19 +165,18 @@ impl Convolution {
                 learns.then(|| WeightGradient::new(machine, shape)),
             ),
         };
-        Self { kernels, pass, output: shape.output }
+        Self { kernels, output: shape.output }
     }
 
     pub fn needs(&self) -> Needs {
-        let bias = if self.pass.learns() { sums::needs(self.output, 1) } else { Needs::default() };
         match &self.kernels {
-            Kernels::Winograd(winograd) => bias.max(winograd.needs()),
-            Kernels::Depthwise(plan) => bias.max(plan.needs()),
-            Kernels::Grouped(plan) => bias.max(plan.needs()),
+            Kernels::Winograd(winograd) => winograd.needs(),
+            Kernels::Depthwise(plan) => plan.needs(),
+            Kernels::Grouped(plan) => plan.needs(),
             Kernels::Direct(picture, gradient) => {
                 let (picture, gradient) =
                     (picture.iter().map(Direct::needs), gradient.iter().map(WeightGradient::needs));
-                picture.chain(gradient).fold(bias, Needs::max)
+                picture.chain(gradient).fold(Needs::default(), Needs::max)
             }
         }
     }

@@ -12,7 +12,7 @@ use crate::device::cpu::optimizer::Learner;
 use crate::device::cpu::parameters::Panels;
 use crate::device::cpu::reorder::copy_rows;
 use crate::device::cpu::team::{Needs, Shared, Team, View, even_size, piece, pieces};
-use crate::model::Window;
+use crate::ops::Window;
 use crate::program::{ALIGNMENT, ConvShape};
 
 /// The pixels that are packed at once.

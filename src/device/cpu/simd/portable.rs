@@ -31,8 +31,8 @@ unsafe fn store_few(vector: Portable, to: *mut f32, count: usize) {
 }
 
 macro_rules! operators {
-    ($($operator:ident $name:ident),*) => {$(
-        impl $operator for Portable {
+    ($($combiner:ident $name:ident),*) => {$(
+        impl $combiner for Portable {
             type Output = Self;
             #[inline(always)]
             fn $name(self, other: Self) -> Self {

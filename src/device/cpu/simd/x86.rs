@@ -48,8 +48,8 @@ macro_rules! intrinsics {
 }
 
 macro_rules! operators {
-    ($vector:ident: $($operator:ident $name:ident $intrinsic:ident),*) => {$(
-        impl $operator for $vector {
+    ($vector:ident: $($combiner:ident $name:ident $intrinsic:ident),*) => {$(
+        impl $combiner for $vector {
             type Output = Self;
             intrinsics! { fn $name(self, other: Self) -> Self { Self($intrinsic(self.0, other.0)) } }
         }

@@ -1,6 +1,6 @@
 use super::*;
 use crate::device::cpu::conv::{Algorithm, Order};
-use crate::model::Window;
+use crate::ops::Window;
 use crate::program::ConvShape;
 
 pub fn shape(input: Dims, channels: usize, window: Window) -> Option<ConvShape> {
@@ -69,7 +69,7 @@ fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
         Call::Conv { shape, x, weight, bias, y },
         Call::Conv { shape, x, weight, bias, y: bare },
         Call::Map { dims: output, x: bare.buffer, y: unfused },
-        Call::ConvBackward { shape, x: None, weight, bias, dy, dx: Some(frozen_dx) },
+        Call::ConvBackward { shape, x: None, weight, bias: None, dy, dx: Some(frozen_dx) },
         Call::ConvBackward { shape, x: Some(x), weight, bias, dy, dx },
     ];
     for after in rig.run_with(&calls, plan) {

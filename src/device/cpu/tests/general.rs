@@ -1,6 +1,6 @@
 use super::*;
-use crate::model::Function;
-use crate::program::{Axis, Combination, Operator};
+use crate::ops::Function;
+use crate::program::{Axis, Combination, Combiner};
 
 /// The offsets of every point of `axes`, in order.
 fn offsets(axes: &[Axis]) -> Vec<[usize; 2]> {
@@ -13,11 +13,24 @@ fn offsets(axes: &[Axis]) -> Vec<[usize; 2]> {
 
 #[test]
 fn any_combination_matches_plain_loops() {
-    use Operator::*;
-    for seed in 0..400 {
+    use Combiner::*;
+    const ALL: [Combiner; 12] = [
+        First,
+        Add,
+        Subtract,
+        Multiply,
+        Divide,
+        Largest,
+        Equal,
+        NotEqual,
+        Less,
+        LessOrEqual,
+        KeepIf,
+        KeepUnless,
+    ];
+    for seed in 0..600 {
         let mut rig = Rig::new(seed);
-        let (operator, mut room) =
-            ([First, Add, Subtract, Multiply, Divide, Largest][seed as usize % 6], 60_000);
+        let (combiner, mut room) = (ALL[seed as usize % ALL.len()], 60_000);
         let mut axis = |rng: &mut ChaCha8Rng| {
             let size = [2, 3, 17, 64, 70, 300, 1100][rng.random_range(0..7)].min(room);
             room /= size;
@@ -26,7 +39,7 @@ fn any_combination_matches_plain_loops() {
                 size,
                 strides: [
                     strides[0],
-                    strides[1] * usize::from(![First, Largest].contains(&operator)),
+                    strides[1] * usize::from(![First, Largest].contains(&combiner)),
                 ],
             }
         };
@@ -34,30 +47,43 @@ fn any_combination_matches_plain_loops() {
             .map(|most| (0..rig.rng.random_range(0..most)).map(|_| axis(&mut rig.rng)).collect());
         let (outputs, terms) = (offsets(&kept), offsets(&summed));
         let [xs, ys] = [0, 1].map(|i| {
-            rig.noise(outputs.last().unwrap()[i] + terms.last().unwrap()[i] + 1, 0.5, 2.0)
+            let noise =
+                rig.noise(outputs.last().unwrap()[i] + terms.last().unwrap()[i] + 1, 0.5, 2.0);
+            // Those that compare must meet equal values, and zeros.
+            if combiner as u8 > Largest as u8 {
+                noise.iter().map(|value| value.floor()).collect()
+            } else {
+                noise
+            }
         });
         let output = |at: &[usize; 2]| {
             let pairs = terms
                 .iter()
                 .map(|term| (f64::from(xs[at[0] + term[0]]), f64::from(ys[at[1] + term[1]])));
-            -0.5 * pairs.fold(0.0, |total: f64, (a, b)| match operator {
+            -0.5 * pairs.fold(0.0, |total: f64, (a, b)| match combiner {
                 First => total + a,
                 Add => total + a + b,
                 Subtract => total + a - (b + 2.0),
                 Multiply => total + a * b,
                 Divide => total + a / b,
                 Largest => total.max(a),
+                Equal => total + f64::from(a == b),
+                NotEqual => total + f64::from(a != b),
+                Less => total + f64::from(a < b),
+                LessOrEqual => total + f64::from(a <= b),
+                KeepIf => total + a * b,
+                KeepUnless => total + a * (1.0 - b),
             })
         };
         let expected: Vec<f64> = outputs.iter().map(output).collect();
         // A difference that keeps its sign loses no digits in a sum.
-        let ys = ys.iter().map(|b| if operator == Subtract { b + 2.0 } else { *b }).collect();
+        let ys = ys.iter().map(|b| if combiner == Subtract { b + 2.0 } else { *b }).collect();
         let (a, b, y) = (rig.buffer(xs), rig.buffer(ys), rig.blank(outputs.len()));
-        let combination = Combination { operator, kept, summed, scale: -0.5 };
+        let combination = Combination { combiner, kept, summed, scale: -0.5 };
         let call = Call::Combine {
             combination,
             a,
-            b: Some(b).filter(|_| ![First, Largest].contains(&operator)),
+            b: Some(b).filter(|_| ![First, Largest].contains(&combiner)),
             y,
         };
         for after in rig.run(std::slice::from_ref(&call)) {

@@ -1,6 +1,6 @@
 use super::conv::{meetings, shape};
 use super::*;
-use crate::model::Window;
+use crate::ops::Window;
 use crate::program::NormParameters;
 
 #[test]
@@ -47,8 +47,7 @@ fn activations_are_exact_at_every_scale_and_keep_nan() {
     let sizes =
         (-200..45).map(|power| 1.11f32.powi(power).min(80.0)).chain([0.0, 1e30, f32::INFINITY]);
     let values: Vec<f32> = sizes.flat_map(|size| [size, -size]).chain([f32::NAN]).collect();
-    for activation in
-        [Activation::Relu, Activation::LeakyRelu(0.2), Activation::Sigmoid, Activation::Tanh]
+    for activation in [Function::Relu, Function::LeakyRelu(0.2), Function::Sigmoid, Function::Tanh]
     {
         let (mut rig, dims) = (Rig::new(1), dims(1, 1, 1, values.len()));
         let (x, buffer) = (rig.buffer(values.clone()), rig.blank(values.len()));
@@ -129,7 +128,7 @@ fn nan_wins_a_max_pool() {
 fn batch_norm_and_its_gradients_match_plain_loops() {
     let shapes = [dims(2, 1, 1, 3), dims(1, 30, 31, 20), dims(2, 5, 4, 2100), dims(1, 9, 9, 64)];
     for (seed, dims) in shapes.into_iter().cycle().take(16).enumerate() {
-        let (batch_statistics, learn) = (seed & 4 == 0, seed & 8 == 0);
+        let (batch_statistics, learn) = (seed & 4 == 0, [seed & 8 == 0, seed % 3 == 0]);
         let (mut rig, channels, count) =
             (Rig::new(seed as u64), dims.channels, dims.pixels() as f64);
         let [weight, bias, running_mean, running_variance] =
@@ -170,11 +169,13 @@ fn batch_norm_and_its_gradients_match_plain_loops() {
                     if batch_statistics { (db + normal(i) * dw) / count } else { 0.0 };
                 dxs[i] = ws[c] * inverse * (dys[i] - through_batch);
             }
-            (dws[c], dbs[c]) = if learn { (dw, db) } else { (0.0, 0.0) };
+            (dws[c], dbs[c]) = (dw * f64::from(learn[0]), db * f64::from(learn[1]));
         }
 
-        let (measured, x) =
-            (batch_statistics.then_some(x), (learn || batch_statistics).then_some(x));
+        let (measured, x) = (
+            batch_statistics.then_some(x),
+            (learn.contains(&true) || batch_statistics).then_some(x),
+        );
         for after in rig.run(&[
             Call::NormStatistics {
                 dims,

@@ -1,15 +1,9 @@
 use super::conv::shape;
 use super::*;
-use crate::model::{Loss, Window};
+use crate::ops::{FusedLoss as Loss, Window};
 
-const LOSSES: [Loss; 6] = [
-    Loss::Mse,
-    Loss::L1,
-    Loss::Bce,
-    Loss::CrossEntropy,
-    Loss::MeanSquare,
-    Loss::Flow { smoothness: 0.3 },
-];
+const LOSSES: [Loss; 4] =
+    [Loss::Mse, Loss::Bce, Loss::CrossEntropy { classes: false }, Loss::Flow { smoothness: 0.3 }];
 
 fn mean(values: impl Iterator<Item = f64>) -> f64 {
     let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
@@ -43,23 +37,21 @@ fn plain_loss(loss: Loss, dims: Dims, output: &[f64], target: &[f64], weights: &
         let pairs = y.iter().zip(t);
         match loss {
             Loss::Mse => mean(pairs.map(|(y, t)| (y - t).powi(2))),
-            Loss::L1 => mean(pairs.map(|(y, t)| (y - t).abs())),
+
             Loss::Bce => mean(pairs.map(|(y, t)| -t * y.ln() - (1.0 - t) * (1.0 - y).ln())),
-            Loss::MeanSquare => mean(y.iter().copied()),
-            Loss::CrossEntropy => mean((0..area).map(|pixel| {
+
+            Loss::CrossEntropy { .. } => mean((0..area).map(|pixel| {
                 let classes = pairs.clone().skip(pixel).step_by(area);
                 let odds: f64 = classes.clone().map(|(y, _)| y.exp()).sum();
                 classes.map(|(y, t)| -t * (y.exp() / odds).ln()).sum()
             })),
-            Loss::Client => unreachable!("no kernel has it"),
+
             Loss::Flow { smoothness } => plain_flow(dims, y, t, smoothness.into()),
         }
     };
     let rows =
         output.chunks(output.len() / dims.batch).zip(target.chunks(target.len() / dims.batch));
-    let sum: f64 =
-        rows.zip(weights).map(|((y, t), &weight)| f64::from(weight) * of_row(y, t)).sum();
-    if loss == Loss::MeanSquare { sum * sum } else { sum }
+    rows.zip(weights).map(|((y, t), &weight)| f64::from(weight) * of_row(y, t)).sum()
 }
 
 /// The value and the gradient on each instruction set.
@@ -72,9 +64,17 @@ fn evaluate(
     let [output, target, row_weights] =
         [output, target, weights].map(|values| rig.buffer(values.to_vec()));
     let (value, gradient) = (rig.buffer(vec![7.0]), rig.blank(dims.len()));
-    let target = (loss != Loss::MeanSquare).then_some(target);
-    let results =
-        rig.run(&[Call::Loss { loss, dims, output, target, row_weights, value, gradient }]);
+    let (classes, target) = (None, Some(target));
+    let results = rig.run(&[Call::Loss {
+        loss,
+        dims,
+        output,
+        classes,
+        target,
+        row_weights,
+        value,
+        gradient,
+    }]);
     results.iter().map(|after| (after.get(value)[0], after.get(gradient).to_vec())).collect()
 }
 
@@ -105,10 +105,10 @@ fn losses_match_plain_loops_and_finite_differences() {
         let slopes: Vec<f64> =
             probes.clone().map(|i| (plain(i, 1e-6) - plain(i, -1e-6)) / 2e-6).collect();
         for (value, gradient) in evaluate(loss, dims, [&output, &target, weights]) {
-            assert_close(&[value], &[plain(0, 0.0)], 1e-6, &format!("{loss}"));
+            assert_close(&[value], &[plain(0, 0.0)], 1e-6, &format!("{loss:?}"));
             assert!(gradient.iter().all(|slope| slope.is_finite()));
             let found: Vec<f32> = probes.clone().map(|i| gradient[i]).collect();
-            assert_close(&found, &slopes, 1e-4, &format!("gradient of {loss}"));
+            assert_close(&found, &slopes, 1e-4, &format!("gradient of {loss:?}"));
         }
     }
 }
@@ -121,10 +121,10 @@ fn only_outputs_that_count_make_a_loss_non_finite() {
             let [mut output, target] = sample(loss, dims);
             output[3] = bad;
             for (value, _) in evaluate(loss, dims, [&output, &target, &[0.5, 0.5]]) {
-                assert!(!value.is_finite(), "{loss} hides {bad}");
+                assert!(!value.is_finite(), "{loss:?} hides {bad}");
             }
             for (value, gradient) in evaluate(loss, dims, [&output, &target, &[1.0, 0.0]]) {
-                assert!(value.is_finite() && gradient[2..] == [0.0; 2], "{loss} counts {bad}");
+                assert!(value.is_finite() && gradient[2..] == [0.0; 2], "{loss:?} counts {bad}");
             }
         }
     }

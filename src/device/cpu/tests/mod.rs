@@ -2,6 +2,7 @@
 
 mod conv;
 mod general;
+mod indexes;
 mod layers;
 mod learning;
 mod programs;
@@ -17,7 +18,8 @@ use super::step::{Context, Plan};
 use super::team::Team;
 use super::{Cpu, Machine};
 use crate::device::Ports;
-use crate::model::{Activation, Optimizer, OptimizerKind, Parameter, Role};
+use crate::model::{Optimizer, OptimizerKind, Parameter, Role};
+use crate::ops::Function;
 use crate::program::{BufferId, Call, Dims, Epilogue, Gate, Output, ParameterId, Place, Space};
 
 /// A core that no machine has, so that pinning is refused.
@@ -98,8 +100,7 @@ impl Rig {
 
     fn parameter(&mut self, shape: &[usize], low: f32, high: f32) -> ParameterId {
         let role = if shape.len() > 1 { Role::Kernel } else { Role::Bias };
-        let parameter =
-            Parameter { name: String::new(), shape: shape.to_vec(), role, start: Vec::new() };
+        let parameter = Parameter::new("", shape, role);
         let values = self.noise(parameter.len(), low, high);
         self.parameters.push((parameter, values));
         ParameterId(self.parameters.len() - 1)
@@ -115,7 +116,7 @@ impl Rig {
 
     /// A blank buffer with a random epilogue.
     fn output(&mut self, dims: Dims, backward: bool) -> Output {
-        use Activation::{Clip, LeakyRelu, Relu, Sigmoid, Tanh};
+        use Function::{Clip, LeakyRelu, Relu, Sigmoid, Tanh};
         let curve = [Relu, LeakyRelu(0.1), Sigmoid, Tanh, Clip(-0.5, 0.75)]
             .get(self.rng.random_range(0..6))
             .copied();
@@ -141,23 +142,21 @@ impl Rig {
             }
             *v += epilogue.addend.map_or(0.0, |addend| at(addend, i));
             *v = match epilogue.activation {
-                Some(Activation::Relu) if *v < 0.0 => 0.0,
-                Some(Activation::LeakyRelu(slope)) if *v < 0.0 => *v * f64::from(slope),
-                Some(Activation::Sigmoid) => 1.0 / (1.0 + (-*v).exp()),
-                Some(Activation::Tanh) => v.tanh(),
-                Some(Activation::Clip(least, most)) => v.clamp(least.into(), most.into()),
+                Some(Function::Relu) if *v < 0.0 => 0.0,
+                Some(Function::LeakyRelu(slope)) if *v < 0.0 => *v * f64::from(slope),
+                Some(Function::Sigmoid) => 1.0 / (1.0 + (-*v).exp()),
+                Some(Function::Tanh) => v.tanh(),
+                Some(Function::Clip(least, most)) => v.clamp(least.into(), most.into()),
                 _ => *v,
             };
             *v *= match epilogue.gate.map(|gate| (gate.activation, at(gate.y, i))) {
-                Some((Activation::Relu, y)) if y <= 0.0 => 0.0,
-                Some((Activation::LeakyRelu(slope), y)) if y <= 0.0 => f64::from(slope),
-                Some((Activation::Sigmoid, y)) => y * (1.0 - y),
-                Some((Activation::Clip(least, most), y))
-                    if y <= least.into() || y >= most.into() =>
-                {
+                Some((Function::Relu, y)) if y <= 0.0 => 0.0,
+                Some((Function::LeakyRelu(slope), y)) if y <= 0.0 => f64::from(slope),
+                Some((Function::Sigmoid, y)) => y * (1.0 - y),
+                Some((Function::Clip(least, most), y)) if y <= least.into() || y >= most.into() => {
                     0.0
                 }
-                Some((Activation::Tanh, y)) => 1.0 - y * y,
+                Some((Function::Tanh, y)) => 1.0 - y * y,
                 _ => 1.0,
             };
         }
@@ -195,16 +194,21 @@ impl Rig {
         }
         let (mut arena, mut stored) = (Vec::new(), Vec::new());
         for (parameter, values) in &self.parameters {
-            let place =
-                Stored::new(cpu.machine.isa, parameter, self.optimizer.moments(), arena.len());
+            let place = Stored::new(
+                cpu.machine.isa,
+                parameter,
+                self.optimizer.formula().moments().len(),
+                false,
+                arena.len(),
+            );
             arena.resize(place.all().end, 0.0);
             place.write(&mut arena, 0, values);
             stored.push(place);
         }
         for (step, call) in (1..).zip(calls) {
             let plan = plan(cpu.machine, call);
-            let mut common = vec![f32::NAN; plan.needs().common];
-            let mut locals = vec![f32::NAN; plan.needs().local * cpu.machine.threads];
+            let mut common = vec![f32::NAN; plan.needs(call).common];
+            let mut locals = vec![f32::NAN; plan.needs(call).local * cpu.machine.threads];
             let arenas = Arenas {
                 parameters: &mut arena,
                 constant: &mut [],

@@ -4,87 +4,88 @@ use super::{Calls, n};
 use crate::device::cuda::arguments::{self, Columns, MAX_BLOCKS, grid, lanes};
 use crate::device::cuda::cudnn::{Operands, Pass};
 use crate::device::cuda::memory::Span;
+use crate::device::cuda::storage::kernel_sizes;
 use crate::error::Result;
-use crate::model::{Loss, Optimizer, OptimizerKind};
+use crate::model::Optimizer;
+use crate::ops::FusedLoss;
 use crate::program::{ConvShape, Dims, ParameterId};
 
 impl Calls<'_> {
     pub fn begin_step(&self, optimizer: &Optimizer) -> Result<()> {
-        let (beta1, beta2, decay) = match optimizer.kind {
-            OptimizerKind::Sgd => (0.0, 0.0, 0.0),
-            OptimizerKind::Adam => (optimizer.momentum, optimizer.beta2, 0.0),
-            OptimizerKind::AdamW => (optimizer.momentum, optimizer.beta2, optimizer.weight_decay),
-        };
-        launch!(
-            self,
-            c"begin_step",
-            [1, 1],
-            self.storage.at(&self.storage.layout.clock),
-            beta1,
-            beta2,
-            decay
-        )
+        let clock = self.storage.at(&self.storage.layout.clock);
+        launch!(self, c"begin_step", [1, 1], clock, optimizer.formula() as u32)
     }
 
-    pub(super) fn learn_conv(
+    pub(super) fn learn_weight(
         &self,
         shape: &ConvShape,
         x: Span,
         weight: ParameterId,
-        bias: Option<ParameterId>,
         dy: Span,
     ) -> Result<()> {
         let gradient = self.gradient(self.values(weight).len);
         self.convolve(shape, Pass::WeightGradient, Operands { x, weight: gradient, y: dy })?;
-        self.update(weight, gradient)?;
-        let Some(bias) = bias else { return Ok(()) };
-        let (parts, [first, second]) = self.reduction(Columns::over_batch(shape.output));
+        self.learn(weight, gradient)
+    }
+
+    pub(super) fn learn_bias(&self, output: Dims, bias: ParameterId, dy: Span) -> Result<()> {
+        let (parts, [first, second]) = self.reduction(Columns::over_batch(output));
         launch!(self, c"sum_parts", first.1, first.0, parts, dy)?;
-        launch!(self, c"update_bias", second.1, second.0, parts, self.learned(bias))
+        launch!(self, c"learn_bias", second.1, second.0, parts, self.learned(bias))
     }
 
     fn learned(&self, id: ParameterId) -> arguments::Learned {
         let optimizer = self.program.optimizer.expect("a program that updates has an optimizer");
-        let [values, first, second] =
-            [0, 1, 2].map(|copy| self.storage.parameter(id, copy).address);
+        let moments = self.program.moments(&self.program.parameters[id.0]);
+        let [values, first, second, sums] =
+            [0, 1, 2, 1 + moments].map(|copy| self.storage.parameter(id, copy).address);
+        let clock = self.storage.at(&self.storage.layout.clock).address;
         arguments::Learned {
             values,
             first,
             second,
-            clock: self.storage.at(&self.storage.layout.clock).address,
-            momentum: optimizer.momentum as f32,
-            first_rate: (1.0 - optimizer.momentum) as f32,
-            beta2: optimizer.beta2 as f32,
-            second_rate: (1.0 - optimizer.beta2) as f32,
-            epsilon: optimizer.epsilon as f32,
-            decay: if optimizer.kind == OptimizerKind::AdamW {
-                0.0
-            } else {
-                optimizer.weight_decay as f32
-            },
+            sums,
+            clock,
+            formula: optimizer.formula() as u64,
         }
     }
 
-    pub(super) fn update(&self, id: ParameterId, gradient: Span) -> Result<()> {
-        launch!(self, c"update", grid(gradient.len), n(gradient.len), gradient, self.learned(id))
+    /// `gradient` is in the parameter's own layout.
+    pub(super) fn learn(&self, id: ParameterId, gradient: Span) -> Result<()> {
+        launch!(self, c"learn", grid(gradient.len), n(gradient.len), gradient, self.learned(id))
+    }
+
+    pub(super) fn update(&self, id: ParameterId) -> Result<()> {
+        let len = self.values(id).len;
+        launch!(self, c"update", grid(len), n(len), self.learned(id))
+    }
+
+    /// Copies a parameter from PyTorch's layout to its own, or back.
+    pub(super) fn reorder(&self, id: ParameterId, x: Span, y: Span, to_device: bool) -> Result<()> {
+        let Some([inputs, taps]) = kernel_sizes(&self.program.parameters[id.0].parameter) else {
+            return self.gpu.stream.copy(x, y);
+        };
+        let (rows, columns) = if to_device { (inputs, taps) } else { (taps, inputs) };
+        self.transpose([x.len / (rows * columns), rows, columns], x, y)
     }
 
     pub(super) fn loss(
         &self,
-        loss: Loss,
+        loss: FusedLoss,
         dims: Dims,
-        [output, target, row_weights, gradient]: [Span; 4],
+        [output, classes, target, row_weights, gradient]: [Span; 5],
         value: Span,
     ) -> Result<()> {
         let lanes = lanes(dims.height * dims.width);
         let blocks = match loss {
-            Loss::CrossEntropy => [dims.pixels().div_ceil(lanes).min(MAX_BLOCKS), 1],
-            Loss::Flow { .. } => grid(dims.pixels()),
+            FusedLoss::CrossEntropy { .. } => [dims.pixels().div_ceil(lanes).min(MAX_BLOCKS), 1],
+            FusedLoss::Flow { .. } => grid(dims.pixels()),
             _ => grid(dims.len()),
         };
         let parts = self.parts(blocks[0]);
         let scored = arguments::Scored {
             output: output.address,
+            classes: classes.address,
             target: target.address,
             row_weights: row_weights.address,
             gradient: gradient.address,
@@ -92,11 +93,13 @@ impl Calls<'_> {
             dims: [dims.batch, dims.channels, dims.height, dims.width].map(n),
         };
         match loss {
-            Loss::Mse => launch!(self, c"mse_loss", blocks, scored)?,
-            Loss::L1 => launch!(self, c"l1_loss", blocks, scored)?,
-            Loss::Bce => launch!(self, c"bce_loss", blocks, scored)?,
-            Loss::CrossEntropy => launch!(self, c"cross_entropy_loss", blocks, scored, n(lanes))?,
-            Loss::Flow { smoothness } => {
+            FusedLoss::Mse => launch!(self, c"mse_loss", blocks, scored)?,
+
+            FusedLoss::Bce => launch!(self, c"bce_loss", blocks, scored)?,
+            FusedLoss::CrossEntropy { .. } => {
+                launch!(self, c"cross_entropy_loss", blocks, scored, n(lanes))?
+            }
+            FusedLoss::Flow { smoothness } => {
                 let colours = n(target.len / dims.pixels() / 2);
                 launch!(
                     self,
@@ -104,24 +107,9 @@ impl Calls<'_> {
                     blocks,
                     scored,
                     colours,
-                    Loss::FLOW_EPSILON,
+                    FusedLoss::FLOW_EPSILON,
                     smoothness
                 )?;
-            }
-            Loss::Client => unreachable!("a client's gradient is only copied"),
-            Loss::MeanSquare => {
-                let mean = self.gradient(1);
-                launch!(self, c"mean_loss", blocks, scored)?;
-                launch!(self, c"loss_total", [1, 1], n(parts.len), parts, mean)?;
-                return launch!(
-                    self,
-                    c"square_loss",
-                    blocks,
-                    n(gradient.len),
-                    mean,
-                    gradient,
-                    value
-                );
             }
         }
         launch!(self, c"loss_total", [1, 1], n(parts.len), parts, value)

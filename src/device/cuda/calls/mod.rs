@@ -1,15 +1,17 @@
 //! Puts each call of a program on the compute stream, as kernels and library calls.
 
+use std::ops::Range;
+
 use super::Gpu;
 use super::arguments::{self, Columns, MAX_BLOCKS, Pool, grid};
 use super::cublas::is_linear;
 use super::cudnn::{Operands, Pass};
 use super::memory::Span;
-use super::storage::Storage;
+use super::storage::{Storage, kernel_sizes};
 use crate::error::Result;
-use crate::model::custom;
+use crate::ops::custom;
 use crate::program::{
-    Axis, BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program,
+    Axis, BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program, Source,
 };
 
 /// `launch!(self, name, grid, arguments...)`, with the arguments in the kernel's order.
@@ -41,18 +43,16 @@ impl Calls<'_> {
     pub fn enqueue(&self, call: &Call) -> Result<()> {
         match *call {
             Call::Copy { x, y } => self.gpu.stream.copy(self.buffer(x), self.buffer(y)),
+            Call::Zero { y } => {
+                let y = self.buffer(y);
+                launch!(self, c"clear", grid(y.len), n(y.len), y)
+            }
+            Call::Convert { from, to, len, x, y } => {
+                let (x, y) = (self.buffer(x), self.buffer(y));
+                launch!(self, c"convert", grid(len), n(len), from as u32, to as u32, x, y)
+            }
             Call::Transpose { batch, rows, columns, x, y } => {
-                let tiles = (batch * rows.div_ceil(32) * columns.div_ceil(32)).min(MAX_BLOCKS);
-                launch!(
-                    self,
-                    c"transpose",
-                    [tiles, 1],
-                    n(batch),
-                    n(rows),
-                    n(columns),
-                    self.buffer(x),
-                    self.buffer(y)
-                )
+                self.transpose([batch, rows, columns], self.buffer(x), self.buffer(y))
             }
             Call::CopyChannels { pixels, count, x, x_first, y, y_first } => {
                 let from = |span: Span, first| (span.slice(first..span.len), n(span.len / pixels));
@@ -72,9 +72,51 @@ impl Calls<'_> {
             }
             Call::Constant { ref values, y } => self.gpu.stream.write(values, self.buffer(y)),
             Call::Load { parameter, y } => {
-                self.gpu.stream.copy(self.values(parameter), self.buffer(y))
+                self.reorder(parameter, self.values(parameter), self.buffer(y), false)
             }
-            Call::Learn { parameter, gradient } => self.update(parameter, self.buffer(gradient)),
+            Call::Learn { parameter, gradient } => {
+                let mut gradient = self.buffer(gradient);
+                if kernel_sizes(&self.program.parameters[parameter.0].parameter).is_some() {
+                    let own = self.gradient(gradient.len);
+                    self.reorder(parameter, std::mem::replace(&mut gradient, own), own, true)?;
+                }
+                self.learn(parameter, gradient)
+            }
+            Call::Update { parameter } => self.update(parameter),
+            Call::CombineWholes { ref combination, a, b, y } => {
+                let (a, b, y) = (self.buffer(a).address, self.optional(b).address, self.buffer(y));
+                let terms = arguments::Terms::new(combination, a, b);
+                launch!(self, c"combine_wholes", grid(y.len / 2), n(y.len / 2), terms, y)
+            }
+            Call::Gather { lookup, indexes, x, y } => {
+                let x = match x {
+                    Source::Buffer(x) => self.buffer(x),
+                    Source::Parameter(x) => self.values(x),
+                };
+                let (blocks, y) = (grid(self.buffer(y).len / lookup.width), self.buffer(y));
+                let lookup = arguments::Lookup::new(lookup, self.buffer(indexes).address);
+                launch!(self, c"gather", blocks, lookup, x, y)
+            }
+            Call::ScatterAdd { lookup, indexes, x, y } => {
+                let (blocks, x, y) =
+                    (grid(lookup.outer * lookup.inner), self.buffer(x), self.buffer(y));
+                let lookup = arguments::Lookup::new(lookup, self.buffer(indexes).address);
+                launch!(self, c"scatter_add", blocks, lookup, x, y)
+            }
+            Call::CheckIndexes { indexes, range: Range { start, end }, fault, trailer } => {
+                let (indexes, trailer) = (self.buffer(indexes), self.buffer(trailer));
+                launch!(
+                    self,
+                    c"check_indexes",
+                    [1, 1],
+                    n(indexes.len / 2),
+                    indexes,
+                    start,
+                    end,
+                    fault,
+                    trailer
+                )
+            }
             Call::Combine { ref combination, a, b, y } => {
                 let terms = arguments::Terms::new(
                     combination,
@@ -91,7 +133,7 @@ impl Calls<'_> {
             }
             Call::Function { function, x, dy, y } => {
                 let (curve, x, dy, y) = (
-                    arguments::Curve::from(function),
+                    arguments::Function::from(Some(function)),
                     self.buffer(x),
                     self.optional(dy),
                     self.buffer(y),
@@ -157,7 +199,8 @@ impl Calls<'_> {
                     self.convolve(shape, Pass::InputGradient, operands)?;
                     self.finish(shape.input, None, dx)?;
                 }
-                x.map_or(Ok(()), |x| self.learn_conv(shape, self.buffer(x), weight, bias, dy))
+                x.map_or(Ok(()), |x| self.learn_weight(shape, self.buffer(x), weight, dy))?;
+                bias.map_or(Ok(()), |bias| self.learn_bias(shape.output, bias, dy))
             }
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
                 let norm = arguments::Norm {
@@ -195,7 +238,7 @@ impl Calls<'_> {
                 let (x, statistics, dy) =
                     (self.optional(x), self.buffer(statistics), self.buffer(dy));
                 let (channels, sums) = (dims.channels, self.gradient(2 * dims.channels));
-                if learn || batch_statistics {
+                if learn.contains(&true) || batch_statistics {
                     let (parts, [first, second]) = self.reduction(Columns::over_batch(dims));
                     launch!(
                         self,
@@ -231,9 +274,11 @@ impl Calls<'_> {
                         dx
                     )?;
                 }
-                if learn {
-                    self.update(parameters.weight, sums.slice(0..channels))?;
-                    self.update(parameters.bias, sums.slice(channels..2 * channels))?;
+                if learn[0] {
+                    self.learn(parameters.weight, sums.slice(0..channels))?;
+                }
+                if learn[1] {
+                    self.learn(parameters.bias, sums.slice(channels..2 * channels))?;
                 }
                 Ok(())
             }
@@ -287,9 +332,10 @@ impl Calls<'_> {
                 let (dy, dx) = (self.buffer(dy), self.buffer(dx));
                 launch!(self, c"average_pool_backward", grid(dx.len), Pool::from(shape), dy, dx)
             }
-            Call::Loss { loss, dims, output, target, row_weights, value, gradient } => {
+            Call::Loss { loss, dims, output, classes, target, row_weights, value, gradient } => {
                 let spans = [
                     self.buffer(output),
+                    self.optional(classes),
                     self.optional(target),
                     self.buffer(row_weights),
                     self.buffer(gradient),
@@ -297,6 +343,11 @@ impl Calls<'_> {
                 self.loss(loss, dims, spans, self.buffer(value))
             }
         }
+    }
+
+    fn transpose(&self, [batch, rows, columns]: [usize; 3], x: Span, y: Span) -> Result<()> {
+        let tiles = (batch * rows.div_ceil(32) * columns.div_ceil(32)).min(MAX_BLOCKS);
+        launch!(self, c"transpose", [tiles, 1], n(batch), n(rows), n(columns), x, y)
     }
 
     fn buffer(&self, id: BufferId) -> Span {

@@ -1,6 +1,6 @@
 // The general kernel for broadcasts, reductions and matrix products of activations.
 
-enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST };
+enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST, EQUAL, NOT_EQUAL, LESS, LESS_OR_EQUAL, KEEP_IF, KEEP_UNLESS };
 
 struct Offsets {
     unsigned a, b;
@@ -29,17 +29,30 @@ struct Terms {
     unsigned kind;
     float scale;
 
-    __device__ float at(Offsets output, unsigned term) const {
-        Offsets o = summed.at(term, output);
+    // Whole numbers wrap round, so their arithmetic is done in the unsigned type U.
+    template <class T, class U> __device__ T of(Offsets o) const {
+        T x = reinterpret_cast<const T*>(a)[o.a], y = b ? reinterpret_cast<const T*>(b)[o.b] : T(0);
         switch (kind) {
-            case ADD: return a[o.a] + b[o.b];
-            case SUBTRACT: return a[o.a] - b[o.b];
-            case MULTIPLY: return a[o.a] * b[o.b];
-            case DIVIDE: return a[o.a] / b[o.b];
-            default: return a[o.a];
+            case ADD: return T(U(x) + U(y));
+            case SUBTRACT: return T(U(x) - U(y));
+            case MULTIPLY: return T(U(x) * U(y));
+            case DIVIDE: return x / y;
+            case EQUAL: return T(x == y);
+            case NOT_EQUAL: return T(x != y);
+            case LESS: return T(x < y);
+            case LESS_OR_EQUAL: return T(x <= y);
+            case KEEP_IF: return y != T(0) ? x : T(0);
+            case KEEP_UNLESS: return y == T(0) ? x : T(0);
+            default: return x;
         }
     }
+
+    __device__ float at(Offsets output, unsigned term) const { return of<float, float>(summed.at(term, output)); }
 };
+
+extern "C" __global__ void combine_wholes(unsigned outputs, Terms t, long long* y) {
+    FOR_EACH(i, outputs) y[i] = t.of<long long, unsigned long long>(t.kept.at(i, {0, 0}));
+}
 
 extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, float* y) {
     FOR_EACH(i, outputs) {

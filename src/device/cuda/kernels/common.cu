@@ -9,78 +9,7 @@ __device__ inline float at_least(float v, float floor) { return v < floor ? floo
 
 __device__ inline float minus_infinity() { return __int_as_float(int(0xff800000u)); }
 
-enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH, CLIP };
-
-struct Activation {
-    unsigned kind;
-    // A leaky rectifier's slope, or a clip's bounds.
-    float first, second;
-
-    __device__ float of(float v) const {
-        switch (kind) {
-            case RELU: return at_least(v, 0.0f);
-            case LEAKY_RELU: return v > 0.0f ? v : v * first;
-            case SIGMOID: return 1.0f / (1.0f + expf(-v));
-            case TANH: return tanhf(v);
-            case CLIP: return v > second ? second : at_least(v, first);
-            default: return v;
-        }
-    }
-
-    // The gradient before the activation, from the one after it and the output y.
-    __device__ float back(float gradient, float y) const {
-        switch (kind) {
-            case RELU: return y > 0.0f ? gradient : 0.0f;
-            case LEAKY_RELU: return y > 0.0f ? gradient : gradient * first;
-            case SIGMOID: return gradient * (y * (1.0f - y));
-            case TANH: return gradient * (1.0f - y * y);
-            case CLIP: return y > first && y < second ? gradient : 0.0f;
-            default: return gradient;
-        }
-    }
-};
-
-// The rows of a batch norm's statistics.
-enum { MEAN, INVERSE, SCALE, SHIFT };
-
-// N neighbouring values, moved by one instruction.
-template <unsigned N> struct alignas(4 * N) Pack {
-    float v[N];
-};
-
-template <unsigned N> __device__ inline Pack<N> load(const float* from) {
-    return *reinterpret_cast<const Pack<N>*>(from);
-}
-
-// What happens to a value on its way to memory. Any pointer may be null.
-struct Epilogue {
-    const float *bias, *norm, *addend, *gate_output;
-    Activation activation, gate;
-
-    // For the N values from index i on, which lie in one pixel.
-    template <unsigned N> __device__ Pack<N> apply(Pack<N> p, unsigned i, unsigned channels) const {
-        unsigned c = i % channels;
-        if (bias) {
-            Pack<N> b = load<N>(bias + c);
-            for (unsigned j = 0; j < N; j++) p.v[j] += b.v[j];
-        }
-        if (norm) {
-            Pack<N> scale = load<N>(norm + SCALE * channels + c);
-            Pack<N> shift = load<N>(norm + SHIFT * channels + c);
-            for (unsigned j = 0; j < N; j++) p.v[j] = fmaf(p.v[j], scale.v[j], shift.v[j]);
-        }
-        if (addend) {
-            Pack<N> a = load<N>(addend + i);
-            for (unsigned j = 0; j < N; j++) p.v[j] += a.v[j];
-        }
-        for (unsigned j = 0; j < N; j++) p.v[j] = activation.of(p.v[j]);
-        if (gate_output) {
-            Pack<N> y = load<N>(gate_output + i);
-            for (unsigned j = 0; j < N; j++) p.v[j] = gate.back(p.v[j], y.v[j]);
-        }
-        return p;
-    }
-};
+#define LEAST_WHOLE (-0x7fffffffffffffffll - 1)
 
 // Anything that can be reduced has none() and merge().
 struct Sum {

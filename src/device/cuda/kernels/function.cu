@@ -1,6 +1,6 @@
-// Functions whose derivative needs their input, and dropout's masks.
+// Functions of one value, the epilogue, and dropout's masks.
 
-enum { SILU, GELU, GELU_TANH, HARD_SWISH, HARD_SIGMOID, ELU, SOFTPLUS, ERF, EXP, LOG, ABS, POWER, AFFINE };
+enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH, CLIP, SILU, GELU, GELU_TANH, HARD_SWISH, HARD_SIGMOID, ELU, SOFTPLUS, ERF, EXP, LOG, ABS, POWER, AFFINE };
 
 struct Point {
     float value, slope;
@@ -13,6 +13,31 @@ struct Function {
     __device__ static float sigmoid(float x) { return 1.0f / (1.0f + expf(-x)); }
     __device__ static float unit(float v) { return v > 1.0f ? 1.0f : at_least(v, 0.0f); }
 
+    // For those that fit an epilogue.
+    __device__ float of(float v) const {
+        switch (kind) {
+            case RELU: return at_least(v, 0.0f);
+            case LEAKY_RELU: return v > 0.0f ? v : v * first;
+            case SIGMOID: return sigmoid(v);
+            case TANH: return tanhf(v);
+            case CLIP: return v > second ? second : at_least(v, first);
+            default: return v;
+        }
+    }
+
+    // The gradient before the function, from the one after it and the output y.
+    __device__ float back(float gradient, float y) const {
+        switch (kind) {
+            case RELU: return y > 0.0f ? gradient : 0.0f;
+            case LEAKY_RELU: return y > 0.0f ? gradient : gradient * first;
+            case SIGMOID: return gradient * (y * (1.0f - y));
+            case TANH: return gradient * (1.0f - y * y);
+            case CLIP: return y > first && y < second ? gradient : 0.0f;
+            default: return gradient;
+        }
+    }
+
+    // For the others.
     __device__ Point at(float x) const {
         const float ROOT_2_OVER_PI = 0.7978845608f, ROOT_HALF = 0.7071067812f, CUBIC = 0.044715f;
         switch (kind) {
@@ -36,6 +61,48 @@ struct Function {
             case POWER: return {powf(x, first), first * powf(x, first - 1.0f)};
             default: return {first * x + second, first};
         }
+    }
+};
+
+// The rows of a batch norm's statistics.
+enum { MEAN, INVERSE, SCALE, SHIFT };
+
+// N neighbouring values, moved by one instruction.
+template <unsigned N> struct alignas(4 * N) Pack {
+    float v[N];
+};
+
+template <unsigned N> __device__ inline Pack<N> load(const float* from) {
+    return *reinterpret_cast<const Pack<N>*>(from);
+}
+
+// What happens to a value on its way to memory. Any pointer may be null.
+struct Epilogue {
+    const float *bias, *norm, *addend, *gate_output;
+    Function activation, gate;
+
+    // For the N values from index i on, which lie in one pixel.
+    template <unsigned N> __device__ Pack<N> apply(Pack<N> p, unsigned i, unsigned channels) const {
+        unsigned c = i % channels;
+        if (bias) {
+            Pack<N> b = load<N>(bias + c);
+            for (unsigned j = 0; j < N; j++) p.v[j] += b.v[j];
+        }
+        if (norm) {
+            Pack<N> scale = load<N>(norm + SCALE * channels + c);
+            Pack<N> shift = load<N>(norm + SHIFT * channels + c);
+            for (unsigned j = 0; j < N; j++) p.v[j] = fmaf(p.v[j], scale.v[j], shift.v[j]);
+        }
+        if (addend) {
+            Pack<N> a = load<N>(addend + i);
+            for (unsigned j = 0; j < N; j++) p.v[j] += a.v[j];
+        }
+        for (unsigned j = 0; j < N; j++) p.v[j] = activation.of(p.v[j]);
+        if (gate_output) {
+            Pack<N> y = load<N>(gate_output + i);
+            for (unsigned j = 0; j < N; j++) p.v[j] = gate.back(p.v[j], y.v[j]);
+        }
+        return p;
     }
 };
 

@@ -52,3 +52,7 @@ extern "C" __global__ void resample(unsigned count, unsigned inputs, unsigned ou
         y[i] = sum;
     }
 }
+
+extern "C" __global__ void clear(unsigned count, float* y) {
+    FOR_EACH(i, count) y[i] = 0.0f;
+}

@@ -2,7 +2,9 @@
 // loss_total adds them up. A row of weight 0 may hold anything, so it is never read.
 
 struct Scored {
-    const float *output, *target, *row_weights;
+    const float* output;
+    const long long* classes;
+    const float *target, *row_weights;
     float* gradient;
     Sum* parts;
     unsigned batch, channels, height, width;
@@ -43,13 +45,6 @@ extern "C" __global__ void mse_loss(Scored s) {
     });
 }
 
-extern "C" __global__ void l1_loss(Scored s) {
-    mean_of(s, [&](unsigned i) {
-        float d = s.output[i] - s.target[i];
-        return Term{fabsf(d), float(d > 0.0f) - float(d < 0.0f)};
-    });
-}
-
 // With PyTorch's floors on the logarithms and on the denominator.
 extern "C" __global__ void bce_loss(Scored s) {
     mean_of(s, [&](unsigned i) {
@@ -57,18 +52,6 @@ extern "C" __global__ void bce_loss(Scored s) {
         float value = (t - 1.0f) * at_least(log1pf(-p), -100.0f) - t * at_least(logf(p), -100.0f);
         return Term{value, (p - t) / at_least(p * (1.0f - p), 1e-12f)};
     });
-}
-
-extern "C" __global__ void mean_loss(Scored s) {
-    mean_of(s, [&](unsigned i) { return Term{s.output[i], 1.0f}; });
-}
-
-// Turns the mean and its gradient into those of its square.
-extern "C" __global__ void square_loss(unsigned count, const float* mean, float* gradient, float* value) {
-    FOR_EACH(i, count) {
-        if (gradient[i] != 0.0f) gradient[i] *= 2.0f * *mean;
-        if (i == 0) *value = *mean * *mean;
-    }
 }
 
 struct Largest {
@@ -85,12 +68,14 @@ extern "C" __global__ void cross_entropy_loss(Scored s, unsigned lanes) {
         unsigned pixel = tile + threadIdx.x % lanes, start = pixel / area * s.row_len() + pixel % area;
         float weight = pixel < pixels ? s.row_weights[pixel / area] / float(area) : 0.0f;
         unsigned classes = weight == 0.0f ? 0 : s.channels;
+        bool numbered = s.classes && !(s.target && s.classes[0] == LEAST_WHOLE);
+        auto target = [&](unsigned c) { return numbered ? float(s.classes[pixel] == c) : s.target[start + c * area]; };
         Largest largest = Largest::none();
         for (unsigned c = first; c < classes; c += depth) largest = largest.merge({s.output[start + c * area]});
         float top = fold(largest, lanes).value, exponentials = 0.0f, mass = 0.0f;
         for (unsigned c = first; c < classes; c += depth) {
             exponentials += expf(s.output[start + c * area] - top);
-            mass += s.target[start + c * area];
+            mass += target(c);
         }
         float log_sum = logf(fold(Sum{exponentials}, lanes).value);
         mass = fold(Sum{mass}, lanes).value;
@@ -99,8 +84,8 @@ extern "C" __global__ void cross_entropy_loss(Scored s, unsigned lanes) {
             float gradient = 0.0f;
             if (classes) {
                 float log_probability = s.output[i] - top - log_sum;
-                share -= weight * s.target[i] * log_probability;
-                gradient = weight * (mass * expf(log_probability) - s.target[i]);
+                share -= weight * target(c) * log_probability;
+                gradient = weight * (mass * expf(log_probability) - target(c));
             }
             s.gradient[i] = gradient;
         }

@@ -1,45 +1,65 @@
 // PyTorch's SGD, Adam and AdamW.
 
-// All that changes from step to step. It lives in device memory, as a graph freezes its arguments.
+enum { SGD, SGD_WITH_MOMENTUM, ADAM };
+
+// All that may change from step to step. It lives in device memory, as a graph freezes its arguments.
 struct Clock {
-    double learning_rate;
+    struct {
+        double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay;
+    } options;
     unsigned long long steps;
-    float step_size, root_correction, shrink;
+    float step_size, root_correction, shrink, momentum, first_rate, beta2, second_rate, epsilon, decay;
 };
 
-// For SGD both betas are 0. `decoupled_decay` is AdamW's.
-extern "C" __global__ void begin_step(Clock* clock, double beta1, double beta2, double decoupled_decay) {
+extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
     if (threadIdx.x != 0) return;
-    double step = double(++clock->steps);
-    clock->step_size = float(clock->learning_rate / (1.0 - pow(beta1, step)));
-    clock->root_correction = float(sqrt(1.0 - pow(beta2, step)));
-    clock->shrink = float(1.0 - clock->learning_rate * decoupled_decay);
+    auto o = c->options;
+    double step = double(++c->steps);
+    c->step_size = float(formula == ADAM ? o.learning_rate / (1.0 - pow(o.momentum, step)) : o.learning_rate);
+    c->root_correction = float(sqrt(1.0 - pow(o.beta2, step)));
+    c->shrink = float(1.0 - o.learning_rate * o.decoupled_decay);
+    c->momentum = float(o.momentum), c->first_rate = float(1.0 - o.momentum);
+    c->beta2 = float(o.beta2), c->second_rate = float(1.0 - o.beta2);
+    c->epsilon = float(o.epsilon), c->decay = float(o.decay);
 }
 
-// A parameter and how it learns. Adam has both moments, SGD the first or none.
+// A parameter and how it learns. `sums` is null unless it collects its gradients.
 struct Learned {
-    float *values, *first, *second;
+    float *values, *first, *second, *sums;
     const Clock* clock;
-    float momentum, first_rate, beta2, second_rate, epsilon, decay;
+    unsigned long long formula;
 
     __device__ void descend(unsigned i, float gradient) const {
-        float value = values[i], direction = fmaf(decay, value, gradient);
-        if (second) {
-            float mean = first[i] = fmaf(direction - first[i], first_rate, first[i]);
-            float square = second[i] = fmaf(second_rate * direction, direction, beta2 * second[i]);
-            direction = mean / (sqrtf(square) / clock->root_correction + epsilon);
-        } else if (first) {
-            direction = first[i] = fmaf(momentum, first[i], direction);
+        const Clock& c = *clock;
+        float value = values[i], direction = fmaf(c.decay, value, gradient);
+        if (formula == ADAM) {
+            float mean = first[i] = fmaf(direction - first[i], c.first_rate, first[i]);
+            float square = second[i] = fmaf(c.second_rate * direction, direction, c.beta2 * second[i]);
+            direction = mean / (sqrtf(square) / c.root_correction + c.epsilon);
+        } else if (formula == SGD_WITH_MOMENTUM) {
+            direction = first[i] = fmaf(c.momentum, first[i], direction);
         }
-        values[i] = fmaf(-clock->step_size, direction, value * clock->shrink);
+        values[i] = fmaf(-c.step_size, direction, value * c.shrink);
+    }
+
+    __device__ void learn(unsigned i, float gradient) const {
+        if (sums) sums[i] += gradient;
+        else descend(i, gradient);
     }
 };
 
-extern "C" __global__ void update(unsigned count, const float* gradient, Learned parameter) {
-    FOR_EACH(i, count) parameter.descend(i, gradient[i]);
+extern "C" __global__ void learn(unsigned count, const float* gradient, Learned parameter) {
+    FOR_EACH(i, count) parameter.learn(i, gradient[i]);
 }
 
 // After sum_parts of the output's gradient.
-extern "C" __global__ void update_bias(Matrices t, const Sum* parts, Learned bias) {
-    reduce_parts(t, parts, [&](unsigned, unsigned c, Sum total) { bias.descend(c, total.value); });
+extern "C" __global__ void learn_bias(Matrices t, const Sum* parts, Learned bias) {
+    reduce_parts(t, parts, [&](unsigned, unsigned c, Sum total) { bias.learn(c, total.value); });
+}
+
+extern "C" __global__ void update(unsigned count, Learned parameter) {
+    FOR_EACH(i, count) {
+        parameter.descend(i, parameter.sums[i]);
+        parameter.sums[i] = 0.0f;
+    }
 }

@@ -8,8 +8,11 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::model::options::suggest;
+use crate::ops::shape::check_size;
+use crate::tensor::{AnyTensor, DType, Data};
 
-const MAX_WINDOW: i64 = crate::model::window::MAX_WINDOW as i64;
+const MAX_WINDOW: i64 = crate::ops::window::MAX_WINDOW as i64;
+pub const MAX_SIZE: usize = i32::MAX as usize;
 
 pub struct Mistake {
     /// In bytes from the start of the text.
@@ -19,9 +22,9 @@ pub struct Mistake {
 
 pub type Parsed<T> = Result<T, Mistake>;
 
-pub struct Table<'a>(Spanned<DeTable<'a>>);
+pub struct Keys<'a>(Spanned<DeTable<'a>>);
 
-impl<'a> Table<'a> {
+impl<'a> Keys<'a> {
     pub fn parse(text: &'a str) -> Parsed<Self> {
         DeTable::parse(text).map(Self).map_err(|e| Mistake {
             offset: e.span().map_or(0, |span| span.start),
@@ -62,6 +65,15 @@ impl<'a> Table<'a> {
         }
     }
 
+    pub fn has(&self, key: &str) -> bool {
+        self.0.get_ref().contains_key(key)
+    }
+
+    pub fn needed<T>(&self, key: &str, value: Option<T>) -> Parsed<T> {
+        let kind = self.text("type")?.unwrap_or_else(|| "this entry".into());
+        value.map_or_else(|| self.refuse(key, format!("{kind} needs `{key}`")), Ok)
+    }
+
     pub fn flag(&self, key: &str) -> Parsed<Option<bool>> {
         self.get(key, "true or false", |value| value.as_bool())
     }
@@ -81,7 +93,7 @@ impl<'a> Table<'a> {
         }
     }
 
-    pub fn reals(&self, key: &str) -> Parsed<Option<Vec<f32>>> {
+    fn reals(&self, key: &str) -> Parsed<Option<Vec<f32>>> {
         let finite = |value: &DeValue| real(value).filter(|n: &f32| n.is_finite());
         self.get(key, "a number, or a list of numbers", |value| one_or_many(value, finite))
     }
@@ -111,6 +123,63 @@ impl<'a> Table<'a> {
         })
     }
 
+    pub fn size(&self, key: &str) -> Parsed<Option<usize>> {
+        self.count(key, 1..=MAX_SIZE)
+    }
+
+    pub fn number(&self, key: &str, default: f32) -> Parsed<f32> {
+        Ok(self.real(key, f32::MIN..=f32::MAX)?.unwrap_or(default))
+    }
+
+    pub fn whole(&self, key: &str, default: i64) -> Parsed<i64> {
+        Ok(self.real(key, -(MAX_SIZE as i64)..=MAX_SIZE as i64)?.unwrap_or(default))
+    }
+
+    pub fn list(&self, key: &str, least: i64) -> Parsed<Vec<i64>> {
+        let list = self.needed(key, self.integers(key)?)?;
+        if !list.iter().all(|n| (least..=MAX_SIZE as i64).contains(n)) {
+            return self
+                .refuse(key, format!("`{key}` must hold numbers from {least} to {MAX_SIZE}"));
+        }
+        Ok(list)
+    }
+
+    pub fn sizes(&self, key: &str, least: i64) -> Parsed<Vec<usize>> {
+        Ok(self.list(key, least)?.into_iter().map(|n| n as usize).collect())
+    }
+
+    pub fn dim(&self) -> Parsed<isize> {
+        Ok(self.whole("dim", 1)? as isize)
+    }
+
+    pub fn epsilon(&self) -> Parsed<f32> {
+        Ok(self.real("eps", 1e-30..=1.0)?.unwrap_or(1e-5))
+    }
+
+    pub fn dtype(&self) -> Parsed<DType> {
+        Ok(self.choice("dtype", &DType::NAMED)?.unwrap_or_default())
+    }
+
+    pub fn shape(&self) -> Parsed<Vec<usize>> {
+        let shape = self.sizes("shape", 1)?;
+        check_size("a tensor", &shape).or_else(|problem| self.refuse("shape", problem))?;
+        Ok(shape)
+    }
+
+    /// From `shape` and `values`. A single value stands for all.
+    pub fn literal(&self, dtype: DType) -> Parsed<AnyTensor> {
+        let (shape, values) = match dtype {
+            DType::F32 => (self.shape()?, self.reals("values")?.map(Data::F32)),
+            _ => (self.shape()?, self.integers("values")?.map(Data::I64)),
+        };
+        let data = self.needed("values", values)?.converted(dtype);
+        let data = data.or_else(|problem| self.refuse("values", format!("it holds {problem}")))?;
+        if ![1, shape.iter().product()].contains(&data.len()) {
+            return self.refuse("values", format!("give one value, or all that fill {shape:?}"));
+        }
+        Ok(AnyTensor { shape, data })
+    }
+
     /// `[vertical, horizontal]`, or one number for both.
     pub fn pair(&self, key: &str, least: i64) -> Parsed<Option<[usize; 2]>> {
         let wanted = format!(
@@ -128,7 +197,7 @@ impl<'a> Table<'a> {
         })
     }
 
-    pub fn tables(&self, key: &str) -> Parsed<Vec<Table<'a>>> {
+    pub fn tables(&self, key: &str) -> Parsed<Vec<Keys<'a>>> {
         let Some(value) = self.0.get_ref().get(key) else { return Ok(Vec::new()) };
         let tables = value.get_ref().as_array().and_then(|items| {
             let table = |item: &Spanned<DeValue<'a>>| {

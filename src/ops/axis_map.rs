@@ -79,6 +79,11 @@ impl AxisMap {
         }
     }
 
+    /// Whether each output is one input, or zero.
+    pub fn only_picks(&self) -> bool {
+        matches!(self, Self::Slice { .. } | Self::Gather(_) | Self::Pad { .. })
+    }
+
     /// The size that it makes of `input`.
     pub fn size(&self, input: usize) -> Result<usize, String> {
         let (size, taps) = match *self {

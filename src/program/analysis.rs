@@ -1,0 +1,91 @@
+//! What holds for each value of a network, whatever the cuts.
+
+use super::Form;
+use crate::model::{IndexRule, Network, ValueId};
+use crate::tensor::DType;
+
+#[derive(Debug, Clone)]
+pub struct Analysis {
+    /// It depends on something that learns, and the loss depends on it.
+    has_gradient: Vec<bool>,
+    /// The last layer that adds to its gradient; past the end for the loss.
+    last_gradient: Vec<usize>,
+    /// How often layers and the network's outputs read it.
+    readers: Vec<usize>,
+    forms: Vec<Form>,
+    /// For each layer: the rule for its indexes, if they cannot be checked as a sample comes in.
+    pub checks: Vec<Option<IndexRule>>,
+}
+
+/// For each value: whether it depends on a parameter that can learn, or on one of `inputs`.
+pub fn varying(network: &Network, inputs: Vec<bool>) -> Vec<bool> {
+    let mut varies = inputs;
+    for (index, layer) in network.model.layers.iter().enumerate() {
+        let moves = network.parameters_of(index).any(|parameter| parameter.can_learn())
+            || layer.inputs.iter().any(|input| varies[input.0]);
+        let is_real = |value| network.type_of(value).dtype == DType::F32;
+        varies.extend(layer.outputs().map(|v| moves && layer.op.passes_gradient() && is_real(v)));
+    }
+    varies
+}
+
+impl Analysis {
+    /// `forms` are the inputs'. The loss reads the `scored` values. Inputs from `first_given` on
+    /// come with the sample.
+    pub fn new(
+        network: &Network,
+        mut forms: Vec<Form>,
+        varies: &[bool],
+        scored: &[ValueId],
+        first_given: usize,
+    ) -> Self {
+        let (model, count) = (&network.model, network.value_count());
+        let (mut has_gradient, mut last_gradient) = (vec![false; count], vec![0; count]);
+        for value in scored {
+            (has_gradient[value.0], last_gradient[value.0]) = (varies[value.0], usize::MAX);
+        }
+        for (index, layer) in model.layers.iter().enumerate().rev() {
+            if layer.outputs().any(|output| has_gradient[output.0]) {
+                for input in &layer.inputs {
+                    has_gradient[input.0] = varies[input.0];
+                    last_gradient[input.0] = last_gradient[input.0].max(index);
+                }
+            }
+        }
+        let mut readers = vec![0; count];
+        let read = model.layers.iter().flat_map(|layer| &layer.inputs).chain(&model.outputs);
+        read.for_each(|value| readers[value.0] += 1);
+        for layer in &model.layers {
+            let inputs: Vec<&Form> = layer.inputs.iter().map(|input| &forms[input.0]).collect();
+            let operands: Vec<Form> =
+                (0..inputs.len()).map(|index| layer.op.operand_form(index, &inputs)).collect();
+            forms
+                .extend(layer.outputs().map(|v| layer.op.output_form(&operands, network.shape(v))));
+        }
+        let is_computed = |rule: &IndexRule| rule.input.is_none_or(|input| input < first_given);
+        let checks =
+            (0..network.layer_count()).map(|layer| network.index_rule(layer).filter(is_computed));
+        Self { has_gradient, last_gradient, readers, forms, checks: checks.collect() }
+    }
+
+    pub fn has_gradient(&self, value: ValueId) -> bool {
+        self.has_gradient[value.0]
+    }
+
+    /// Whether some of its gradient comes from `layer` or later.
+    pub fn has_gradient_from(&self, value: ValueId, layer: usize) -> bool {
+        self.has_gradient[value.0] && self.last_gradient[value.0] >= layer
+    }
+
+    pub fn has_backward(&self, network: &Network, layer: usize) -> bool {
+        network.model.layers[layer].outputs().any(|output| self.has_gradient(output))
+    }
+
+    pub fn readers(&self, value: ValueId) -> usize {
+        self.readers[value.0]
+    }
+
+    pub fn form(&self, value: ValueId) -> &Form {
+        &self.forms[value.0]
+    }
+}
