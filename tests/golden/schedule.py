@@ -26,7 +26,7 @@ class Stage:
         self.inbox: deque[Tensors | None] = deque([None, None])
 
     def forward(self, values: Tensors) -> Tensors:
-        inputs = tuple(v.detach().requires_grad_() for v in values)
+        inputs = tuple(v.detach().requires_grad_(v.is_floating_point()) for v in values)
         # Saved tensors stay aliases, so a late backward pass sees old activations and new weights.
         with torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t):
             outputs = as_tuple(self.module(inputs if len(inputs) > 1 else inputs[0]))

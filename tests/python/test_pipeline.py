@@ -257,17 +257,14 @@ def test_only_losses_that_equal_ours_run_in_the_worker():
 
 
 def test_what_would_learn_differently_is_refused():
-    stream, shared, half_frozen, cumulative = labelled(), Residual(), classifier(), classifier()
-    half_frozen[-1].bias.requires_grad_(False)
+    stream, cumulative = labelled(), classifier()
     cumulative[1].momentum = None
     for words, net, balance, optimizer in [
         ("nesterov", classifier(), [-1], (SGD, {"momentum": 0.9, "nesterov": True})),
         ("amsgrad", classifier(), [-1], (Adam, {"amsgrad": True})),
         ("RMSprop", classifier(), [-1], (torch.optim.RMSprop, {})),
         ("9 children", classifier(), [4, 4], MOMENTUM),
-        ("more than one place", nn.Sequential(nn.Conv2d(3, 4, 1), shared, shared), [-1], MOMENTUM),
         ("0.level", nn.Sequential(Centred(), *classifier()), [-1], MOMENTUM),
-        ("8.bias", half_frozen, [-1], MOMENTUM),
         ("momentum=None", cumulative, [-1], MOMENTUM),
     ]:
         with pytest.raises(ValueError, match=words):

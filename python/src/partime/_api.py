@@ -21,6 +21,8 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float32]
+# By their numbers in the proto.
+DTYPES: list[np.dtype[Any]] = [np.dtype(code) for code in ("<f4", "<i8", "u1", "?")]
 
 # Otherwise gRPC remarks on every fork, as of a DataLoader's workers.
 os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
@@ -52,13 +54,18 @@ def message(name: str) -> Any:
     return message_factory.MessageFactory(_POOL).GetPrototype(descriptor)
 
 
-def encode(values: ArrayLike) -> Any:
-    array = np.asarray(values).astype("<f4", casting="same_kind", copy=False)
-    return message("Tensor")(shape=array.shape, data=array.tobytes())
+def encode(values: ArrayLike, typed: bool = False) -> Any:
+    """Whole numbers and booleans stay so if the coordinator reads types."""
+    array = np.asarray(values)
+    dtype = array.dtype if array.dtype in DTYPES else np.dtype("<i8")
+    if not (typed and np.can_cast(array.dtype, dtype)):
+        dtype = DTYPES[0]
+    data = array.astype(dtype, casting="same_kind", copy=False).tobytes()
+    return message("Tensor")(shape=array.shape, data=data, type=DTYPES.index(dtype))
 
 
-def decode(tensor: Any) -> Array:
-    return np.frombuffer(tensor.data, "<f4").reshape(tuple(tensor.shape)).astype(np.float32)
+def decode(tensor: Any) -> NDArray[Any]:
+    return np.frombuffer(tensor.data, DTYPES[tensor.type]).reshape(tuple(tensor.shape)).copy()
 
 
 class Connection:

@@ -53,9 +53,20 @@ class Client:
                 file += chunk.data
         return _reports.weights(file)
 
-    def set_learning(self, *, rate: float | None = None, paused: bool | None = None) -> None:
-        """Holds from the next sample that the pipeline takes."""
-        self._connection.ask("SetLearning", learning_rate=rate, paused=paused)
+    def set_learning(
+        self, *, rate: float | None = None, paused: bool | None = None, **options: float
+    ) -> None:
+        """Holds from the next sample that the pipeline takes.
+
+        `options` are the optimizer's, as `describe().optimizer_options` names them.
+        """
+        if options and not self.describe().optimizer_options:
+            raise Error(
+                "the coordinator does not learn, or is of release 0.1, which sets only `rate`"
+            )
+        self._connection.ask(
+            "SetLearning", learning_rate=rate, paused=paused, optimizer_options=options
+        )
 
     def open(
         self,

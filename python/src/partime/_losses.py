@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Array
-from ._export import Tensors, accepts
+from ._export import Tensors, TensorType, accepts
 
 LossFunction = Callable[..., Tensor]
 Shape = tuple[int, ...]
@@ -50,15 +51,16 @@ class BuiltInLoss:
     def __init__(self, name: str, output: Shape, target: Tensor) -> None:
         self.name, self._output = name, output
         self._classes = name == "cross-entropy" and not target.is_floating_point()
-        self._shape = (output[0], *output[2:]) if self._classes else output
-        self.suits = tuple(target.shape) == self._shape
+        classes = TensorType((output[0], *output[2:]), torch.int64)
+        self._type = classes if self._classes else TensorType(output, torch.float32)
+        self.suits = tuple(target.shape) == self._type.shape
         """Otherwise PyTorch would broadcast the target, or refuse it."""
 
-    def arguments(self, target: Any) -> tuple[Array | None, list[int]]:
+    def arguments(self, target: Any) -> tuple[NDArray[Any] | None, list[int]]:
         """The target and the ignored rows. What the coordinator would refuse is refused here."""
         if target is None:
             return None, []
-        values = to_array(target, self._shape, "target")
+        values = to_array(target, self._type, "target")
         if not self._classes:
             if self.name in ("bce", "cross-entropy") and not 0 <= values.min() <= values.max() <= 1:
                 raise ValueError("the target must hold probabilities, from 0 to 1")
@@ -68,7 +70,7 @@ class BuiltInLoss:
         values[ignored] = 0
         if (values == _IGNORED_CLASS).any():
             raise ValueError("to ignore single pixels, wrap the loss in a lambda")
-        if not 0 <= values.min() <= values.max() < self._output[1] or (values % 1).any():
+        if not 0 <= values.min() <= values.max() < self._output[1]:
             raise ValueError(f"the target must hold classes from 0 to {self._output[1] - 1}")
         return values, ignored.tolist()
 
@@ -82,7 +84,7 @@ class OwnLoss:
         self,
         function: LossFunction,
         model: nn.Module,
-        outputs: list[Shape],
+        outputs: list[TensorType],
         device: torch.device,
         supervised: bool,
     ) -> None:
@@ -130,22 +132,29 @@ class OwnLoss:
         return loss.item(), gradient.numpy()
 
 
-def split(joined: Tensor, shapes: list[Shape]) -> Tensors:
-    if len(shapes) == 1:
+def split(joined: Tensor, outputs: list[TensorType]) -> Tensors:
+    if len(outputs) == 1:
         return (joined,)
-    parts = joined.flatten(1).split([torch.Size(shape[1:]).numel() for shape in shapes], 1)
-    return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+    parts = joined.flatten(1).split([torch.Size(it.shape[1:]).numel() for it in outputs], 1)
+    return tuple(
+        part.reshape(it.shape).to(it.dtype) for part, it in zip(parts, outputs, strict=True)
+    )
 
 
-def to_array(values: Any, shape: Shape, what: str) -> Array:
-    tensor = torch.as_tensor(values).detach().to("cpu", torch.float32)
-    if tuple(tensor.shape) != shape:
+def to_array(values: Any, wanted: TensorType, what: str) -> NDArray[Any]:
+    given = torch.as_tensor(values).detach().cpu()
+    if tuple(given.shape) != wanted.shape:
         raise ValueError(
-            f"the {what} has the shape {list(tensor.shape)}, but the pipeline was made for "
-            f"{list(shape)}; shapes are fixed, the batch included"
+            f"the {what} has the shape {list(given.shape)}, but the pipeline was made for "
+            f"{list(wanted.shape)}; shapes are fixed, the batch included"
         )
-    array: Array = tensor.numpy()
+    array: NDArray[Any] = given.to(wanted.dtype).numpy()
     # In numpy, because PyTorch's threads would go on spinning on the workers' cores.
-    if not np.isfinite(array).all():
-        raise ValueError(f"the {what} holds NaN or infinity; skip the sample or replace the values")
+    if wanted.dtype.is_floating_point:
+        if not np.isfinite(array).all():
+            raise ValueError(
+                f"the {what} holds NaN or infinity; skip the sample or replace the values"
+            )
+    elif given.dtype != wanted.dtype and (array != given.double().numpy()).any():
+        raise ValueError(f"the {what} holds values that are not {wanted.dtype}; convert it first")
     return array

@@ -1,11 +1,13 @@
 """What a coordinator tells of itself. Fields mean what they do in the proto."""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._api import DTYPES
 
 Shape = tuple[int, ...]
 Report = TypeVar("Report", "Layer", "Stage", "Description", "StageStatus", "Status")
@@ -38,6 +40,10 @@ class Description:
     gradients: str
     layers: tuple[Layer, ...]
     stages: tuple[Stage, ...]
+    input_dtypes: tuple[np.dtype[Any], ...] = ()
+    output_dtypes: tuple[np.dtype[Any], ...] = ()
+    targets: dict[str, Shape] = field(default_factory=dict, hash=False)
+    optimizer_options: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,8 @@ def optional(message: Any, name: str) -> Any:
 
 
 def _copy(kind: type[Report], message: Any, **converted: Any) -> Report:
-    return kind(**{field.name: getattr(message, field.name) for field in fields(kind)} | converted)
+    plain = [it.name for it in fields(kind) if it.name not in converted]
+    return kind(**{name: getattr(message, name) for name in plain}, **converted)
 
 
 def description(reply: Any) -> Description:
@@ -87,6 +94,10 @@ def description(reply: Any) -> Description:
         outputs=tuple(tuple(shape.sizes) for shape in reply.outputs),
         layers=tuple(_copy(Layer, it, output=tuple(it.output.sizes)) for it in reply.layers),
         stages=tuple(_copy(Stage, stage) for stage in reply.stages),
+        input_dtypes=tuple(DTYPES[shape.type] for shape in reply.inputs),
+        output_dtypes=tuple(DTYPES[shape.type] for shape in reply.outputs),
+        targets={target.name: tuple(target.shape.sizes) for target in reply.targets},
+        optimizer_options=dict(reply.optimizer_options),
     )
 
 

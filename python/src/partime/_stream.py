@@ -3,8 +3,9 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,7 @@ class Stream:
             self._cancel()
             raise
         self.first_sample = opened.next_sample
+        self._typed: bool = opened.reads_types
         # The first release names no number, and holds a sender back by itself.
         self._most_unanswered: int = opened.most_unanswered or 16
         self._reader = threading.Thread(target=self._read, name="partime-stream", daemon=True)
@@ -93,12 +95,15 @@ class Stream:
     ) -> None:
         """Sends an array, batch first, or a tuple of them. Waits only while the pipeline is full.
 
-        `ignored_rows` of the batch take no part in a built-in loss.
+        A loss with several targets takes them as a dict, by name. `ignored_rows` of the batch take
+        no part in a built-in loss.
         """
         arrays: Any = inputs if isinstance(inputs, tuple | list) else [inputs]
+        targets = [encode(it, self._typed) for it in self._in_order(target)]
         request = message("StreamRequest")(
-            inputs=[encode(array) for array in arrays],
-            target=None if self._loss or target is None else encode(target),
+            inputs=[encode(array, self._typed) for array in arrays],
+            target=targets[0] if targets else None,
+            more_targets=targets[1:],
             ignored_rows=ignored_rows,
         )
         if self._loss and isinstance(target, np.ndarray):
@@ -150,6 +155,19 @@ class Stream:
             self.close()
         else:
             self._cancel()
+
+    @cached_property
+    def _target_names(self) -> list[str]:
+        return [target.name for target in self._connection.ask("Describe").targets]
+
+    def _in_order(self, target: Any) -> list[Any]:
+        if self._loss or target is None:
+            return []
+        if not isinstance(target, Mapping):
+            return [target]
+        if target.keys() != set(self._target_names):
+            raise ValueError(f"the loss takes the targets {self._target_names}, not {list(target)}")
+        return [target[name] for name in self._target_names]
 
     def _has_room(self) -> bool:
         # A live stream's samples are dropped by the coordinator, so they only have to leave.

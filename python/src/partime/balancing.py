@@ -78,8 +78,10 @@ def _now(
     stages = _later(network, devices, n_partitions).stages
     sizes = [sample_input_size] if isinstance(sample_input_size[0], int) else sample_input_size
     with tempfile.TemporaryDirectory() as folder:
-        exported = export(network, tuple(torch.zeros(tuple(size)) for size in sizes), folder)
         learns = any(weight.requires_grad for weight in network.parameters())
+        exported = export(
+            network, tuple(torch.zeros(tuple(size)) for size in sizes), folder, learns
+        )
         plan = report(
             "plan",
             loss="mse" if learns else "none",

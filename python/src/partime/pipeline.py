@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, Literal
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Error
@@ -70,13 +71,14 @@ class Pipeline:
             raise ValueError("optimizer_settings needs a loss_function")
         flags = {} if optimizer_settings is None else optimizer_flags(optimizer_settings)
         self._learns = bool(flags)
-        self._inputs, self._device = [tuple(it.shape) for it in inputs], inputs[0].device
+        self._device = inputs[0].device
         self.outputs_buffer = self.loss_buffer = None
 
         with tempfile.TemporaryDirectory() as folder, ExitStack() as undo:
-            exported = export(model, inputs, folder, join_outputs=self._learns)
-            self._outputs = exported.outputs
-            self._state = State(model, exported, self._learns)
+            exported = export(model, inputs, folder, self._learns, join_outputs=self._learns)
+            self._inputs, self._outputs = exported.inputs, exported.outputs
+            self._index_rules = [it["indexes"] for it in exported.layers if it["indexes"]]
+            self._state = State(model, exported)
             self._loss = self._choose_loss(model, loss_function, sample_target)
             if self._loss and self._learns:
                 flags |= {"loss": self._loss.name, "gradients": gradients}
@@ -84,7 +86,7 @@ class Pipeline:
                 # Only a pipeline that has a loss runs in training mode. This one gets no targets.
                 flags |= {"loss": "mse" if exported.trains else "none", "optimizer": "sgd"}
             flags |= _placement(balance, devices, exported)
-            flags |= exported.flags | {"freeze": self._state.frozen or None}
+            flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
             self._client = undo.enter_context(serve(token=None, **flags))
             self.stages = self._client.describe().stages
@@ -102,6 +104,7 @@ class Pipeline:
         if len(tensors) != len(self._inputs):
             raise ValueError(f"the module takes {len(self._inputs)} inputs, not {len(tensors)}")
         arrays = [to_array(*pair, "input") for pair in zip(tensors, self._inputs, strict=True)]
+        self._check_indexes(arrays)
         target, ignored_rows = self._loss.arguments(target) if self._loss else (None, [])
         self._stream.send(arrays, target if self._learns else None, ignored_rows)
         self._targets.append(None if self._learns else target)
@@ -148,6 +151,17 @@ class Pipeline:
         if not self._close.alive:
             raise Error("the pipeline is closed; use it before close(), or inside its `with`")
 
+    def _check_indexes(self, arrays: list[NDArray[Any]]) -> None:
+        """The coordinator would end the stream."""
+        for rule in self._index_rules:
+            place, start, end = rule["input"], rule["start"], rule["end"]
+            for index in () if place is None else (arrays[place].min(), arrays[place].max()):
+                if not start <= int(index) < end:
+                    raise IndexError(
+                        f"input {place} holds the index {index}, but the module takes {start} to "
+                        f"{end - 1}; skip the sample or map the index"
+                    )
+
     def _choose_loss(
         self, model: nn.Module, function: LossFunction | None, target: Any
     ) -> BuiltInLoss | OwnLoss | None:
@@ -155,7 +169,7 @@ class Pipeline:
             return None
         name = known_name(function)
         if name and self._learns and len(self._outputs) == 1 and isinstance(target, Tensor):
-            built_in = BuiltInLoss(name, self._outputs[0], target)
+            built_in = BuiltInLoss(name, self._outputs[0].shape, target)
             if built_in.suits:
                 return built_in
         return OwnLoss(function, model, self._outputs, self._device, target is not None)

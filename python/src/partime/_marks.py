@@ -1,0 +1,149 @@
+"""What a module means and standard ONNX cannot say, as nodes of the domain `partime`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import onnx
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DOMAIN = "partime"
+
+
+class Unsupported(ValueError):
+    """Another exporter would not help."""
+
+
+def mark(model: nn.Module) -> nn.Module:
+    """Makes the module's forward pass leave such nodes in an export."""
+    mode = _Marking()
+
+    def enter(*_: object) -> None:
+        mode.__enter__()  # type: ignore[no-untyped-call]
+
+    def leave(*_: object) -> None:
+        mode.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+
+    if not isinstance(model, torch.jit.ScriptModule):
+        model.register_forward_pre_hook(enter, prepend=True)
+        model.register_forward_hook(leave, always_call=True)
+    return model
+
+
+def values_read(node: onnx.NodeProto) -> list[str]:
+    """The inputs of which it reads more than the shape or the type."""
+    return list(node.input[: {"Shape": 0, "Size": 0, "CastLike": 1}.get(node.op_type)])
+
+
+def drop_idle(graph: onnx.GraphProto, learned: set[str]) -> None:
+    """Takes out each StopGradient and padding index that keeps no gradient from a learned weight."""
+    wanting = set(learned)
+    for node in graph.node:
+        wants = not wanting.isdisjoint(values_read(node))
+        plain = {"StopGradient": "Identity", "Embedding": "Gather"}.get(node.op_type)
+        if node.domain == DOMAIN and node.op_type == "StopGradient" and wants:
+            continue
+        if node.domain == DOMAIN and plain and not wants:
+            node.domain, node.op_type = "", plain
+            del node.attribute[:]
+        if wants:
+            wanting.update(node.output)
+
+
+class _Marking(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        watched = [it for it in tree_leaves((args, kwargs)) if _wants_gradient(it)]
+        versions = [it._version for it in watched]
+        result = _REPLACED.get(func, func)(*args, **kwargs)
+        # Only an autograd.Function turns this off, and its result gets a gradient afterwards.
+        if not watched or not (
+            torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled()
+        ):
+            return result
+        if not torch.is_grad_enabled() and versions != [it._version for it in watched]:
+            raise Unsupported(
+                "the forward pass changes a tensor in place under no_grad; compute a new one"
+            )
+        return tree_map_only(Tensor, _stopped, result)
+
+
+def _wants_gradient(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def _stopped(result: Tensor) -> Tensor:
+    if result.requires_grad or not result.is_floating_point():
+        return result
+    return _node("StopGradient", Tensor.clone, [result])
+
+
+def _node(
+    name: str, compute: Callable[..., Tensor], inputs: list[Tensor], **numbers: int
+) -> Tensor:
+    if not torch._C._is_tracing():
+        like = compute(*inputs)
+        attributes: dict[str, Any] = numbers
+        node = torch.onnx.ops.symbolic(
+            f"{DOMAIN}::{name}", inputs, attributes, dtype=like.dtype, shape=like.shape, version=1
+        )
+        return node.requires_grad_(like.requires_grad)
+
+    class Node(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+            return compute(*tensors)
+
+        @staticmethod
+        def symbolic(graph: Any, *values: Any) -> Any:
+            attributes = {f"{key}_i": number for key, number in numbers.items()}
+            return graph.op(f"{DOMAIN}::{name}", *values, **attributes).setType(kind(values))
+
+    def kind(values: tuple[Any, ...]) -> Any:
+        return values[0].type().with_sizes(shape)
+
+    result: Tensor = Node.apply(*inputs)
+    shape = [int(size) for size in result.shape]
+    return result
+
+
+def _embedding(
+    input: Tensor,
+    weight: Tensor,
+    padding_idx: int | None = None,
+    max_norm: float | None = None,
+    norm_type: float = 2.0,
+    scale_grad_by_freq: bool = False,
+    sparse: bool = False,
+) -> Tensor:
+    if max_norm is not None or (scale_grad_by_freq and weight.requires_grad):
+        raise Unsupported("an embedding has max_norm or scale_grad_by_freq; leave them out")
+    if padding_idx is None:
+        return F.embedding(input, weight)
+    row = padding_idx % int(weight.shape[0])
+    return _node("Embedding", torch.embedding, [weight, input], padding_idx=row)
+
+
+def _index_add(
+    input: Tensor, dim: int, index: Tensor, source: Tensor, *, alpha: float = 1
+) -> Tensor:
+    """The exporters' own form of it is wrong where an index repeats."""
+    terms = source if alpha == 1 else source * alpha
+    return _node(
+        "IndexAdd", lambda x, i, t: x.index_add(dim, i, t), [input, index, terms], axis=dim
+    )
+
+
+_REPLACED: dict[Any, Callable[..., Tensor]] = {
+    F.embedding: _embedding,
+    torch.index_add: _index_add,
+    Tensor.index_add: _index_add,
+    Tensor.index_add_: lambda x, *args, **kwargs: x.copy_(_index_add(x, *args, **kwargs)),
+    # The tracer would take it for a constant.
+    Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
+}
