@@ -86,20 +86,23 @@ macro_rules! setters {
 }
 model::for_each_option!(setters);
 
-/// Which activations a late gradient meets.
+/// What a stage does about the age of its gradients.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Gradients {
-    /// Those of the gradient's own sample. Suits any stream.
-    #[default]
+    /// The activations of the gradient's own sample, and the optimizer's own update.
     Matched,
-    /// Those of the newest sample, as in the paper. Needs less memory, and a smooth stream.
+    /// The activations of the newest sample, as in the paper. Needs less memory, and a smooth stream.
     Latest,
+    /// As `Matched`, with an update that makes up for the delay. Suits any stream and any cuts.
+    #[default]
+    Compensated,
 }
 
 impl Gradients {
     pub(super) fn rule(self) -> GradientRule {
         match self {
+            Self::Compensated => GradientRule::Compensated,
             Self::Matched => GradientRule::Matched,
             Self::Latest => GradientRule::Latest,
         }

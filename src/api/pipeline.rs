@@ -19,7 +19,7 @@ use crate::balance::parse_balance;
 use crate::console::commas;
 use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
 use crate::device::{Devices, Selection};
-use crate::model::Learning;
+use crate::model::{Learning, OptimizerKind};
 use crate::ops::custom;
 use crate::tensor::Sample;
 
@@ -62,7 +62,7 @@ impl PipelineBuilder {
         Self { loss, ..self }
     }
 
-    /// By default Adam, at the model's own rate or 0.001.
+    /// By default Adam, with the model's own settings or PyTorch's.
     pub fn optimizer(self, optimizer: Optimizer) -> Self {
         Self { optimizer, ..self }
     }
@@ -177,7 +177,7 @@ impl Pipeline {
     pub fn builder(model: Model) -> PipelineBuilder {
         PipelineBuilder {
             loss: Loss(model.graph.default_loss.clone(), None),
-            optimizer: Optimizer::adam(model.graph.default_learning_rate.unwrap_or(1e-3)),
+            optimizer: Optimizer(model.graph.default_optimizer(OptimizerKind::Adam)),
             model,
             workers: None,
             devices: "auto".into(),

@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::planning::planner::{self, Plan};
+use super::state::checkpoint::stored_rule;
 use super::streams::Submission;
 use super::streams::intake::Admitted;
 use super::streams::registry::Registration;
@@ -69,6 +70,11 @@ pub struct Pipeline {
 impl Pipeline {
     /// Returns at once; see [`ready`](Self::ready).
     pub fn start(mut settings: Settings) -> Result<Self> {
+        let folder = settings.checkpoint_dir.as_deref().filter(|_| settings.resumes_rule);
+        if let Some((learning, rule)) = settings.learning.as_mut().zip(folder.and_then(stored_rule))
+        {
+            learning.gradients = rule;
+        }
         let compiler = Arc::new(settings.first_compiler()?);
         let weights = settings.weights.take();
         let settings = Arc::new(settings);

@@ -43,6 +43,8 @@ pub struct Settings {
     pub weights: Option<Weights>,
     pub seed: u64,
     pub learning: Option<Learning>,
+    /// Whether a checkpoint's gradient rule takes the place of that in `learning`.
+    pub resumes_rule: bool,
     pub workers: Workers,
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
@@ -65,6 +67,7 @@ impl Settings {
             input_shapes: None,
             seed: 0,
             learning: None,
+            resumes_rule: false,
             workers,
             device_options: DeviceOptions::default(),
             balance: None,

@@ -26,7 +26,7 @@ pub use learning::{GradientRule, Learning};
 pub use loss::Loss;
 pub use network::{IndexRule, Network};
 pub(crate) use optimizer::for_each_option;
-pub use optimizer::{Formula, Optimizer, OptimizerKind};
+pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind};
 pub use options::suggest;
 pub use parameter::{Declaration, Parameter, Role};
 pub use weights::Weights;
@@ -55,6 +55,8 @@ pub struct Model {
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
     pub default_learning_rate: Option<f64>,
+    /// Adam's two.
+    pub default_betas: Option<[f64; 2]>,
     /// An ONNX graph is read again for the stream's shapes, since it may compute with them.
     #[serde(skip)]
     source: Option<onnx::Source>,
@@ -90,6 +92,15 @@ impl Layer {
 }
 
 impl Model {
+    /// PyTorch's defaults, but for those that the model has of its own.
+    pub fn default_optimizer(&self, kind: OptimizerKind) -> Optimizer {
+        let usual = Optimizer::new(kind);
+        let betas = self.default_betas.filter(|_| kind != OptimizerKind::Sgd);
+        let [momentum, beta2] = betas.unwrap_or([usual.momentum, usual.beta2]);
+        let learning_rate = self.default_learning_rate.unwrap_or(usual.learning_rate);
+        Optimizer { learning_rate, momentum, beta2, ..usual }
+    }
+
     /// Opens what `--model` names: a preset with its options, or a model file.
     pub fn open(name: &str) -> Result<Self> {
         Self::open_with(name, false)

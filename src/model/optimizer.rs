@@ -14,9 +14,9 @@ macro_rules! for_each_option {
         $apply! {
             /// The learning rate. By default the model's own, or 0.001
             learning_rate, "lr", |_| 1e-3;
-            /// SGD's momentum (0), or Adam's first beta (0.9)
+            /// SGD's momentum (0), or Adam's first beta (the model's own, or 0.9)
             momentum, "momentum", |kind| if kind == OptimizerKind::Sgd { 0.0 } else { 0.9 };
-            /// Adam's second beta (0.999)
+            /// Adam's second beta (the model's own, or 0.999)
             beta2, "beta2", |_| 0.999;
             /// Adam's epsilon (1e-8)
             epsilon, "epsilon", |_| 1e-8;
@@ -76,6 +76,42 @@ pub enum Formula {
     Sgd,
     SgdWithMomentum,
     Adam,
+    /// See [`Compensation`].
+    CompensatedSgd,
+    CompensatedAdam,
+}
+
+/// The update of a stage whose gradients are `delay` samples old.
+///
+/// A late gradient overshoots along the few steep directions of the loss, and does no harm along the
+/// many flat ones. So only a share of its step is taken at once, and the rest is spread over a time
+/// much longer than the delay, in which steep directions have settled. The whole step is the
+/// optimizer's own. With `g` the gradient, which SGD divides by one less its momentum:
+///
+/// ```text
+/// m += blend (g - m)        in the place of the momentum
+/// q = m + at_once (g - m)
+/// SGD: w -= rate q          Adam: w -= rate q / (sqrt(v + delay q²) + epsilon)
+/// ```
+///
+/// `v` is Adam's second moment without its bias. The term beside it keeps a step below
+/// `rate / sqrt(delay)`, since no gradient can correct it for so long.
+#[derive(Debug, Clone, Copy)]
+pub struct Compensation {
+    pub at_once: f64,
+    pub blend: f64,
+}
+
+impl Compensation {
+    /// On a quadratic, the slow part is stable if it takes longer than `delay / at_once`. This
+    /// many times as long leaves it well damped.
+    const MARGIN: f64 = 10.0;
+
+    pub fn new(optimizer: &Optimizer, delay: usize) -> Self {
+        let at_once = (1.0 + delay as f64).sqrt().recip();
+        let own_span = (1.0 - optimizer.momentum).recip();
+        Self { at_once, blend: (own_span + Self::MARGIN * delay as f64 / at_once).recip() }
+    }
 }
 
 impl Formula {
@@ -83,17 +119,21 @@ impl Formula {
     pub fn moments(self) -> &'static [&'static str] {
         match self {
             Self::Sgd => &[],
-            Self::SgdWithMomentum => &["momentum_buffer"],
-            Self::Adam => &["exp_avg", "exp_avg_sq"],
+            Self::SgdWithMomentum | Self::CompensatedSgd => &["momentum_buffer"],
+            Self::Adam | Self::CompensatedAdam => &["exp_avg", "exp_avg_sq"],
         }
     }
 }
 
 impl Optimizer {
-    pub fn formula(&self) -> Formula {
+    /// For a stage that makes up for this delay.
+    pub fn formula(&self, delay: usize) -> Formula {
         match self.kind {
+            // With a momentum of 1 or more, a gradient's step has no whole to take a share of.
+            OptimizerKind::Sgd if delay > 0 && self.momentum < 1.0 => Formula::CompensatedSgd,
             OptimizerKind::Sgd if self.momentum == 0.0 => Formula::Sgd,
             OptimizerKind::Sgd => Formula::SgdWithMomentum,
+            OptimizerKind::Adam | OptimizerKind::AdamW if delay > 0 => Formula::CompensatedAdam,
             OptimizerKind::Adam | OptimizerKind::AdamW => Formula::Adam,
         }
     }
@@ -132,12 +172,13 @@ impl Optimizer {
         for (name, &value) in options {
             *(Self::OPTIONS[Self::option_index(name)?].field)(&mut changed) = value;
         }
-        if changed.formula() != self.formula() {
+        changed.check()?;
+        if [0, 1].iter().any(|&delay| changed.formula(delay) != self.formula(delay)) {
             invalid!(
-                "SGD's momentum cannot be switched on or off while running; start it with --momentum"
+                "SGD's momentum cannot be switched on or off, or pass 1, while running; start it with --momentum"
             );
         }
-        changed.check().map(|()| changed)
+        Ok(changed)
     }
 
     pub fn check(&self) -> Result<()> {

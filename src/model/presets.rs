@@ -81,7 +81,10 @@ fn flow(mut net: Builder) -> Builder {
         net.conv(channels, kernel);
         net.then(Function::LeakyRelu(0.1));
     }
-    flow_head(net)
+    let mut net = flow_head(net);
+    // Motion changes from frame to frame, so a short memory follows it best.
+    (net.model.default_learning_rate, net.model.default_betas) = (Some(8e-4), Some([0.2, 0.99]));
+    net
 }
 
 fn ndconv(mut net: Builder) -> Builder {

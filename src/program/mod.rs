@@ -142,6 +142,8 @@ pub struct Program {
     pub slots: usize,
     pub saved: Vec<SavedValue>,
     pub optimizer: Option<Optimizer>,
+    /// The age of its gradients if the update makes up for that, or else 0.
+    pub compensated_delay: usize,
     /// Whether the outgoing [`Trailer`] may name a fault.
     pub reports_faults: bool,
     /// How much of a slot each layer fills.
@@ -167,7 +169,7 @@ impl Program {
     pub fn moments(&self, parameter: &StageParameter) -> usize {
         self.optimizer
             .filter(|_| parameter.learned)
-            .map_or(0, |optimizer| optimizer.formula().moments().len())
+            .map_or(0, |optimizer| optimizer.formula(self.compensated_delay).moments().len())
     }
 
     /// Its values, then its moments, then its sum of gradients if it has one.

@@ -70,6 +70,8 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
         saved: draft.saved,
         saved_by_layer,
         optimizer: learning.map(|learning| learning.optimizer),
+        compensated_delay: learning
+            .map_or(0, |learning| learning.gradients.compensated_delay(stage.later_stages)),
         reports_faults,
     }
 }

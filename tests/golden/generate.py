@@ -60,6 +60,9 @@ def cases():
         yield case("dense", [1, 2, 2], rule, "adam", "flow")
         yield case("general", [4, 5, 7, 4, 2, 8], rule, "plain-sgd", "mse")
         yield case("wide", [3, 5], rule, "sgd", "mse")
+    for balance, optimizer in zip(RESIDUAL_CUTS, ["adam", "adamw", "sgd", "adam"], strict=True):
+        yield case("residual", balance, "compensated", optimizer, "cross-entropy")
+    yield case("zoo", [5, 9, 6], "compensated", "plain-sgd", "mse", gaps=[5, 6], label="gaps")
     for loss in ["mse", "l1", "bce", "mean-square"]:
         yield case("zoo", [5, 9, 6], "matched", "plain-sgd", loss)
     yield case("zoo", [20], "matched", "adamw", "bce", window=3, label="window")

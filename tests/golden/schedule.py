@@ -17,11 +17,49 @@ def as_tuple(value: Tensor | Tensors) -> Tensors:
     return value if isinstance(value, tuple) else (value,)
 
 
+class Compensated:
+    """Takes the place of a PyTorch optimizer in a stage whose gradients are `delay` samples old."""
+
+    def __init__(self, own: torch.optim.Optimizer, delay: int) -> None:
+        self.own, self.delay, self.steps = own, delay, 0
+        self.param_groups = own.param_groups
+        self.moments = {p: torch.zeros(2, *p.shape).to(p) for p in own.param_groups[0]["params"]}
+
+    @torch.no_grad()
+    def step(self) -> None:
+        options, d = self.param_groups[0], self.delay
+        rate, decay = options["lr"], options["weight_decay"]
+        momentum, beta2 = options.get("betas") or (options["momentum"], None)
+        at_once = (1 + d) ** -0.5
+        span = 1 / (1 - momentum) + 10 * d / at_once
+        self.steps += 1
+        for w, (mean, square) in self.moments.items():
+            if w.grad is None:
+                continue
+            if isinstance(self.own, torch.optim.AdamW):
+                g = w.grad
+                w *= 1 - rate * decay
+            else:
+                g = w.grad + decay * w
+            mean += (g - mean) / span
+            q = at_once * g + (1 - at_once) * mean
+            if beta2 is None:
+                w -= rate * q / (1 - momentum)
+            else:
+                square += (1 - beta2) * (g * g - square)
+                size = (square / (1 - beta2**self.steps) + d * q * q).sqrt()
+                w -= rate * q / (size + options["eps"])
+
+
 class Stage:
-    def __init__(self, module: nn.Module, optimizer: Callable, pairing_delay: int) -> None:
+    def __init__(
+        self, module: nn.Module, optimizer: Callable, pairing_delay: int, compensate: bool = False
+    ) -> None:
         self.module = module
         params = [p for p in module.parameters() if p.requires_grad]
         self.optimizer = optimizer(params) if params else None
+        if self.optimizer and compensate and pairing_delay:
+            self.optimizer = Compensated(self.optimizer, pairing_delay)
         self.passes: deque[tuple[Tensors, Tensors]] = deque(maxlen=pairing_delay + 1)
         self.inbox: deque[Tensors | None] = deque([None, None])
 
@@ -51,14 +89,16 @@ def run(
     stream: Iterable[tuple[Tensor, Tensor | None]],
     loss_fn: Callable[[Tensor, Tensor], Tensor],
     optimizer: Callable,
-    gradients: str = "latest",
+    gradients: str = "compensated",
 ) -> Iterator[tuple[Tensor, float]]:
     """Trains `net` in place and yields each sample's output and loss (NaN without a target)."""
-    assert sum(balance) == len(net) and gradients in ("latest", "matched")
+    assert sum(balance) == len(net) and gradients in ("latest", "matched", "compensated")
     stages, start = [], 0
     for h, count in enumerate(balance):
-        delay = 2 * (len(balance) - 1 - h) if gradients == "matched" else 0
-        stages.append(Stage(net[start : start + count], optimizer, delay))
+        delay = 0 if gradients == "latest" else 2 * (len(balance) - 1 - h)
+        stages.append(
+            Stage(net[start : start + count], optimizer, delay, gradients == "compensated")
+        )
         start += count
 
     for sample, target in stream:

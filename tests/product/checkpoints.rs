@@ -8,7 +8,7 @@ use crate::fixture::Fixture;
 use crate::support::data::read_tensors;
 use crate::support::golden;
 use crate::support::process::{fails, succeeds};
-use crate::support::server::api::{CheckpointRequest, StreamOptions};
+use crate::support::server::api::{CheckpointRequest, DescribeRequest, StreamOptions};
 use crate::support::server::{Server, Session, results};
 
 async fn open_named(server: &Server) -> Session {
@@ -30,6 +30,7 @@ async fn a_stopped_coordinator_goes_on_bit_for_bit() {
         crate::fixture::CASE,
         "residual_3-stages_latest_adam_cross-entropy_gaps",
         "zoo_8-stages_matched_sgd_mse",
+        "zoo_3-stages_compensated_plain-sgd_mse_gaps",
     ] {
         let work = Fixture::of(golden::case(name));
         let (expected, mut responses) = (work.undisturbed(), Vec::new());
@@ -70,6 +71,30 @@ async fn a_checkpoint_of_two_workers_opens_on_four() {
             .all(|&value| value > 0.0)
     );
     go_on(&work, &server, 24).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_checkpoint_resumes_under_its_own_rule_unless_another_is_named() {
+    let work = Fixture::new();
+    let unnamed =
+        work.model.replace("--gradients matched", "--balance 3,3,5,5 --checkpoint-dir kept");
+    let first_moment = || {
+        let newest = work.checkpoints().pop().unwrap().join("optimizer.safetensors");
+        read_tensors(&newest).remove("0.weight.exp_avg").unwrap()
+    };
+    // The last two take no sample. A mean that was meant for ten steps must not act for hundreds.
+    for (flags, rule, end, has_mean) in [
+        ("", "compensated", 8, true),
+        ("--gradients latest", "latest", 12, true),
+        ("", "latest", 12, true),
+        ("--gradients compensated", "compensated", 12, false),
+    ] {
+        let server = Server::start(work.path(), &format!("{unnamed} {flags}"));
+        let description = server.client().await.describe(DescribeRequest {}).await.unwrap();
+        assert_eq!(description.get_ref().gradients, rule);
+        go_on(&work, &server, end).await.unwrap();
+        assert_eq!(first_moment().iter().any(|&mean| mean != 0.0), has_mean);
+    }
 }
 
 #[tokio::test]
@@ -152,7 +177,9 @@ fn a_checkpoint_of_format_version_1_goes_on_as_in_pytorch() {
     }
     succeeds(&mut work.run("--frames 12"));
     let first_half = work.take_results();
-    let server = work.serve("--checkpoint-dir kept");
+    // That release's default must hold with no flag.
+    let flags = work.model.replace("--gradients matched", "--workers 4 --checkpoint-dir kept");
+    let server = Server::start(work.path(), &flags);
     succeeds(&mut work.submit(&server, "--name camera"));
     let rest = work.take_results();
     work.case.check(&golden::Results {

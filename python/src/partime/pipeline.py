@@ -1,6 +1,7 @@
 """Streams through a PyTorch module, with the interface of the PARTIME paper."""
 
 import tempfile
+import warnings
 import weakref
 from collections import deque
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Error
-from ._client import serve
+from ._client import Client, serve
 from ._export import Export, Tensors, export
 from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, split, to_array
 from ._optimizers import OptimizerSettings, optimizer_flags
@@ -41,7 +42,8 @@ class Pipeline:
         loss_function: Called as `loss_function(*outputs, *targets)`, on another thread.
         sample_target: Shaped like the targets. If absent, the loss gets only the outputs.
         optimizer_settings: Such as `(torch.optim.Adam, {"lr": 1e-3})`. If absent, nothing is learned.
-        gradients: "latest" is the paper's rule, for smooth streams. "matched" suits any stream.
+        gradients: "compensated", "matched", or the paper's "latest", which needs a smooth stream.
+            If absent, "compensated", or with a warning "latest" where only that fits in memory.
     """
 
     stages: tuple[Stage, ...]
@@ -62,7 +64,7 @@ class Pipeline:
         sample_target: Any = None,
         optimizer_settings: OptimizerSettings | None = None,
         *,
-        gradients: Literal["latest", "matched"] = "latest",
+        gradients: Literal["compensated", "matched", "latest"] | None = None,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -88,7 +90,7 @@ class Pipeline:
             flags |= _placement(balance, devices, exported)
             flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
-            self._client = undo.enter_context(serve(token=None, **flags))
+            self._client = undo.enter_context(_serve(flags))
             self.stages = self._client.describe().stages
             own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
             self._stream = self._client.open(loss=own, gradient_timeout=_GRADIENT_TIMEOUT)
@@ -185,6 +187,20 @@ class Pipeline:
         outputs = tuple(output.to(self._device) for output in outputs)
         self.outputs_buffer, self.loss_buffer = outputs if outputs[1:] else outputs[0], loss
         return self.outputs_buffer, self.loss_buffer
+
+
+def _serve(flags: dict[str, object]) -> Client:
+    try:
+        return serve(token=None, **flags)
+    except Error as error:
+        if flags.get("gradients") or "--gradients latest would fit" not in str(error):
+            raise
+    warnings.warn(
+        'only gradients="latest" fits in memory, so this pipeline uses it; it needs a smooth '
+        "stream, and may learn nothing from shuffled samples",
+        stacklevel=3,
+    )
+    return serve(token=None, **flags | {"gradients": "latest"})
 
 
 def _several(values: Tensor | Sequence[Tensor]) -> Tensors:

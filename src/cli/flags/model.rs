@@ -8,7 +8,7 @@ use crate::balance::{SavedPlan, parse_balance};
 use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
 use crate::error::{Result, invalid};
-use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind, Weights};
+use crate::model::{GradientRule, Learning, Loss, Model, OptimizerKind, Weights};
 use crate::stream::Size;
 
 #[derive(clap::Args)]
@@ -58,9 +58,9 @@ pub struct ModelFlags {
     optimizer: OptimizerKind,
     #[command(flatten)]
     options: OptionFlags,
-    /// Which activations a late gradient meets
-    #[arg(long, default_value = "matched")]
-    gradients: GradientRule,
+    /// What a stage does about the age of its gradients [default: a checkpoint's own, or compensated]
+    #[arg(long)]
+    gradients: Option<GradientRule>,
     #[command(flatten)]
     pub placement: PlacementFlags,
 }
@@ -106,11 +106,9 @@ impl ModelFlags {
         else {
             return Ok(None);
         };
-        let defaults = Optimizer::new(self.optimizer);
-        let learning_rate = model.default_learning_rate.unwrap_or(defaults.learning_rate);
-        let optimizer = self.options.apply(Optimizer { learning_rate, ..defaults });
+        let optimizer = self.options.apply(model.default_optimizer(self.optimizer));
         optimizer.check()?;
-        Ok(Some(Learning { loss, optimizer, gradients: self.gradients }))
+        Ok(Some(Learning { loss, optimizer, gradients: self.gradients.unwrap_or_default() }))
     }
 
     pub fn settings(
@@ -121,7 +119,12 @@ impl ModelFlags {
         let learning = self.learning(&model)?;
         let weights = self.weights.as_deref().map(Weights::read).transpose()?;
         let settings = self.placement.settings(model, input_shapes, learning)?;
-        Ok(Settings { weights: weights.or(settings.weights), seed: self.seed, ..settings })
+        Ok(Settings {
+            weights: weights.or(settings.weights),
+            seed: self.seed,
+            resumes_rule: self.gradients.is_none(),
+            ..settings
+        })
     }
 }
 

@@ -239,10 +239,8 @@ fn shortage(stages: &[&Worker], bytes: &[u64]) -> Option<String> {
 
 /// The same with `--gradients latest`, if that is a change.
 fn with_latest(compiler: &Compiler) -> Option<Compiler> {
-    let learning = compiler
-        .learning
-        .as_ref()
-        .filter(|learning| learning.gradients == GradientRule::Matched)?;
+    let learning =
+        compiler.learning.as_ref().filter(|learning| learning.gradients != GradientRule::Latest)?;
     Compiler::new(
         compiler.network.clone(),
         Some(Learning { gradients: GradientRule::Latest, ..learning.clone() }),

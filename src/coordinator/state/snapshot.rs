@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Network, Weights};
-use crate::program::StageSpec;
+use crate::model::{GradientRule, Network, Parameter, Weights};
+use crate::program::{Compiler, StageSpec};
 use crate::tensor::Tensor;
 use crate::worker::{Floats, InFlight, ParameterState, StageState};
 
@@ -50,6 +50,8 @@ pub struct Snapshot {
     /// The batch norms' counters before the first tick.
     pub counters: BTreeMap<String, i64>,
     pub progress: Progress,
+    /// What it was learning by.
+    pub rule: Option<GradientRule>,
     /// Layers per stage.
     pub balance: Vec<usize>,
     /// For each stage, as its program lays it out; or for none.
@@ -102,14 +104,31 @@ impl Snapshot {
         self.balance == balance && !self.in_flight.is_empty()
     }
 
-    pub fn stage_states(&self, network: &Network, balance: &[usize]) -> Vec<StageState> {
+    /// The delay that this layer's updates were making up for.
+    fn compensated_delay(&self, layer: usize) -> usize {
+        let own =
+            StageSpec::all(&self.balance).into_iter().find(|spec| spec.layers.contains(&layer));
+        self.rule.zip(own).map_or(0, |(rule, spec)| rule.compensated_delay(spec.later_stages))
+    }
+
+    pub fn stage_states(&self, compiler: &Compiler, balance: &[usize]) -> Vec<StageState> {
         let exact = self.continues_exactly(balance);
+        let rule = compiler.learning.as_ref().map(|learning| learning.gradients);
         let state = |(stage, spec): (usize, StageSpec)| {
-            let names = spec.layers.flat_map(|layer| network.parameters_of(layer)).map(|p| &p.name);
-            let known =
-                names.filter_map(|name| Some((name.clone(), self.parameters.get(name)?.clone())));
+            let delay = rule.map_or(0, |rule| rule.compensated_delay(spec.later_stages));
+            let known = |parameter: &Parameter| {
+                let mut state = self.parameters.get(&parameter.name)?.clone();
+                // A later stage acts on its mean gradient for longer, and would repeat this one's noise.
+                if let Some(mean) = state.moments.first_mut()
+                    && delay > self.compensated_delay(parameter.users[0])
+                {
+                    *mean = vec![0.0; mean.0.len()].into();
+                }
+                Some((parameter.name.clone(), state))
+            };
+            let own = spec.layers.clone().flat_map(|layer| compiler.network.parameters_of(layer));
             let in_flight = if exact { self.in_flight[stage].clone() } else { InFlight::default() };
-            StageState { parameters: known.collect(), in_flight }
+            StageState { parameters: own.filter_map(known).collect(), in_flight }
         };
         StageSpec::all(balance).into_iter().enumerate().map(state).collect()
     }

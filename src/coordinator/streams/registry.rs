@@ -67,7 +67,7 @@ impl Registry {
             && others.iter().any(|other| !other.stream.inference_only)
         {
             return Err(Error::Conflict(
-                "--gradients latest learns from one stream at a time, and one is open; make this one inference-only, or use --gradients matched".into(),
+                "--gradients latest learns from one stream at a time, and one is open; make this one inference-only, or use --gradients compensated".into(),
             ));
         }
         let registration = Arc::new(Registration {

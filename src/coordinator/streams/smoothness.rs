@@ -43,7 +43,7 @@ impl Smoothness {
         self.warned = self.change > TOO_ROUGH * self.spread;
         (self.change, self.spread, self.steps) = (0.0, 0.0, 0);
         self.warned.then(|| {
-            "consecutive samples differ too much for --gradients latest, which may learn nothing; use --gradients matched, or a --window".into()
+            "consecutive samples differ too much for --gradients latest, which may learn nothing; use --gradients compensated, or a --window".into()
         })
     }
 }

@@ -205,8 +205,9 @@ impl Supervisor {
         else {
             return;
         };
+        let rule = self.settings.learning.as_ref().map(|learning| learning.gradients);
         let (counters, balance) = (self.base.counters.clone(), stages.plan.balance.clone());
-        let mut snapshot = Snapshot { counters, progress, balance, ..Snapshot::default() };
+        let mut snapshot = Snapshot { counters, progress, balance, rule, ..Snapshot::default() };
         for state in states {
             snapshot.parameters.extend(state.parameters);
             snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));

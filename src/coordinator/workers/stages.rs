@@ -78,7 +78,7 @@ impl Running {
         from: &Snapshot,
     ) -> Result<Self> {
         let specs = StageSpec::all(balance);
-        let states = from.stage_states(&compiler.network, balance);
+        let states = from.stage_states(compiler, balance);
         try_join_all(workers.iter().zip(specs.clone()).zip(states).enumerate().map(
             |(index, ((worker, stage), state))| {
                 worker.control.perform::<()>(Task::Load {

@@ -156,7 +156,10 @@ impl CpuExecutor {
         }
         let learns = phase == Phase::Backward;
         self.steps += u64::from(learns);
-        let update = program.optimizer.filter(|_| learns).map(|o| Update::new(&o, self.steps));
+        let update = program
+            .optimizer
+            .filter(|_| learns)
+            .map(|o| Update::new(&o, program.compensated_delay, self.steps));
         let plans = &blueprint.plans[phase as usize];
         for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
             Context { team: &team, memory: &memory, update }.run(&step.call, plan, common)?;

@@ -7,7 +7,7 @@ use super::parameters::Stored;
 use super::simd::Isa;
 use super::sums::add_to;
 use super::team::{GRAIN, Shared, Team};
-use crate::model::{Formula, Optimizer};
+use crate::model::{Compensation, Formula, Optimizer};
 
 /// The numbers that all parameters share in one step.
 #[derive(Debug, Clone, Copy)]
@@ -20,32 +20,42 @@ pub struct Update {
     shrink: f32,
     momentum: f32,
     beta2: f32,
-    /// `1 - momentum` and `1 - beta2`, rounded after the subtraction.
+    /// How far each moment moves: for Adam, `1 - momentum` and `1 - beta2`, rounded afterwards.
     blend: [f32; 2],
     /// Corrects the bias of the second moment's root.
     unbias: f32,
     epsilon: f32,
+    /// These three are for a [`Compensation`]. `gain` is what SGD multiplies the gradient by.
+    at_once: f32,
+    delay: f32,
+    gain: f32,
 }
 
 impl Update {
     /// `step` counts from 1.
-    pub fn new(optimizer: &Optimizer, step: u64) -> Self {
+    pub fn new(optimizer: &Optimizer, delay: usize, step: u64) -> Self {
         let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
-        let (formula, [decay, decoupled]) = (optimizer.formula(), optimizer.decays());
-        let correction = |beta: f64| match formula {
-            Formula::Sgd | Formula::SgdWithMomentum => 1.0,
-            Formula::Adam => 1.0 - beta.powf(step as f64),
+        let (formula, [decay, decoupled]) = (optimizer.formula(delay), optimizer.decays());
+        let correction = |beta: f64| 1.0 - beta.powf(step as f64);
+        let Compensation { at_once, blend } = Compensation::new(optimizer, delay);
+        let (rate, blend) = match formula {
+            Formula::Sgd | Formula::SgdWithMomentum => (learning_rate, 0.0),
+            Formula::Adam => (learning_rate / correction(momentum), 1.0 - momentum),
+            Formula::CompensatedSgd | Formula::CompensatedAdam => (learning_rate, blend),
         };
         Self {
             formula,
-            rate: (learning_rate / correction(momentum)) as f32,
+            rate: rate as f32,
             decay: decay as f32,
             shrink: (1.0 - learning_rate * decoupled) as f32,
             momentum: momentum as f32,
             beta2: beta2 as f32,
-            blend: [(1.0 - momentum) as f32, (1.0 - beta2) as f32],
+            blend: [blend as f32, (1.0 - beta2) as f32],
             unbias: correction(beta2).sqrt().recip() as f32,
             epsilon: epsilon as f32,
+            at_once: at_once as f32,
+            delay: delay as f32,
+            gain: (1.0 - momentum).recip() as f32,
         }
     }
 
@@ -71,6 +81,34 @@ impl Update {
             *m += self.blend[0] * (g - *m);
             *v = self.beta2 * *v + self.blend[1] * g * g;
             *w = *w * self.shrink - self.rate * *m / (v.sqrt() * self.unbias + self.epsilon);
+        }
+    }
+
+    #[inline(always)]
+    fn compensated_sgd(self, weights: &mut [f32], mean: &mut [f32], gradient: &[f32]) {
+        for ((w, m), &g) in weights.iter_mut().zip(mean).zip(gradient) {
+            let g = self.gain * (g + self.decay * *w);
+            *m += self.blend[0] * (g - *m);
+            *w -= self.rate * (*m + self.at_once * (g - *m));
+        }
+    }
+
+    #[inline(always)]
+    fn compensated_adam(
+        self,
+        weights: &mut [f32],
+        first: &mut [f32],
+        second: &mut [f32],
+        gradient: &[f32],
+    ) {
+        let unbias = self.unbias * self.unbias;
+        for (((w, m), v), &g) in weights.iter_mut().zip(first).zip(second).zip(gradient) {
+            let g = g + self.decay * *w;
+            *m += self.blend[0] * (g - *m);
+            *v = self.beta2 * *v + self.blend[1] * g * g;
+            let q = *m + self.at_once * (g - *m);
+            let size = (*v * unbias + self.delay * q * q).sqrt() + self.epsilon;
+            *w = *w * self.shrink - self.rate * q / size;
         }
     }
 }
@@ -154,6 +192,10 @@ impl<'a> Learner<'a> {
                         update.sgd_with_momentum(copy(0), copy(1), gradient)
                     }
                     Formula::Adam => update.adam(copy(0), copy(1), copy(2), gradient),
+                    Formula::CompensatedSgd => update.compensated_sgd(copy(0), copy(1), gradient),
+                    Formula::CompensatedAdam => {
+                        update.compensated_adam(copy(0), copy(1), copy(2), gradient)
+                    }
                 },
             },
         );

@@ -4,7 +4,7 @@ use bytemuck::NoUninit;
 
 use super::api::Address;
 use super::kernels::THREADS;
-use crate::model::Optimizer;
+use crate::model::{Compensation, Optimizer};
 use crate::ops;
 use crate::program::{self, Axis, Combination, ConvShape, Dims};
 
@@ -165,16 +165,17 @@ impl Columns {
 }
 
 /// The `Clock` in device memory, in words: the options and the count, then what a step derives.
-pub const CLOCK_LEN: usize = 24;
+pub const CLOCK_LEN: usize = 48;
 
-pub fn clock(steps: u64, optimizer: &Optimizer) -> [f32; CLOCK_LEN] {
+pub fn clock(steps: u64, optimizer: &Optimizer, delay: usize) -> [f32; CLOCK_LEN] {
     let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
     let [decay, decoupled] = optimizer.decays();
+    let Compensation { at_once, blend } = Compensation::new(optimizer, delay);
+    let options =
+        [learning_rate, momentum, beta2, epsilon, decay, decoupled, delay as f64, at_once, blend];
     let mut words = [0u64; CLOCK_LEN / 2];
-    words[..6].copy_from_slice(
-        &[learning_rate, momentum, beta2, epsilon, decay, decoupled].map(f64::to_bits),
-    );
-    words[6] = steps;
+    words[..options.len()].copy_from_slice(&options.map(f64::to_bits));
+    words[options.len()] = steps;
     bytemuck::cast(words)
 }
 

@@ -234,7 +234,10 @@ impl Case {
         let learning = |loss| Learning { loss, optimizer, gradients: GradientRule::Matched };
         let learning = network.model.default_loss.clone().map(learning);
         let compiler = Compiler::new(network, learning)?;
-        let program = compiler.compile(&stage);
+        // Every other case updates as a late stage would.
+        let place = CASES.iter().position(|case| case.name == self.name).unwrap_or(0);
+        let mut program = compiler.compile(&stage);
+        program.compensated_delay = 4 * (place % 2);
         self.learn(&compiler, &program, &mut *device.load(&program)?)
     }
 

@@ -206,9 +206,10 @@ impl Executor for Resident {
     }
 
     fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {
-        self.gpu
-            .stream
-            .write(&arguments::clock(steps, optimizer), self.storage.at(&self.storage.layout.clock))
+        self.gpu.stream.write(
+            &arguments::clock(steps, optimizer, self.program.compensated_delay),
+            self.storage.at(&self.storage.layout.clock),
+        )
     }
 
     fn run(&mut self, phase: Phase, slot: usize, ports: Ports) -> Result<()> {

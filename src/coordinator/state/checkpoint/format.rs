@@ -50,6 +50,13 @@ struct Manifest {
     files: BTreeMap<String, u32>,
 }
 
+impl Manifest {
+    /// Version 1 does not say, and had `matched` as its default.
+    fn rule(&self) -> Option<GradientRule> {
+        self.optimizer.map(|_| self.gradients.unwrap_or(GradientRule::Matched))
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Stage {
     layers: usize,
@@ -73,7 +80,8 @@ fn damaged(problem: impl ToString) -> Unusable {
 }
 
 fn moment_names(optimizer: Option<Optimizer>) -> &'static [&'static str] {
-    optimizer.map_or(&[], |optimizer| optimizer.formula().moments())
+    // A late stage keeps the most.
+    optimizer.map_or(&[], |optimizer| optimizer.formula(1).moments())
 }
 
 /// What the names of one block's tensors start with. `age` counts from the oldest.
@@ -204,6 +212,11 @@ fn read_manifest(folder: &Path) -> Result<Manifest, Unusable> {
     serde_json::from_value(json).map_err(|e| broken(&e))
 }
 
+/// None if it is damaged or did not learn.
+pub fn read_rule(folder: &Path) -> Option<GradientRule> {
+    read_manifest(folder).ok()?.rule()
+}
+
 pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), Unusable> {
     let mut manifest = read_manifest(folder)?;
     let load = |name: &str| match std::fs::read(folder.join(name)) {
@@ -232,6 +245,7 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
     let mut snapshot = Snapshot {
         counters: std::mem::take(&mut manifest.initial_counters),
         progress: std::mem::take(&mut manifest.progress),
+        rule: manifest.rule(),
         ..Snapshot::of_weights(weights)
     };
     let is_sgd = |optimizer: Option<Optimizer>| optimizer.map(|o| o.kind == OptimizerKind::Sgd);
@@ -281,7 +295,7 @@ fn lay_out(
 ) -> Result<Vec<InFlight>, String> {
     let rule = compiler.learning.as_ref().map(|learning| learning.gradients);
     if manifest.optimizer.is_some() != rule.is_some()
-        || manifest.gradients.is_some_and(|own| Some(own) != rule)
+        || manifest.gradients.zip(rule).is_some_and(|(own, rule)| own.delay(1) != rule.delay(1))
     {
         return Err("it was learning by another rule".into());
     }

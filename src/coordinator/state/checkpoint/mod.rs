@@ -13,6 +13,7 @@ use std::sync::Arc;
 use crate::coordinator::Settings;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
+use crate::model::GradientRule;
 use crate::program::Compiler;
 use format::Unusable;
 
@@ -42,24 +43,10 @@ impl Store {
         Ok(Self { folder: folder.to_owned(), settings: settings.clone(), _lock: lock })
     }
 
-    fn path(&self, number: u64) -> PathBuf {
-        self.folder.join(format!("{PREFIX}{number:08}"))
-    }
-
-    /// Newest first.
-    fn numbers(&self) -> Result<Vec<u64>> {
-        let entries = fs::read_dir(&self.folder).map_err(|e| Error::file(&self.folder, e))?;
-        let number =
-            |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(PREFIX)?.parse().ok();
-        let mut numbers: Vec<u64> = entries.flatten().filter_map(number).collect();
-        numbers.sort_by(|a, b| b.cmp(a));
-        Ok(numbers)
-    }
-
     /// The newest checkpoint that is whole, if there is any checkpoint.
     pub fn restore(&self) -> Result<Option<(Compiler, Snapshot)>> {
-        let numbers = self.numbers()?;
-        for path in numbers.iter().map(|&number| self.path(number)) {
+        let numbers = numbers(&self.folder)?;
+        for path in numbers.iter().map(|&number| path(&self.folder, number)) {
             match format::read(&path, &self.settings) {
                 Ok(restored) => {
                     tracing::info!("resuming from {}", path.display());
@@ -83,7 +70,7 @@ impl Store {
 
     /// Returns the new checkpoint's number. Older ones are removed only after it has appeared.
     pub fn write(&self, compiler: &Compiler, snapshot: &Snapshot) -> Result<u64> {
-        let numbers = self.numbers()?;
+        let numbers = numbers(&self.folder)?;
         let number = numbers.first().map_or(1, |newest| newest + 1);
         let draft = self.folder.join(DRAFT);
         let failed = |e: std::io::Error| {
@@ -105,14 +92,33 @@ impl Store {
             }
             let sync = |folder: &Path| File::open(folder)?.sync_all();
             sync(&draft)
-                .and_then(|()| fs::rename(&draft, self.path(number)))
+                .and_then(|()| fs::rename(&draft, path(&self.folder, number)))
                 .and_then(|()| sync(&self.folder))
                 .map_err(failed)
         };
         write_all().inspect_err(|_| drop(fs::remove_dir_all(&draft)))?;
         for &old in numbers.iter().skip(KEPT - 1) {
-            let _ = fs::remove_dir_all(self.path(old));
+            let _ = fs::remove_dir_all(path(&self.folder, old));
         }
         Ok(number)
     }
+}
+
+fn path(folder: &Path, number: u64) -> PathBuf {
+    folder.join(format!("{PREFIX}{number:08}"))
+}
+
+/// Newest first.
+fn numbers(folder: &Path) -> Result<Vec<u64>> {
+    let entries = fs::read_dir(folder).map_err(|e| Error::file(folder, e))?;
+    let number =
+        |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(PREFIX)?.parse().ok();
+    let mut numbers: Vec<u64> = entries.flatten().filter_map(number).collect();
+    numbers.sort_by(|a, b| b.cmp(a));
+    Ok(numbers)
+}
+
+/// The gradient rule that the newest checkpoint in `folder` was learning by.
+pub fn stored_rule(folder: &Path) -> Option<GradientRule> {
+    numbers(folder).ok()?.into_iter().find_map(|number| format::read_rule(&path(folder, number)))
 }

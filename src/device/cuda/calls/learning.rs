@@ -13,7 +13,13 @@ use crate::program::{ConvShape, Dims, ParameterId};
 impl Calls<'_> {
     pub fn begin_step(&self, optimizer: &Optimizer) -> Result<()> {
         let clock = self.storage.at(&self.storage.layout.clock);
-        launch!(self, c"begin_step", [1, 1], clock, optimizer.formula() as u32)
+        launch!(
+            self,
+            c"begin_step",
+            [1, 1],
+            clock,
+            optimizer.formula(self.program.compensated_delay) as u32
+        )
     }
 
     pub(super) fn learn_weight(
@@ -46,7 +52,7 @@ impl Calls<'_> {
             second,
             sums,
             clock,
-            formula: optimizer.formula() as u64,
+            formula: optimizer.formula(self.program.compensated_delay) as u64,
         }
     }
 

@@ -1,14 +1,15 @@
-// PyTorch's SGD, Adam and AdamW.
+// PyTorch's SGD, Adam and AdamW, and their forms for late gradients: see Compensation in model/optimizer.rs.
 
-enum { SGD, SGD_WITH_MOMENTUM, ADAM };
+enum { SGD, SGD_WITH_MOMENTUM, ADAM, COMPENSATED_SGD, COMPENSATED_ADAM };
 
 // All that may change from step to step. It lives in device memory, as a graph freezes its arguments.
 struct Clock {
     struct {
-        double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay;
+        double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay, delay, at_once, blend;
     } options;
     unsigned long long steps;
     float step_size, root_correction, shrink, momentum, first_rate, beta2, second_rate, epsilon, decay;
+    float delay, at_once, gain;
 };
 
 extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
@@ -18,9 +19,11 @@ extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
     c->step_size = float(formula == ADAM ? o.learning_rate / (1.0 - pow(o.momentum, step)) : o.learning_rate);
     c->root_correction = float(sqrt(1.0 - pow(o.beta2, step)));
     c->shrink = float(1.0 - o.learning_rate * o.decoupled_decay);
-    c->momentum = float(o.momentum), c->first_rate = float(1.0 - o.momentum);
+    c->momentum = float(o.momentum), c->first_rate = float(formula == ADAM ? 1.0 - o.momentum : o.blend);
     c->beta2 = float(o.beta2), c->second_rate = float(1.0 - o.beta2);
     c->epsilon = float(o.epsilon), c->decay = float(o.decay);
+    c->delay = float(o.delay), c->at_once = float(o.at_once);
+    c->gain = formula == COMPENSATED_SGD ? float(1.0 / (1.0 - o.momentum)) : 1.0f;
 }
 
 // A parameter and how it learns. `sums` is null unless it collects its gradients.
@@ -38,6 +41,14 @@ struct Learned {
             direction = mean / (sqrtf(square) / c.root_correction + c.epsilon);
         } else if (formula == SGD_WITH_MOMENTUM) {
             direction = first[i] = fmaf(c.momentum, first[i], direction);
+        } else if (formula != SGD) {
+            float g = c.gain * direction, mean = first[i] = fmaf(g - first[i], c.first_rate, first[i]);
+            direction = fmaf(c.at_once, g - mean, mean);
+            if (formula == COMPENSATED_ADAM) {
+                float square = second[i] = fmaf(c.second_rate * g, g, c.beta2 * second[i]);
+                square /= c.root_correction * c.root_correction;
+                direction /= sqrtf(fmaf(c.delay * direction, direction, square)) + c.epsilon;
+            }
         }
         values[i] = fmaf(-c.step_size, direction, value * c.shrink);
     }
