@@ -7,9 +7,13 @@ use tokio::sync::oneshot;
 
 use crate::coordinator::{Outcome, StreamSettings};
 use crate::error::{Error, Result};
+use crate::model::Weights;
 use crate::net::{Connection, Remote};
+use crate::proto::WEIGHTS_CHUNK_BYTES;
 use crate::proto::v1::pipeline_client::PipelineClient;
-use crate::proto::v1::{GetWeightsRequest, StreamOptions, StreamRequest, StreamResponse};
+use crate::proto::v1::{
+    GetWeightsRequest, LoadWeightsRequest, StreamOptions, StreamRequest, StreamResponse,
+};
 use crate::tensor::Sample;
 
 #[derive(Clone)]
@@ -58,14 +62,24 @@ impl Client {
         ))
     }
 
-    /// A safetensors file.
+    /// A safetensors file, unless learning is diverging.
     pub async fn weights(&mut self) -> Result<Vec<u8>> {
-        let (mut chunks, mut bytes) =
-            (self.rpc.get_weights(GetWeightsRequest {}).await?.into_inner(), Vec::new());
+        let (mut chunks, mut bytes) = (
+            self.rpc.get_weights(GetWeightsRequest { sound_only: true }).await?.into_inner(),
+            Vec::new(),
+        );
         while let Some(chunk) = chunks.message().await? {
             bytes.extend_from_slice(&chunk.data);
         }
         Ok(bytes)
+    }
+
+    pub async fn load_weights(&mut self, weights: &Weights) -> Result<()> {
+        let chunk = |data: &[u8]| LoadWeightsRequest { data: data.to_vec().into() };
+        let chunks: Vec<_> =
+            weights.to_safetensors()?.chunks(WEIGHTS_CHUNK_BYTES).map(chunk).collect();
+        self.rpc.load_weights(stream::iter(chunks)).await?;
+        Ok(())
     }
 }
 
@@ -76,6 +90,8 @@ fn outcome(response: StreamResponse) -> Result<Outcome> {
         outputs: response.outputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
         loss: response.loss,
         diverged: response.diverged,
+        outlier: response.outlier,
+        notice: None,
         warning: Some(response.warning).filter(|warning| !warning.is_empty()),
         queued: duration(response.queue_seconds),
         computed: duration(response.compute_seconds),

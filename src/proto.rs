@@ -117,6 +117,9 @@ impl TryFrom<v1::StreamRequest> for Sample {
     }
 }
 
+/// Weights travel in pieces of this size.
+pub const WEIGHTS_CHUNK_BYTES: usize = 1 << 20;
+
 impl From<Error> for tonic::Status {
     fn from(error: Error) -> Self {
         let code = match error {
@@ -165,6 +168,7 @@ impl v1::GetStatusResponse {
             "model": model, "state": self.state_name(), "uptime_seconds": self.uptime_seconds,
             "samples_in": self.samples_in, "samples_out": self.samples_out, "samples_dropped": self.samples_dropped,
             "recent_loss": self.recent_loss, "diverged": self.diverged, "learning_rate": self.learning_rate,
+            "outliers": self.outliers, "rollbacks": self.rollbacks, "samples_learned": self.samples_learned,
             "paused": self.paused, "restarts": self.restarts, "checkpoint_age_seconds": self.checkpoint_age_seconds,
             "checkpoint_error": self.checkpoint_error, "stages": self.stages.iter().map(stage).collect::<Vec<_>>(),
         })

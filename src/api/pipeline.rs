@@ -19,7 +19,7 @@ use crate::balance::parse_balance;
 use crate::console::commas;
 use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
 use crate::device::{Devices, Selection};
-use crate::model::{Learning, OptimizerKind};
+use crate::model::{Learning, OptimizerKind, Weights};
 use crate::ops::custom;
 use crate::tensor::Sample;
 
@@ -38,6 +38,8 @@ pub struct PipelineBuilder {
     loss: Loss,
     optimizer: Optimizer,
     gradients: Gradients,
+    guard: bool,
+    max_rollbacks: usize,
     seed: u64,
 }
 
@@ -72,6 +74,16 @@ impl PipelineBuilder {
         Self { gradients, ..self }
     }
 
+    /// Whether samples far outside what the stream has shown are only answered, as they are by default.
+    pub fn guard(self, guard: bool) -> Self {
+        Self { guard, ..self }
+    }
+
+    /// How often learning that diverges goes back to sound weights before it stops; by default 10.
+    pub fn max_rollbacks(self, max_rollbacks: usize) -> Self {
+        Self { max_rollbacks, ..self }
+    }
+
     /// For a model that has no weights yet, and for dropout.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
@@ -97,6 +109,8 @@ impl PipelineBuilder {
         Ok(Settings {
             weights: weights.or(settings.weights),
             seed: self.seed,
+            guard: self.guard,
+            max_rollbacks: self.max_rollbacks,
             learning,
             balance,
             ..settings
@@ -152,8 +166,12 @@ pub struct Output {
     pub tensors: Vec<Tensor>,
     /// None in inference, and for a sample without a target.
     pub loss: Option<f32>,
-    /// A loss was not finite, so the pipeline has stopped learning. It still answers.
+    /// Learning has diverged too often, and has stopped. The pipeline still answers.
     pub diverged: bool,
+    /// The sample lay far outside what the stream has shown, and was not learned from.
+    pub outlier: bool,
+    /// Says so if learning was rolled back at this sample.
+    pub notice: Option<String>,
 }
 
 /// Worker processes that run a model on a stream. Dropping it ends them.
@@ -183,6 +201,8 @@ impl Pipeline {
             devices: "auto".into(),
             balance: None,
             gradients: Gradients::default(),
+            guard: true,
+            max_rollbacks: Settings::DEFAULT_ROLLBACKS,
             seed: 0,
         }
     }
@@ -257,6 +277,22 @@ impl Pipeline {
         self.runtime.wait(async move { core.save(&path).await })
     }
 
+    /// After all samples sent so far, goes back to the last weights that proved sound. Returns how
+    /// many samples' learning that undoes.
+    pub fn rollback(&mut self) -> Result<u64> {
+        self.gather(usize::MAX);
+        let core = self.core.clone();
+        self.runtime.wait(async move { core.roll_back().await })
+    }
+
+    /// After all samples sent so far, goes on from a safetensors or `.pt` file, with a fresh
+    /// optimizer. If it is refused, the old weights stay.
+    pub fn load(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        self.gather(usize::MAX);
+        let (core, weights) = (self.core.clone(), Weights::read(path.as_ref()).map_err(Error)?);
+        self.runtime.wait(async move { core.load(weights).await })
+    }
+
     /// Waits until `count` results are ready, or all are.
     fn gather(&mut self, count: usize) {
         while self.ready.len() < count && self.awaited > 0 {
@@ -297,7 +333,7 @@ async fn collect(
 }
 
 fn finish(outcome: Outcome, scoring: Option<(LossFunction, Tensor)>) -> Result<Output> {
-    let Outcome { sample, outputs, mut loss, diverged, gradient, .. } = outcome;
+    let Outcome { sample, outputs, mut loss, diverged, outlier, notice, gradient, .. } = outcome;
     let tensors: Vec<Tensor> = outputs.into_iter().map(to_candle).collect::<Result<_>>()?;
     if let (Some(slot), Some((function, target))) = (gradient, scoring) {
         let output = Var::from_tensor(&tensors[0])?;
@@ -312,7 +348,7 @@ fn finish(outcome: Outcome, scoring: Option<(LossFunction, Tensor)>) -> Result<O
         loss = Some(number);
         slot.fill(gradient, loss).map_err(Error)?;
     }
-    Ok(Output { sample, tensors, loss, diverged })
+    Ok(Output { sample, tensors, loss, diverged, outlier, notice })
 }
 
 /// A runtime that can be used and dropped from any thread, one of another runtime too.

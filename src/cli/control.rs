@@ -7,8 +7,12 @@ use crate::atomic_file::AtomicFile;
 use crate::balance::parse_balance;
 use crate::console::{commas, to_stdout};
 use crate::error::Result;
+use crate::model::Weights;
 use crate::proto::narrow;
-use crate::proto::v1::{CheckpointRequest, DescribeRequest, RebalanceRequest, SetLearningRequest};
+use crate::proto::v1::{
+    CheckpointRequest, DescribeRequest, GetStatusRequest, RebalanceRequest, RollbackRequest,
+    SetLearningRequest,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,6 +43,10 @@ enum Order {
     },
     /// Fetch the weights into a safetensors file
     Save { file: PathBuf },
+    /// Go back to the last weights that proved sound, and learn again if that had stopped
+    Rollback,
+    /// Go on from the weights in a safetensors or .pt file
+    Load { file: PathBuf },
 }
 
 pub async fn main(args: Args) -> Result<()> {
@@ -51,7 +59,13 @@ pub async fn main(args: Args) -> Result<()> {
     };
     let report = match args.order {
         Order::Lr { rate } => {
-            set(Some(rate), None).await.map(|_| format!("the learning rate is {rate}"))?
+            set(Some(rate), None).await?;
+            match client.rpc.get_status(GetStatusRequest {}).await?.get_ref().diverged {
+                true => format!(
+                    "the learning rate will be {rate}; learning has diverged, and goes on only after `rollback` or `load`"
+                ),
+                false => format!("the learning rate is {rate}"),
+            }
         }
         Order::Pause => set(None, Some(true)).await.map(|_| "learning is paused".to_owned())?,
         Order::Resume => set(None, Some(false)).await.map(|_| "learning is on".to_owned())?,
@@ -73,6 +87,14 @@ pub async fn main(args: Args) -> Result<()> {
                 commas(&plan.balance),
                 plan.predicted_frames_per_second
             )
+        }
+        Order::Rollback => {
+            let undone = client.rpc.rollback(RollbackRequest {}).await?.get_ref().samples_undone;
+            format!("went back to the sound weights of {undone} samples ago")
+        }
+        Order::Load { file } => {
+            client.load_weights(&Weights::read(&file)?).await?;
+            "loaded the weights".to_owned()
         }
         Order::Save { file } => {
             AtomicFile::create(&file)?.finish(&client.weights().await?)?;

@@ -54,6 +54,7 @@ fn summary_json(summary: &Summary, balance: &[u32]) -> Value {
     json!({
         "samples": summary.answered,
         "dropped": summary.dropped,
+        "outliers": summary.outliers,
         "seconds": summary.seconds,
         "frames_per_second": summary.frames_per_second,
         "loss": summary.loss.get(),
@@ -72,10 +73,14 @@ fn summary_text(summary: &Summary) -> String {
         });
         lines.push(format!("pass {}: loss {loss:.5}{}", pass.number, against.unwrap_or_default()));
     }
-    let dropped =
-        if summary.dropped > 0 { format!(", {} dropped", summary.dropped) } else { String::new() };
+    let events = [(summary.dropped, "dropped"), (summary.outliers, "not learned from as outliers")];
+    let events: String = events
+        .iter()
+        .filter(|event| event.0 > 0)
+        .map(|(count, what)| format!(", {count} {what}"))
+        .collect();
     lines.push(format!(
-        "{} samples in {:.1} s, {:.1} frames/s{dropped}",
+        "{} samples in {:.1} s, {:.1} frames/s{events}",
         summary.answered, summary.seconds, summary.frames_per_second
     ));
     lines.join("\n")

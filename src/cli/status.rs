@@ -49,7 +49,7 @@ fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String
     ];
     if let Some(rate) = status.learning_rate {
         let state = match (status.diverged, status.paused) {
-            (true, _) => "stopped after a loss that was not finite",
+            (true, _) => "stopped, as it diverged",
             (false, true) => "paused",
             (false, false) => "on",
         };
@@ -58,6 +58,10 @@ fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String
         lines.push(format!(
             "learning is {state}: {}, {} at {rate}, {} gradients{loss}",
             description.loss, description.optimizer, description.gradients
+        ));
+        lines.push(format!(
+            "{} outliers not learned from; {} rollbacks",
+            status.outliers, status.rollbacks
         ));
     }
     lines.extend(

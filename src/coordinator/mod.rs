@@ -4,6 +4,7 @@
 //! One task, the `supervisor`, owns all of this. Everybody else holds a [`Pipeline`].
 
 mod grpc;
+mod health;
 mod pipeline;
 mod planning;
 mod settings;

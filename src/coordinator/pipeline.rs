@@ -10,6 +10,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::planning::planner::{self, Plan};
 use super::state::checkpoint::stored_rule;
+use super::state::snapshot::Snapshot;
 use super::streams::Submission;
 use super::streams::intake::Admitted;
 use super::streams::registry::Registration;
@@ -21,7 +22,7 @@ use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
-use crate::tensor::{Sample, all_finite};
+use crate::tensor::Sample;
 use crate::worker::protocol::{Command, DeviceInfo};
 use crate::worker::{Span, StageStatus};
 
@@ -227,7 +228,21 @@ impl Pipeline {
 
     /// After all samples taken so far.
     pub async fn weights(&self) -> Result<Weights> {
+        self.state_dict(self.request(Request::Weights).await?).await
+    }
+
+    /// The same, unless they or the last losses have blown up.
+    pub async fn sound_weights(&self) -> Result<Weights> {
         let snapshot = self.request(Request::Weights).await?;
+        if !snapshot.is_sound(&self.overview().compiler.network) {
+            return Err(Error::Conflict(
+                "learning is diverging, so the weights are not fit to keep; lower the rate, and roll back".into(),
+            ));
+        }
+        self.state_dict(snapshot).await
+    }
+
+    async fn state_dict(&self, snapshot: Arc<Snapshot>) -> Result<Weights> {
         let (compiler, seed) = (self.overview().compiler, self.settings.seed);
         let weights = tokio::task::spawn_blocking(move || {
             snapshot.weights(&compiler.network, seed).into_state_dict(&compiler.network)
@@ -237,16 +252,26 @@ impl Pipeline {
 
     /// Writes the [`weights`](Self::weights) as safetensors, unless learning has diverged.
     pub async fn save(&self, path: &std::path::Path) -> Result<()> {
-        let weights = self.weights().await?;
-        if self.totals().diverged
-            || !weights.tensors.values().all(|tensor| all_finite(&tensor.data))
-        {
+        let weights = self.sound_weights().await;
+        if self.totals().diverged || matches!(weights, Err(Error::Conflict(_))) {
             return Err(Error::file(
                 path,
                 "was not written, because learning diverged; lower --lr",
             ));
         }
-        AtomicFile::create(path)?.finish(&weights.to_safetensors()?)
+        AtomicFile::create(path)?.finish(&weights?.to_safetensors()?)
+    }
+
+    /// Goes back to the last sound weights. Returns how many samples' learning that undoes.
+    pub async fn roll_back(&self) -> Result<u64> {
+        let undone = self.request(Request::Rollback).await?;
+        self.ready().await.map(|()| undone)
+    }
+
+    /// Goes on from these, with a fresh optimizer. Unfit ones change nothing.
+    pub async fn load(&self, weights: Weights) -> Result<()> {
+        self.request(|reply| Request::Load(weights, reply)).await?;
+        self.ready().await
     }
 
     /// Returns the checkpoint's number once it is on disk.

@@ -45,6 +45,10 @@ pub struct Settings {
     pub learning: Option<Learning>,
     /// Whether a checkpoint's gradient rule takes the place of that in `learning`.
     pub resumes_rule: bool,
+    /// Whether samples far outside what the streams have shown are kept from learning.
+    pub guard: bool,
+    /// How often in a row learning that has diverged may go back to sound weights.
+    pub max_rollbacks: usize,
     pub workers: Workers,
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
@@ -59,6 +63,8 @@ pub struct Settings {
 }
 
 impl Settings {
+    pub const DEFAULT_ROLLBACKS: usize = 10;
+
     /// Inference from the model file's weights or seeded ones, with nothing kept.
     pub fn new(model: Model, workers: Workers) -> Self {
         Self {
@@ -68,6 +74,8 @@ impl Settings {
             seed: 0,
             learning: None,
             resumes_rule: false,
+            guard: true,
+            max_rollbacks: Self::DEFAULT_ROLLBACKS,
             workers,
             device_options: DeviceOptions::default(),
             balance: None,

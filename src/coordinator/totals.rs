@@ -60,7 +60,13 @@ pub struct Totals {
     pub samples_in: u64,
     pub samples_out: u64,
     pub samples_dropped: u64,
+    /// Since the start, or since the checkpoints' first, less those undone.
+    pub samples_learned: u64,
+    pub outliers: u64,
+    pub rollbacks: u64,
     pub recent_loss: Option<f64>,
+    /// The losses in that mean.
+    losses: u64,
     pub curve: Curve,
     pub queue_seconds: Histogram,
     pub compute_seconds: Histogram,
@@ -87,7 +93,11 @@ impl Default for Totals {
             samples_in: 0,
             samples_out: 0,
             samples_dropped: 0,
+            samples_learned: 0,
+            outliers: 0,
+            rollbacks: 0,
             recent_loss: None,
+            losses: 0,
             curve: Curve::default(),
             queue_seconds: latency(
                 "partime_queue_latency_seconds",
@@ -117,10 +127,8 @@ impl Totals {
         stream: &Option<String>,
     ) {
         self.samples_out += 1;
-        self.diverged |= outcome.diverged;
         self.queue_seconds.observe(outcome.queued.as_secs_f64());
         self.compute_seconds.observe(outcome.computed.as_secs_f64());
-        self.count_loss(outcome.loss);
         let watched = self.looked.is_some_and(|looked| looked.elapsed() < ATTENTION);
         if self
             .recent_sample
@@ -138,11 +146,16 @@ impl Totals {
         }
     }
 
-    /// Of a result that has been counted.
+    /// The losses so far were those of other weights.
+    pub(super) fn forget_recent_loss(&mut self) {
+        (self.recent_loss, self.losses) = (None, 0);
+    }
+
     pub(super) fn count_loss(&mut self, loss: Option<f32>) {
         if let Some(loss) = loss.filter(|loss| loss.is_finite()).map(f64::from) {
+            self.losses += 1;
             let mean = self.recent_loss.unwrap_or(loss);
-            self.recent_loss = Some(mean + (loss - mean) / self.samples_out.min(RECENT) as f64);
+            self.recent_loss = Some(mean + (loss - mean) / self.losses.min(RECENT) as f64);
             self.curve.add(loss);
         }
     }

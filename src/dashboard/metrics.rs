@@ -18,6 +18,12 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
             "Frames of live streams that gave way to newer ones.",
             status.samples_dropped,
         ),
+        (
+            "outliers_total",
+            "Frames too far outside the stream to be learned from.",
+            status.outliers,
+        ),
+        ("rollbacks_total", "Returns of learning to sound weights.", status.rollbacks),
         ("restarts_total", "Restarts of the workers after a failure.", status.restarts),
     ] {
         let counter = Counter::with_opts(opts(name, help))?;
@@ -34,7 +40,11 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
         ("loss", "The mean of about the last hundred losses.", status.recent_loss),
         ("learning_rate", "The optimizer's learning rate.", status.learning_rate),
         ("paused", "1 while learning is paused.", flag(status.paused)),
-        ("diverged", "1 once a loss was not finite, which stops learning.", flag(status.diverged)),
+        (
+            "diverged",
+            "1 while learning is stopped, as it diverged too often.",
+            flag(status.diverged),
+        ),
         (
             "checkpoint_age_seconds",
             "Time since the newest checkpoint was written.",

@@ -33,10 +33,10 @@ function showHeader({ status, input, learning }) {
   say("model", status.model);
   say("setting", `on ${input.join(" × ")} · ${learning ?? "inference"}`);
   const running = status.state === "running";
-  const doing = status.paused ? "paused" : learning && !status.diverged ? "learning" : "answering";
+  const doing = !learning || status.diverged ? "answering" : status.paused ? "paused" : "learning";
   showState(running ? doing : status.state.replaceAll("_", " "), running);
   const problems = [
-    status.diverged && "Learning has stopped: a loss was not finite.",
+    status.diverged && "Learning has diverged, and has stopped. Lower the rate, and roll back.",
     status.checkpoint_error && `The last checkpoint failed: ${status.checkpoint_error}`,
   ].filter(Boolean);
   say("alert", problems.join(" "));
@@ -63,7 +63,8 @@ function showFigures(now, before) {
   say("frames", count(status.samples_out));
   const age = status.checkpoint_age_seconds;
   const checkpoint = age == null ? "" : `, checkpoint ${Math.round(age)} s ago`;
-  say("events", `${count(status.samples_dropped)} dropped, ${status.restarts} restarts${checkpoint}`);
+  const learning = now.learning ? `, ${count(status.outliers)} outliers, ${status.rollbacks} rollbacks` : "";
+  say("events", `${count(status.samples_dropped)} dropped, ${status.restarts} restarts${learning}${checkpoint}`);
 }
 
 function showCurve({ curve, samples_per_point }) {

@@ -32,7 +32,6 @@ pub enum Header {
     /// The last stage's answer to a sample, with the loss if `scored`.
     Output {
         scored: bool,
-        diverged: bool,
     },
     /// A gradient, or the word that there is none.
     Gradient {

@@ -61,12 +61,20 @@ pub struct Pass {
     pub zero_flow_loss: Mean,
 }
 
+/// Logs of the first release hold the first two as a `bool`.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Fate {
+    Answered,
+    Dropped,
+    Outlier,
+}
+
 /// What is kept of one sample's result.
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     pub sample: u64,
     epoch: u64,
-    dropped: bool,
+    fate: Fate,
     loss: Option<f32>,
     zero_flow_loss: Option<f32>,
     /// The outputs that are wanted, one after the other.
@@ -92,6 +100,7 @@ pub struct Recorder {
     pub next: u64,
     pub answered: u64,
     dropped: u64,
+    outliers: u64,
     /// The clock, and the samples answered before it started.
     timed_from: (Instant, u64),
 }
@@ -133,6 +142,7 @@ impl Recorder {
             next: 0,
             answered: 0,
             dropped: 0,
+            outliers: 0,
             timed_from: (Instant::now(), 0),
         })
     }
@@ -169,8 +179,12 @@ impl Recorder {
         if outcome.sample < self.next {
             return Ok(());
         }
-        let Outcome { sample, loss, outputs, .. } = outcome;
-        let dropped = outputs.is_empty();
+        let Outcome { sample, loss, outputs, outlier, .. } = outcome;
+        let fate = match (outputs.is_empty(), outlier) {
+            (true, _) => Fate::Dropped,
+            (false, true) => Fate::Outlier,
+            (false, false) => Fate::Answered,
+        };
         if self.outputs.is_empty() {
             self.outputs = sinks(&self.output_paths, outputs.iter().map(|tensor| &tensor.shape))?;
         }
@@ -186,21 +200,21 @@ impl Recorder {
         let record = Record {
             sample,
             epoch: note.epoch,
-            dropped,
+            fate,
             loss,
             zero_flow_loss: note.zero_flow_loss,
             output: output.into(),
         };
         self.keep(&record)?;
         self.next = sample + 1;
-        if !dropped {
-            self.progress.advance(loss);
+        if fate != Fate::Dropped {
+            self.progress.advance(loss.filter(|_| !outlier));
         }
         self.log.as_ref().map_or(Ok(()), |log| log.append(&record))
     }
 
     fn keep(&mut self, record: &Record) -> Result<()> {
-        if record.dropped {
+        if record.fate == Fate::Dropped {
             self.dropped += 1;
             return Ok(());
         }
@@ -215,7 +229,9 @@ impl Recorder {
         }
         self.losses.as_mut().map_or(Ok(()), |sink| sink.write(record.sample, record.loss))?;
         self.answered += 1;
-        self.loss.add(record.loss);
+        let counts = record.fate == Fate::Answered;
+        self.outliers += u64::from(!counts);
+        self.loss.add(record.loss.filter(|_| counts));
         if self.passes.last().is_none_or(|pass| pass.number != record.epoch + 1) {
             if self.passes.len() > PASSES_SHOWN {
                 self.passes.remove(1);
@@ -224,8 +240,8 @@ impl Recorder {
         }
         if let Some(pass) = self.passes.last_mut() {
             pass.samples += 1;
-            pass.loss.add(record.loss);
-            pass.zero_flow_loss.add(record.zero_flow_loss);
+            pass.loss.add(record.loss.filter(|_| counts));
+            pass.zero_flow_loss.add(record.zero_flow_loss.filter(|_| counts));
         }
         Ok(())
     }
@@ -255,6 +271,7 @@ impl Recorder {
         Ok(Summary {
             answered,
             dropped: self.dropped,
+            outliers: self.outliers,
             seconds,
             frames_per_second,
             loss: self.loss,
@@ -273,6 +290,8 @@ fn sinks<'a>(
 pub struct Summary {
     pub answered: u64,
     pub dropped: u64,
+    /// Answered, but left out of the losses' means.
+    pub outliers: u64,
     pub seconds: f64,
     pub frames_per_second: f64,
     pub loss: Mean,

@@ -59,7 +59,7 @@ pub fn check_learning(outcome: &Outcome) -> Result<()> {
     if outcome.diverged {
         let sample = outcome.sample;
         return Err(Error::Invalid(format!(
-            "the loss was not finite by sample {sample}, so learning has stopped; lower --lr, or scale the inputs and targets down"
+            "the loss had blown up or was not finite by sample {sample}, and no rollback is left, so learning has stopped; lower --lr, or scale the inputs and targets down"
         )));
     }
     Ok(())

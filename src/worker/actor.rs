@@ -61,7 +61,6 @@ pub struct Actor {
     source: Source,
     schedule: Schedule,
     steps: u64,
-    diverged: bool,
 }
 
 impl Actor {
@@ -84,7 +83,7 @@ impl Actor {
                 engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
             }
         }
-        Ok(Self { engine, program, source, schedule, steps, diverged: false })
+        Ok(Self { engine, program, source, schedule, steps })
     }
 
     pub fn run(
@@ -125,15 +124,11 @@ impl Actor {
             }
             Source::Loss => {
                 let trailer = scored.then(|| self.engine.loss(slot)).transpose()?;
-                let is_sound =
-                    |trailer: &Trailer| !self.program.reports_faults || trailer.fault == 0;
-                let loss = trailer.filter(is_sound).map(|trailer| trailer.loss);
-                self.diverged |= learn && loss.is_some_and(|loss| !loss.is_finite());
-                self.engine.send(Header::Output { scored, diverged: self.diverged })?;
-                loss.is_some() && !self.diverged
+                self.engine.send(Header::Output { scored })?;
+                trailer.is_some_and(|trailer| !self.program.reports_faults || trailer.fault == 0)
             }
             Source::Client => {
-                self.engine.send(Header::Output { scored: false, diverged: false })?;
+                self.engine.send(Header::Output { scored: false })?;
                 scored && self.engine.receive_client_gradient(slot)?
             }
         };

@@ -151,28 +151,29 @@ async fn inference_between_learning_samples_leaves_no_trace() {
 }
 
 #[tokio::test]
-async fn a_loss_that_is_not_finite_makes_no_update() {
+async fn a_loss_that_is_not_finite_is_rolled_back() {
     let (Some(gpus), work) = (Gpus::new(), tempfile::tempdir().unwrap()) else { return };
     std::fs::write(
         work.path().join("m.toml"),
         "input = [3]\nlayers = [{ type = \"linear\", features = 2 }]",
     )
     .unwrap();
-    let server =
-        Server::spawn(gpus.apply(
-            &mut Server::command(work.path(), "--model m.toml --loss mse"),
-            "--devices cuda",
-        ));
+    let server = Server::spawn(gpus.apply(
+        &mut Server::command(work.path(), "--model m.toml --loss mse --no-guard"),
+        "--devices cuda",
+    ));
     let request = |target: f32| api::StreamRequest {
         inputs: vec![tensor(&[3], &[1.0, 2.0, 3.0])],
         target: Some(tensor(&[2], &[target; 2])),
         ..Default::default()
     };
     let mut session = open(&server).await;
+    let start = server.weights().await;
     assert!(!session.ask(request(1.0)).await.unwrap().diverged);
-    let before = server.weights().await;
-    assert!(session.ask(request(1e30)).await.unwrap().diverged);
-    assert_eq!(server.weights().await, before);
+    assert_ne!(server.weights().await, start);
+    let result = session.ask(request(1e30)).await.unwrap();
+    assert!(result.outlier && result.warning.contains("diverged") && !result.diverged);
+    assert_eq!(server.weights().await, start);
 }
 
 #[tokio::test]

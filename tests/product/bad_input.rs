@@ -84,7 +84,7 @@ fn a_sample_with_nan_or_infinity_never_reaches_the_weights() {
 }
 
 #[test]
-fn a_loss_that_is_not_finite_stops_learning_and_spares_the_saved_weights() {
+fn without_the_guard_a_loss_that_is_not_finite_stops_learning_and_spares_the_saved_weights() {
     let work = Fixture::new();
     let mut targets = noise(5, 24 * 4);
     targets[6 * 4] = 1e30;
@@ -92,7 +92,8 @@ fn a_loss_that_is_not_finite_stops_learning_and_spares_the_saved_weights() {
     let before = read_tensors(&work.file("initial.safetensors"));
     let flags =
         "--model model.toml --loss mse --input inputs.npy --targets huge.npy --losses losses.csv";
-    let command = format!("run {flags} --workers 2 --save initial.safetensors");
+    let command =
+        format!("run {flags} --workers 2 --no-guard --max-rollbacks 0 --save initial.safetensors");
     fails(&mut work.partime(&command), &["not finite by sample 6", "--lr"]);
     assert_eq!(read_losses(&work.file("losses.csv")).len(), 6);
     assert_eq!(read_tensors(&work.file("initial.safetensors")), before);

@@ -14,6 +14,7 @@ mod inputs;
 mod learning_rule;
 mod processes;
 mod recovery;
+mod soundness;
 mod stored_checkpoints;
 #[path = "../support/mod.rs"]
 mod support;

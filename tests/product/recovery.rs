@@ -15,7 +15,7 @@ use crate::support::sabotage;
 /// Checkpoints follow each other so closely that many failures fall into one.
 const KEPT: &str = "--checkpoint-dir kept --checkpoint-every 0.03";
 
-fn trials() -> std::ops::Range<u64> {
+pub fn trials() -> std::ops::Range<u64> {
     0..std::env::var("PARTIME_TRIALS").map_or(3, |count| count.parse().unwrap())
 }
 

@@ -79,6 +79,36 @@ def test_a_loss_in_numpy_teaches_what_the_built_in_one_does(work):
         np.testing.assert_allclose(runs[1][1][name], values, atol=1e-5, equal_nan=False)
 
 
+def squared_error(output: np.ndarray, target: np.ndarray | None) -> tuple[float, np.ndarray] | None:
+    if target is None:
+        return None
+    return float(((output - target) ** 2).mean()), (output - target) / 2
+
+
+def test_a_client_s_loss_is_guarded_and_rolled_back() -> None:
+    random = np.random.default_rng(0)
+    stream = [(random.random(FRAME.shape), random.random((1, 4))) for _ in range(40)]
+    flags = MODEL | {"loss": "client", "optimizer": "sgd", "lr": 0.01}
+    with partime.serve(**flags) as spoiled, partime.serve(**flags) as clean:
+        start, spike = clean.weights(), (stream[0][0], np.full((1, 4), 1e30))
+        list(spoiled.stream([*stream[:20], spike, *stream[20:]], loss=squared_error))
+        list(clean.stream([*stream[:20], (spike[0], None), *stream[20:]], loss=squared_error))
+        np.testing.assert_equal(spoiled.weights(), clean.weights())
+        assert (spoiled.status().outliers, spoiled.status().rollbacks) == (1, 0)
+
+        spoiled.set_learning(rate=50)
+        assert len(list(spoiled.stream(stream * 3, loss=squared_error))) == 120
+        status = spoiled.status()
+        assert status.rollbacks > 0 and status.learning_rate < 50 and not status.diverged
+
+        assert clean.rollback() == 41
+        np.testing.assert_equal(clean.weights(), start)
+        with pytest.raises(partime.Error, match="lacks"):
+            clean.load_weights({})
+        clean.load_weights(spoiled.weights())
+        np.testing.assert_equal(clean.weights(), spoiled.weights())
+
+
 def test_a_loss_that_fails_ends_only_its_stream():
     with partime.serve(**MODEL, loss="client") as client:
         with pytest.raises(ZeroDivisionError):

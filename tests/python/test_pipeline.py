@@ -133,6 +133,29 @@ def test_options_of_losses_and_optimizers_count(loss, optimizer):
     check(classifier(), labelled(), [4, 5], loss, optimizer)
 
 
+def test_an_outlier_leaves_no_trace_in_the_state_dict() -> None:
+    net, stream = classifier(), labelled()
+    states = []
+    for spikes in [[], [(torch.full_like(stream[0][0], 9999), stream[0][1])]]:
+        with start(net, stream, [4, 5]) as pipeline:
+            results(pipeline, stream[:6] + spikes + stream[6:])
+            states.append(pipeline.state_dict())
+    assert_close(*states, rtol=0, atol=0)
+
+
+def test_latest_stands_in_where_only_it_fits(monkeypatch: pytest.MonkeyPatch) -> None:
+    def short_of_memory(**flags: object) -> partime.Client:
+        if flags["gradients"] != "latest":
+            raise partime.Error("not enough memory: ...; --gradients latest would fit, as ...")
+        return partime.serve(**flags)
+
+    monkeypatch.setattr("partime.pipeline.serve", short_of_memory)
+    with pytest.warns(UserWarning, match="latest"):
+        start(classifier(), labelled(), [4, 5]).close()
+    with pytest.raises(partime.Error, match="not enough memory"):
+        start(classifier(), labelled(), [4, 5], gradients="compensated")
+
+
 def test_an_ignored_class_leaves_its_row_out():
     stream = labelled()
     stream[2][1][0] = -100

@@ -52,6 +52,7 @@ def test_prometheus_scrapes_the_metrics(work):
 
     assert wait_for("a scrape", lambda: query("partime_frames_out_total")) == [20]
     assert query("partime_compute_latency_seconds_count") == [20]
+    assert query("partime_outliers_total") == query("partime_rollbacks_total") == [0]
     assert len(query("partime_stage_seconds_total>0")) == 2 * 4
     assert len(query("partime_loss>0") + query("partime_checkpoint_age_seconds")) == 2
 

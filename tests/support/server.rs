@@ -110,8 +110,13 @@ impl Server {
     }
 
     pub async fn weights(&self) -> Tensors {
-        let mut chunks =
-            self.client().await.get_weights(api::GetWeightsRequest {}).await.unwrap().into_inner();
+        let mut chunks = self
+            .client()
+            .await
+            .get_weights(api::GetWeightsRequest::default())
+            .await
+            .unwrap()
+            .into_inner();
         let mut bytes = Vec::new();
         while let Some(chunk) = chunks.message().await.unwrap() {
             bytes.extend(chunk.data);

@@ -3,18 +3,20 @@
 import os
 import secrets
 import weakref
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from . import _reports
 from ._api import Connection, Error, message
 from ._programs import Coordinator
 from ._reports import Description, Status
 from ._stream import Loss, Result, Stream
+
+_CHUNK_BYTES = 1 << 20
 
 
 class Client:
@@ -52,6 +54,18 @@ class Client:
             for chunk in self._connection.call("GetWeights", request, "unary_stream"):
                 file += chunk.data
         return _reports.weights(file)
+
+    def load_weights(self, weights: Mapping[str, ArrayLike]) -> None:
+        """Goes on from this state dict, with a fresh optimizer. If it is refused, the old stays."""
+        file, request = _reports.weights_file(weights), message("LoadWeightsRequest")
+        starts = range(0, len(file), _CHUNK_BYTES)
+        chunks = (request(data=file[start : start + _CHUNK_BYTES]) for start in starts)
+        with self._connection.errors():
+            self._connection.call("LoadWeights", chunks, "stream_unary")
+
+    def rollback(self) -> int:
+        """Goes back to the last sound weights, and returns how many samples' learning is undone."""
+        return int(self._connection.ask("Rollback").samples_undone)
 
     def set_learning(
         self, *, rate: float | None = None, paused: bool | None = None, **options: float

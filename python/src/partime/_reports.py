@@ -1,11 +1,12 @@
 """What a coordinator tells of itself. Fields mean what they do in the proto."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._api import DTYPES
 
@@ -75,6 +76,9 @@ class Status:
     checkpoint_age_seconds: float | None
     checkpoint_error: str
     stages: tuple[StageStatus, ...]
+    outliers: int = 0
+    rollbacks: int = 0
+    samples_learned: int = 0
 
 
 def optional(message: Any, name: str) -> Any:
@@ -125,3 +129,15 @@ def weights(file: bytearray) -> dict[str, NDArray[Any]]:
         dtype = np.dtype({"F32": "<f4", "I64": "<i8"}[entry["dtype"]])
         arrays[name] = np.frombuffer(values, dtype).reshape(entry["shape"])
     return arrays
+
+
+def weights_file(weights: Mapping[str, ArrayLike]) -> bytes:
+    """The other way round."""
+    entries, data = {}, bytearray()
+    for name, values in weights.items():
+        array, start = np.asarray(values), len(data)
+        kind, code = ("I64", "<i8") if array.dtype.kind in "iu" else ("F32", "<f4")
+        data += array.astype(code, casting="same_kind").tobytes()
+        entries[name] = {"dtype": kind, "shape": array.shape, "data_offsets": [start, len(data)]}
+    header = json.dumps(entries).encode()
+    return len(header).to_bytes(8, "little") + header + data

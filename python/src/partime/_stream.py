@@ -27,9 +27,11 @@ class Result:
     """Empty if the sample was dropped."""
     loss: float | None
     diverged: bool
-    """A loss was not finite, so the pipeline has stopped learning."""
+    """Learning has diverged too often, and has stopped."""
     queue_seconds: float
     compute_seconds: float
+    outlier: bool = False
+    """It lay far outside what the streams have shown, and was not learned from."""
 
     @property
     def dropped(self) -> bool:
@@ -216,5 +218,7 @@ class Stream:
                 answer = message("Gradient")(sample=response.sample, values=gradient, loss=loss)
                 self._outbox.append(message("StreamRequest")(gradient=answer))
             self._unanswered.popleft()
-            self._results.append(Result(response.sample, outputs, loss, response.diverged, *times))
+            self._results.append(
+                Result(response.sample, outputs, loss, response.diverged, *times, response.outlier)
+            )
             self._changed.notify_all()

@@ -44,6 +44,7 @@ class Pipeline:
         optimizer_settings: Such as `(torch.optim.Adam, {"lr": 1e-3})`. If absent, nothing is learned.
         gradients: "compensated", "matched", or the paper's "latest", which needs a smooth stream.
             If absent, "compensated", or with a warning "latest" where only that fits in memory.
+        guard: Whether a sample far outside what the stream has shown is only answered.
     """
 
     stages: tuple[Stage, ...]
@@ -65,6 +66,7 @@ class Pipeline:
         optimizer_settings: OptimizerSettings | None = None,
         *,
         gradients: Literal["compensated", "matched", "latest"] | None = None,
+        guard: bool = True,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -90,6 +92,7 @@ class Pipeline:
             flags |= _placement(balance, devices, exported)
             flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
+            flags |= {"no_guard": not guard}
             self._client = undo.enter_context(_serve(flags))
             self.stages = self._client.describe().stages
             own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
@@ -128,7 +131,7 @@ class Pipeline:
         """The module's state after every sample so far, for its `load_state_dict`."""
         self._check_open()
         self._stream.flush()
-        return self._state.state_dict(self._client.weights(), self._client.status().samples_out)
+        return self._state.state_dict(self._client.weights(), self._client.status().samples_learned)
 
     def set_learning_rate(self, rate: float) -> None:
         """Holds from the next sample on."""
@@ -137,6 +140,12 @@ class Pipeline:
             raise ValueError("this pipeline does not learn; give it optimizer_settings")
         self._stream.flush()
         self._client.set_learning(rate=rate)
+
+    def rollback(self) -> int:
+        """Goes back to the last sound weights, and returns how many samples' learning is undone."""
+        self._check_open()
+        self._stream.flush()
+        return self._client.rollback()
 
     def close(self) -> None:
         """Stops the workers. What they learned is gone, so call `state_dict` first."""

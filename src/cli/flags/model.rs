@@ -61,6 +61,12 @@ pub struct ModelFlags {
     /// What a stage does about the age of its gradients [default: a checkpoint's own, or compensated]
     #[arg(long)]
     gradients: Option<GradientRule>,
+    /// Learn from every sample, even one far outside what the stream has shown
+    #[arg(long)]
+    no_guard: bool,
+    /// How often learning that diverges goes back to sound weights, at a lower rate, before it stops
+    #[arg(long, value_name = "N", default_value_t = Settings::DEFAULT_ROLLBACKS)]
+    max_rollbacks: usize,
     #[command(flatten)]
     pub placement: PlacementFlags,
 }
@@ -123,6 +129,8 @@ impl ModelFlags {
             weights: weights.or(settings.weights),
             seed: self.seed,
             resumes_rule: self.gradients.is_none(),
+            guard: !self.no_guard,
+            max_rollbacks: self.max_rollbacks,
             ..settings
         })
     }

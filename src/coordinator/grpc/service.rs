@@ -10,14 +10,14 @@ use super::gradient_stream;
 use crate::coordinator::streams::most_unanswered;
 use crate::coordinator::{Outcome, Pipeline, StreamSettings};
 use crate::error::{Error, Result};
+use crate::model::Weights;
 use crate::proto::v1::pipeline_server;
 use crate::proto::v1::*;
-use crate::proto::{narrow, widen};
-
-const WEIGHTS_CHUNK_BYTES: usize = 1 << 20;
+use crate::proto::{WEIGHTS_CHUNK_BYTES, narrow, widen};
 
 /// Each holds a copy of the weights.
 static DOWNLOADS: Semaphore = Semaphore::const_new(8);
+static UPLOADS: Semaphore = Semaphore::const_new(8);
 
 pub struct Api(pub Pipeline);
 
@@ -31,11 +31,16 @@ impl From<Outcome> for StreamResponse {
             outputs: outcome.outputs.into_iter().map(Into::into).collect(),
             loss: outcome.loss,
             diverged: outcome.diverged,
+            outlier: outcome.outlier,
             queue_seconds: outcome.queued.as_secs_f64(),
             compute_seconds: outcome.computed.as_secs_f64(),
             opened: None,
             awaits_gradient: outcome.gradient.is_some(),
-            warning: outcome.warning.unwrap_or_default(),
+            warning: [outcome.notice, outcome.warning]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join("; "),
         }
     }
 }
@@ -101,12 +106,18 @@ impl pipeline_server::Pipeline for Api {
         Ok(Response::new(self.0.status().await))
     }
 
-    async fn get_weights(&self, _: Request<GetWeightsRequest>) -> Reply<Self::GetWeightsStream> {
+    async fn get_weights(
+        &self,
+        request: Request<GetWeightsRequest>,
+    ) -> Reply<Self::GetWeightsStream> {
         let busy = |_| {
             Status::resource_exhausted("too many clients are fetching the weights; try again later")
         };
         let turn = DOWNLOADS.try_acquire().map_err(busy)?;
-        let weights = self.0.weights().await?;
+        let weights = match request.get_ref().sound_only {
+            true => self.0.sound_weights().await?,
+            false => self.0.weights().await?,
+        };
         let encoded = tokio::task::spawn_blocking(move || weights.to_safetensors()).await;
         let mut bytes = Bytes::from(encoded.map_err(|e| Error::system("encode the weights", e))??);
         let chunks = std::iter::from_fn(move || {
@@ -118,6 +129,40 @@ impl pipeline_server::Pipeline for Api {
             })
         });
         Ok(Response::new(stream::iter(chunks).boxed()))
+    }
+
+    async fn load_weights(
+        &self,
+        request: Request<Streaming<LoadWeightsRequest>>,
+    ) -> Reply<LoadWeightsResponse> {
+        let busy =
+            |_| Status::resource_exhausted("too many clients are sending weights; try again later");
+        let _turn = UPLOADS.try_acquire().map_err(busy)?;
+        // Room for doubles under each of a weight's names, and for the file's header.
+        let parameters = &self.0.overview().compiler.network.parameters;
+        let most =
+            parameters.iter().map(|p| (8 * p.len() + 1024) * p.users.len().max(1)).sum::<usize>()
+                + (16 << 20);
+        let refused = |problem| Error::file("the file of weights", problem);
+        let (mut chunks, mut bytes) = (request.into_inner(), Vec::new());
+        while let Some(chunk) = chunks.message().await? {
+            if bytes.len() + chunk.data.len() > most {
+                return Err(refused(
+                    "is far larger than this model; send its own state dict".into(),
+                )
+                .into());
+            }
+            bytes.extend_from_slice(&chunk.data);
+        }
+        let decoded = tokio::task::spawn_blocking(move || Weights::from_safetensors(&bytes)).await;
+        let weights =
+            decoded.map_err(|e| Error::system("decode the weights", e))?.map_err(refused)?;
+        self.0.load(Weights { source: "the file of weights".into(), ..weights }).await?;
+        Ok(Response::new(LoadWeightsResponse {}))
+    }
+
+    async fn rollback(&self, _: Request<RollbackRequest>) -> Reply<RollbackResponse> {
+        Ok(Response::new(RollbackResponse { samples_undone: self.0.roll_back().await? }))
     }
 
     async fn set_learning(

@@ -13,6 +13,13 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Keeps a sample from being learned from.
+    pub fn only_answer(&mut self) {
+        if let (Feed::Sample { learn, .. }, Some(route)) = (&mut self.feed, &mut self.route) {
+            (*learn, route.pending_gradient) = (false, None);
+        }
+    }
+
     /// Whether the stages' state depends on it.
     fn leaves_trace(&self) -> bool {
         matches!(self.feed, Feed::Sample { learn: true, .. } | Feed::Marker(Marker::Option(..)))
@@ -68,6 +75,33 @@ impl Journal {
         let feed = entry.feed.clone();
         self.flying.push_back(entry);
         Some(feed)
+    }
+
+    /// The one whose answer comes next.
+    pub fn oldest_flying(&mut self) -> Option<&mut Entry> {
+        self.flying.front_mut()
+    }
+
+    pub fn oldest_unanswered(&mut self) -> Option<&mut ResultRoute> {
+        self.flying.iter_mut().chain(&mut self.waiting).find_map(|entry| entry.route.as_mut())
+    }
+
+    /// The samples to be learned from that have no result yet.
+    pub fn unanswered_ticks(&self) -> u64 {
+        let unanswered =
+            self.flying.iter().chain(&self.waiting).filter(|entry| entry.route.is_some());
+        unanswered.filter(|entry| entry.leaves_trace()).count() as u64
+    }
+
+    /// Those samples will only be answered.
+    pub fn learn_no_more(&mut self) {
+        self.flying.iter_mut().chain(&mut self.waiting).for_each(Entry::only_answer);
+    }
+
+    /// The stages start from other weights, so all but the samples without a result is void.
+    pub fn keep_unanswered(&mut self) {
+        self.rewind();
+        self.waiting.retain(|entry| entry.route.is_some());
     }
 
     /// The oldest flying entry has come back. Returns it, with its route if that is unused.

@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::coordinator::health::guard::Guard;
+use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::model::{GradientRule, Network, Parameter, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::tensor::Tensor;
 use crate::worker::{Floats, InFlight, ParameterState, StageState};
+
+/// No learning that holds gives a weight of this size, unless it comes by way of sound ones.
+const LARGEST_WEIGHT: f32 = 1e6;
 
 /// How many samples each named stream has sent, the most recently used last.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -41,6 +46,22 @@ pub struct Progress {
     #[serde(default)]
     pub options: BTreeMap<String, f64>,
     pub paused: bool,
+    /// The ticks whose learning a rollback or a load has undone.
+    #[serde(default)]
+    pub undone: u64,
+    /// How many of those there have been.
+    #[serde(default)]
+    pub revision: u64,
+    /// By the place of a tensor in a sample.
+    #[serde(default)]
+    pub guards: Vec<Guard>,
+}
+
+impl Progress {
+    /// The samples that the weights have learned from.
+    pub fn batches(&self) -> u64 {
+        self.ticks - self.undone
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -56,23 +77,32 @@ pub struct Snapshot {
     pub balance: Vec<usize>,
     /// For each stage, as its program lays it out; or for none.
     pub in_flight: Vec<InFlight>,
+    /// None unless it was taken from stages that learn.
+    pub watchdog: Option<Watchdog>,
 }
 
 impl Snapshot {
+    /// With an optimizer that has yet to take a step.
+    pub fn of_values(values: impl IntoIterator<Item = (String, Floats)>) -> Self {
+        let state =
+            |(name, values)| (name, ParameterState { values, moments: Vec::new(), steps: 0 });
+        Self { parameters: values.into_iter().map(state).collect(), ..Self::default() }
+    }
+
     pub fn of_weights(weights: Weights) -> Self {
-        let state = |tensor: Tensor| ParameterState {
-            values: tensor.data.into(),
-            moments: Vec::new(),
-            steps: 0,
-        };
-        let parameters =
-            weights.tensors.into_iter().map(|(name, tensor)| (name, state(tensor))).collect();
-        Self { parameters, counters: weights.counters, ..Self::default() }
+        let values = weights.tensors.into_iter().map(|(name, tensor)| (name, tensor.data.into()));
+        Self { counters: weights.counters, ..Self::of_values(values) }
+    }
+
+    pub fn kept(&self) -> Kept {
+        let values =
+            self.parameters.iter().map(|(name, state)| (name.clone(), state.values.clone()));
+        Kept { values: values.collect(), batches: self.progress.batches() }
     }
 
     pub fn weights(&self, network: &Network, seed: u64) -> Weights {
         let mut weights = Weights { counters: self.counters.clone(), ..Weights::default() };
-        weights.count_batches(network, self.progress.ticks);
+        weights.count_batches(network, self.progress.batches());
         for parameter in &network.parameters {
             let known = self.parameters.get(&parameter.name).map(|state| state.values.0.to_vec());
             let values = known.unwrap_or_else(|| network.seeded(parameter, seed));
@@ -95,8 +125,23 @@ impl Snapshot {
         self.learned_arrays().chain(in_flight).map(|array| 4 * array.0.len()).sum()
     }
 
-    pub fn is_finite(&self) -> bool {
+    /// The name of one that is finite, but far larger than any that are `sound`.
+    pub fn blown_weight<'a>(&self, network: &'a Network, sound: &Kept) -> Option<&'a str> {
+        let peak =
+            |values: &Floats| values.0.iter().fold(0.0f32, |peak, value| peak.max(value.abs()));
+        let is_blown = |name: &&str| {
+            let own = self.parameters.get(*name).map_or(0.0, |state| peak(&state.values));
+            own > LARGEST_WEIGHT && own > 10.0 * sound.values.get(*name).map_or(0.0, peak)
+        };
+        network.parameters.iter().filter(|p| p.can_learn()).map(|p| p.name.as_str()).find(is_blown)
+    }
+
+    /// Whether it is fit to keep, by its values and by the losses before it.
+    pub fn is_sound(&self, network: &Network) -> bool {
         self.learned_arrays().all(|array| crate::tensor::all_finite(&array.0))
+            && self.watchdog.as_ref().is_none_or(|watchdog| {
+                !watchdog.has_doubts() && self.blown_weight(network, &watchdog.sound).is_none()
+            })
     }
 
     /// Whether what was in flight fits these cuts.

@@ -3,7 +3,7 @@
 //! Every wait ends. A gradient is settled once, by the client's answer or else as "none", and stays
 //! with its sample in the journal, so a replay learns the same without asking again.
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::intake::fitted;
-use crate::coordinator::{Outcome, Totals};
+use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
 use crate::tensor::{AnyTensor, DType};
 
@@ -22,7 +22,7 @@ const LAST_CALL: Duration = Duration::from_secs(3);
 pub type Gradient = Arc<OnceLock<Option<Vec<f32>>>>;
 
 /// A gradient and its loss.
-type Answer = (Option<Vec<f32>>, Option<f32>);
+pub type Answer = (Option<Vec<f32>>, Option<f32>);
 
 /// Comes with a result whose gradient the last stage waits for. Dropping it answers "none".
 #[derive(Debug, Clone)]
@@ -39,7 +39,7 @@ impl GradientSlot {
     }
 
     /// Takes the gradient of the loss with respect to the first output, or none to learn nothing.
-    /// The `loss` only goes into the statistics. A refused gradient counts as none.
+    /// The `loss` goes into the statistics, and tells when learning diverges. A refused gradient counts as none.
     pub fn fill(self, gradient: Option<AnyTensor>, loss: Option<f32>) -> Result<()> {
         let Self { sample, shape, answer, gradient_source } = self;
         let values = |gradient: AnyTensor| {
@@ -90,12 +90,12 @@ pub struct PendingGradient {
 }
 
 impl PendingGradient {
-    /// Puts a slot into the sample's outcome, and settles the gradient when that is filled or late.
+    /// Puts a slot into the sample's outcome, and calls `answered` when that is filled or late.
     pub fn ask(
         self,
         outcome: Outcome,
-        totals: Arc<Mutex<Totals>>,
         stopping: CancellationToken,
+        answered: impl FnOnce(Self, Answer) + Send + 'static,
     ) -> Result<Outcome> {
         let gradient_source = self.gradient_source.clone();
         if gradient_source.given_up.is_cancelled() {
@@ -113,14 +113,16 @@ impl PendingGradient {
                     None
                 }
             };
-            let (gradient, loss) = answer.unwrap_or_default();
-            totals.lock().unwrap_or_else(PoisonError::into_inner).count_loss(loss);
-            self.gradient.get_or_init(|| gradient);
+            answered(self, answer.unwrap_or_default());
         });
         Ok(Outcome {
             gradient: Some(GradientSlot { sample, shape, answer, gradient_source }),
             ..outcome
         })
+    }
+
+    pub fn settle(self, values: Option<Vec<f32>>) {
+        self.gradient.get_or_init(|| values);
     }
 
     async fn deadline(&self, stopping: CancellationToken) {

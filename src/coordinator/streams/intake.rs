@@ -1,6 +1,8 @@
 //! Checks a sample against the network, so that nothing unfit reaches a worker.
 
 use super::client_loss::Gradient;
+use crate::coordinator::health::guard::{Ranges, Reading};
+use crate::coordinator::health::watchdog::Peaks;
 use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
 use crate::model::loss::{Feed, FittedLoss, FittedTarget};
@@ -16,6 +18,9 @@ pub struct Admitted {
     scoring: Vec<Part>,
     /// Under `--loss client`, for a sample that is learned from: its gradient, and how long that is.
     gradient: Option<(Gradient, usize)>,
+    /// If the pipeline learns: each real input's and target's place among the [tensors](Self::tensor),
+    /// its shape and its ranges.
+    ranges: Vec<(usize, Vec<usize>, Ranges)>,
 }
 
 #[derive(Debug)]
@@ -61,7 +66,50 @@ impl Admitted {
             }
             _ => Vec::new(),
         };
-        Ok(Self { inputs, scoring, gradient: None })
+        let mut admitted = Self { inputs, scoring, gradient: None, ranges: Vec::new() };
+        if compiler.learning.is_some() {
+            admitted.measure(compiler);
+        }
+        Ok(admitted)
+    }
+
+    /// The inputs, and then the parts of the target's message.
+    fn tensor(&self, place: usize) -> Option<&[f32]> {
+        let data = match place.checked_sub(self.inputs.len()).map(|part| self.scoring.get(part)) {
+            None => &self.inputs[place].data,
+            Some(Some(Part::Own(data))) => data,
+            Some(_) => return None,
+        };
+        if let Data::F32(values) = data { Some(values) } else { None }
+    }
+
+    fn measure(&mut self, compiler: &Compiler) {
+        let inputs = self.inputs.iter().map(|input| Some(&input.shape));
+        let feeds =
+            compiler.loss.iter().flat_map(|loss| loss.feeds.iter().zip(loss.network.input_types()));
+        let parts = feeds.filter(|(feed, _)| !matches!(feed, Feed::Output(_)));
+        let targets =
+            parts.map(|(feed, value)| matches!(feed, Feed::Target(_)).then_some(&value.shape));
+        let measured = inputs.chain(targets).enumerate().filter_map(|(place, shape)| {
+            Some((place, shape?.clone(), Ranges::of(shape?, self.tensor(place)?)))
+        });
+        self.ranges = measured.collect();
+    }
+
+    /// Each with a place that is the same in all samples.
+    pub fn readings(&self) -> impl Iterator<Item = (usize, Reading<'_>)> {
+        self.ranges.iter().filter_map(|(place, shape, ranges)| {
+            Some((*place, Reading { shape, values: self.tensor(*place)?, ranges }))
+        })
+    }
+
+    pub fn peaks(&self) -> Peaks {
+        let [input, target] = [true, false].map(|is_input| {
+            let own =
+                self.ranges.iter().filter(|(place, ..)| (*place < self.inputs.len()) == is_input);
+            own.map(|(.., ranges)| f64::from(ranges.peak())).fold(0.0, f64::max)
+        });
+        Peaks { input, target }
     }
 
     pub fn await_gradient(&mut self, gradient: Gradient, compiler: &Compiler) {

@@ -48,6 +48,10 @@ pub struct Outcome {
     pub outputs: Vec<AnyTensor>,
     pub loss: Option<f32>,
     pub diverged: bool,
+    /// It lay far outside what the streams have shown, and was not learned from.
+    pub outlier: bool,
+    /// Of a rollback at this sample. The coordinator has logged it.
+    pub notice: Option<String>,
     pub warning: Option<String>,
     /// From its arrival until the pipeline took it.
     pub queued: Duration,
@@ -61,11 +65,23 @@ pub struct Outcome {
 /// The permit is the sample's share of its stream's window, held until its result is read.
 type Delivery = (Result<Outcome>, Option<OwnedSemaphorePermit>);
 
+/// What the supervisor has made of a sample.
+#[derive(Default)]
+pub struct Standing {
+    /// Whether its loss is one of learning, paused or not.
+    pub counts: bool,
+    pub outlier: bool,
+    /// It has shown that one of the first samples was an outlier.
+    pub false_start: bool,
+    pub notice: Option<String>,
+}
+
 /// The way back to a sample's stream.
 pub struct ResultRoute {
     pub number: u64,
     pub stream: Option<String>,
     pub pending_gradient: Option<PendingGradient>,
+    pub standing: Standing,
     arrived: Instant,
     taken: Instant,
     warning: Option<String>,
@@ -78,13 +94,15 @@ impl ResultRoute {
         self.taken = Instant::now();
     }
 
-    pub fn outcome(&self, answer: Answer) -> Outcome {
-        let Answer { outputs, loss, diverged, .. } = answer;
+    pub fn outcome(&self, answer: Answer, diverged: bool) -> Outcome {
+        let Answer { outputs, loss, .. } = answer;
         Outcome {
             sample: self.number,
             outputs,
             loss,
             diverged,
+            outlier: self.standing.outlier,
+            notice: self.standing.notice.clone(),
             warning: None,
             queued: self.taken - self.arrived,
             computed: self.taken.elapsed(),
@@ -272,6 +290,7 @@ impl Reader {
             number: self.next - 1,
             stream: self.registration.stream.name.clone(),
             pending_gradient: None,
+            standing: Standing::default(),
             arrived,
             taken: arrived,
             warning: None,

@@ -3,7 +3,9 @@
 //! This file is a pipeline's life: start, run, re-cut, recover, stop. Any step of it can be cut
 //! short by a worker's failure, so whatever must survive lives in the `Supervisor`, not in a future.
 
+mod judging;
 mod requests;
+mod rollback;
 mod serving;
 mod snapshots;
 
@@ -21,6 +23,7 @@ use super::pipeline::Overview;
 use super::streams::Submission;
 use super::{Settings, State, Totals};
 use crate::console::commas;
+use crate::coordinator::health::watchdog::Watchdog;
 use crate::coordinator::planning::planner::{Observed, Plan, plan};
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
@@ -35,6 +38,7 @@ use crate::model::{Optimizer, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::worker::StageStatus;
 use crate::worker::protocol::Command;
+use judging::ClientAnswer;
 use snapshots::Snapshots;
 
 const RESTART_WINDOW: Duration = Duration::from_secs(3600);
@@ -66,6 +70,12 @@ pub struct Supervisor {
     journal: Journal,
     /// After everything in the journal.
     progress: Progress,
+    /// After everything that has come back. A replay passes it by.
+    watchdog: Watchdog,
+    /// `base` has other weights now, and the workers must start again from them.
+    restarting: bool,
+    client_answers: (mpsc::UnboundedSender<ClientAnswer>, mpsc::UnboundedReceiver<ClientAnswer>),
+    outlier_logged: Option<Instant>,
     snapshots: Snapshots,
     registry: Registry,
     /// The shapes that a first sample proposed, until they are planned.
@@ -101,6 +111,13 @@ impl Supervisor {
             plan: None,
             journal: Journal::new(settings.max_restarts > 0),
             progress: base.progress.clone(),
+            watchdog: base
+                .watchdog
+                .clone()
+                .unwrap_or_else(|| Watchdog::new(base.kept(), base.progress.ticks)),
+            restarting: false,
+            client_answers: mpsc::unbounded_channel(),
+            outlier_logged: None,
             snapshots: Snapshots::new(&settings, store, &base),
             base: Arc::new(base),
             registry: Registry::default(),
@@ -119,7 +136,7 @@ impl Supervisor {
             if let ControlFlow::Break(outcome) = self.generation().await {
                 break outcome;
             }
-            self.totals().restarts += 1;
+            self.restarting = false;
             self.journal.rewind();
             self.snapshots.abandon();
         };
@@ -140,6 +157,7 @@ impl Supervisor {
             .map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
         {
             Err(error @ (Error::Stage { .. } | Error::LinkClosed)) => self.judge(error),
+            Ok(()) if self.restarting => ControlFlow::Continue(()),
             outcome => ControlFlow::Break(outcome),
         };
         group.dismiss(verdict.is_break()).await;
@@ -161,6 +179,7 @@ impl Supervisor {
                 let stage =
                     if let Error::Stage { stage, .. } = failure { Some(stage) } else { None };
                 tracing::warn!(stage, "{failure}; restarting the workers");
+                self.totals().restarts += 1;
                 ControlFlow::Continue(())
             }
         }
@@ -277,7 +296,7 @@ impl Supervisor {
             let Worker { control, device, .. } = &workers[worker];
             let recent = control.ask::<StageStatus>(Command::Status).await?.recent_seconds();
             // While learning is off, the stages do only a part of the work that is timed.
-            let seconds = recent.filter(|_| !self.progress.paused && !self.totals().diverged);
+            let seconds = recent.filter(|_| !self.progress.paused && !self.watchdog.stopped);
             observed.extend(seconds.map(|seconds| Observed {
                 device: device.clone(),
                 layers: spec.layers,
@@ -318,5 +337,7 @@ impl Supervisor {
     fn show_progress(&self) {
         let mut totals = self.totals();
         (totals.paused, totals.optimizer) = (self.progress.paused, self.optimizer());
+        (totals.diverged, totals.samples_learned) =
+            (self.watchdog.stopped, self.progress.batches());
     }
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::Supervisor;
+use super::rollback::RATE;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::coordinator::streams::registry::Registration;
 use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::link::Marker;
-use crate::model::Optimizer;
+use crate::model::{Optimizer, Weights};
 use crate::program::Compiler;
 
 pub type Reply<T> = oneshot::Sender<Result<T>>;
@@ -25,6 +26,9 @@ pub enum Request {
     Checkpoint(Reply<u64>),
     Options(BTreeMap<String, f64>, Reply<()>),
     Pause(bool, Reply<()>),
+    /// Answers with the number of samples whose learning is undone.
+    Rollback(Reply<u64>),
+    Load(Weights, Reply<()>),
     Rebalance(Option<Vec<usize>>, Reply<Arc<Plan>>),
 }
 
@@ -52,6 +56,10 @@ impl Supervisor {
             Request::Checkpoint(reply) => self.snapshots.want_checkpoint(reply),
             Request::Options(options, reply) => answer(reply, self.set_options(options)),
             Request::Pause(paused, reply) => answer(reply, self.set_paused(paused)),
+            Request::Rollback(reply) => {
+                answer(reply, self.check_learning().and_then(|()| self.roll_back()))
+            }
+            Request::Load(weights, reply) => answer(reply, self.load(weights)),
             Request::Rebalance(_, reply) if open => answer(reply, Err(no_samples())),
             Request::Rebalance(balance, reply) => match self.check_recut(balance.as_deref()) {
                 Ok(()) => self.recut = Some((balance, reply)),
@@ -88,6 +96,7 @@ impl Supervisor {
     fn set_options(&mut self, options: BTreeMap<String, f64>) -> Result<()> {
         self.check_learning()?;
         self.optimizer().map(|optimizer| optimizer.changed(&options)).transpose()?;
+        self.watchdog.asked_rate.take_if(|_| options.contains_key(RATE));
         for (name, value) in options {
             self.journal
                 .push(Feed::Marker(Marker::Option(Optimizer::option_index(&name)?, value)), None);
@@ -99,6 +108,11 @@ impl Supervisor {
 
     fn set_paused(&mut self, paused: bool) -> Result<()> {
         self.check_learning()?;
+        if self.watchdog.stopped && !paused {
+            return Err(Error::Conflict(
+                "learning has diverged and stopped, so there is nothing to resume; lower the rate, then use `partime control rollback` or `partime control load`".into(),
+            ));
+        }
         self.progress.paused = paused;
         self.show_progress();
         Ok(())

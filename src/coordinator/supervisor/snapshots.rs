@@ -1,5 +1,5 @@
 //! When to take a snapshot, and what becomes of it: a point to recover from, a checkpoint on
-//! disk, a client's copy of the weights, or the start of new stages.
+//! disk, a client's copy of the weights, weights to roll back to, or the start of new stages.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Reply, Supervisor};
+use crate::coordinator::health::watchdog::Watchdog;
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
@@ -50,6 +51,8 @@ struct Taking {
     to_disk: bool,
     gathering: JoinSet<Result<Vec<StageState>>>,
     landed: bool,
+    /// As it was when the marker came back.
+    watchdog: Option<Watchdog>,
 }
 
 pub enum Event {
@@ -113,8 +116,10 @@ impl Snapshots {
         journal.history_bytes() >= HISTORY_LIMIT
     }
 
-    pub fn marker_landed(&mut self) {
-        self.taking.iter_mut().for_each(|taking| taking.landed = true);
+    pub fn marker_landed(&mut self, watchdog: Option<&Watchdog>) {
+        if let Some(taking) = &mut self.taking {
+            (taking.landed, taking.watchdog) = (true, watchdog.cloned());
+        }
     }
 
     /// The stages have failed. Whoever waited for their snapshot waits for the next.
@@ -142,7 +147,7 @@ impl Snapshots {
 impl Supervisor {
     /// Sends a snapshot marker if anything calls for one.
     pub(super) fn begin_snapshot(&mut self, stages: &Stages, stopping: bool) {
-        let diverged = self.totals().diverged;
+        let (diverged, candidate) = (self.watchdog.stopped, self.wants_candidate() && !stopping);
         let (snapshots, now) = (&mut self.snapshots, Instant::now());
         snapshots.alarm = None;
         if snapshots.taking.is_some() {
@@ -161,7 +166,10 @@ impl Supervisor {
                 || self.journal.history_bytes() >= HISTORY_LIMIT / 2);
         let to_recut = self.recut.is_some()
             && (self.base.progress != self.progress || self.journal.outstanding() > 0);
-        let depth = match (to_disk || to_recover || to_recut, snapshots.wishes.weights.is_empty()) {
+        let depth = match (
+            to_disk || to_recover || to_recut,
+            snapshots.wishes.weights.is_empty() && !candidate,
+        ) {
             (true, _) => Depth::Whole,
             (false, false) => Depth::Weights,
             (false, true) => {
@@ -188,6 +196,7 @@ impl Supervisor {
             to_disk,
             gathering,
             landed: false,
+            watchdog: None,
         });
         self.journal.push(Feed::Marker(Marker::Snapshot(depth)), None);
     }
@@ -201,16 +210,32 @@ impl Supervisor {
     }
 
     fn finish_snapshot(&mut self, states: Vec<StageState>, stages: &Stages) {
-        let Some(Taking { depth, progress, wishes, to_disk, .. }) = self.snapshots.taking.take()
+        let Some(Taking { depth, progress, wishes, to_disk, watchdog, .. }) =
+            self.snapshots.taking.take()
         else {
             return;
         };
         let rule = self.settings.learning.as_ref().map(|learning| learning.gradients);
         let (counters, balance) = (self.base.counters.clone(), stages.plan.balance.clone());
-        let mut snapshot = Snapshot { counters, progress, balance, rule, ..Snapshot::default() };
+        let mut snapshot =
+            Snapshot { counters, progress, balance, rule, watchdog, ..Snapshot::default() };
         for state in states {
             snapshot.parameters.extend(state.parameters);
             snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));
+        }
+        // No sample enters while one is wanted, so it is taken at the same tick in every run.
+        if let Some(compiler) = &self.compiler
+            && self.watchdog.wants_candidate(snapshot.progress.ticks)
+        {
+            let weights = Snapshot {
+                watchdog: snapshot.watchdog.clone(),
+                ..Snapshot::of_values(snapshot.kept().values)
+            };
+            self.watchdog.propose(
+                snapshot.kept(),
+                weights.is_sound(&compiler.network),
+                snapshot.progress.ticks,
+            );
         }
         let snapshot = Arc::new(snapshot);
         wishes.weights.into_iter().for_each(|reply| drop(reply.send(Ok(snapshot.clone()))));
@@ -234,10 +259,10 @@ impl Supervisor {
         else {
             return;
         };
-        let (base, diverged) = (self.base.clone(), self.totals().diverged);
+        let (base, diverged) = (self.base.clone(), self.watchdog.stopped);
         self.snapshots.on_disk = base.progress.clone();
         self.snapshots.writing.spawn_blocking(move || {
-            if diverged || !base.is_finite() {
+            if diverged || !base.is_sound(&compiler.network) {
                 return Err(Error::Conflict(
                     "learning has diverged, so the earlier checkpoints are kept instead".into(),
                 ));
@@ -261,9 +286,10 @@ impl Supervisor {
         while let Some(Ok(result)) = self.snapshots.writing.join_next().await {
             self.report_written(result);
         }
-        if self.base.progress != self.snapshots.on_disk && failed
-            || self.snapshots.written.is_err() && !self.totals().diverged
-        {
+        let unsaved = self.base.progress != self.snapshots.on_disk && failed
+            || self.snapshots.written.is_err() && !self.watchdog.stopped;
+        // Weights that were put back belong to no point of the stream.
+        if unsaved && self.base.progress.revision == self.progress.revision {
             self.write_base();
         }
         while let Some(Ok(result)) = self.snapshots.writing.join_next().await {

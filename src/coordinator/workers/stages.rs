@@ -54,7 +54,6 @@ pub enum Feed {
 pub struct Answer {
     pub outputs: Vec<AnyTensor>,
     pub loss: Option<f32>,
-    pub diverged: bool,
     /// Why the outputs mean nothing.
     pub fault: Option<String>,
 }
@@ -252,7 +251,7 @@ fn collect(
     let types = compiler.network.output_types();
     while let Ok(header) = link.receive() {
         let answer = match header {
-            Header::Output { scored, diverged } => {
+            Header::Output { scored } => {
                 let (message, trailer) = (link.payload(), Trailer::of(link.payload()));
                 let output = |(part, value): (usize, &ValueType)| AnyTensor {
                     shape: value.shape.clone(),
@@ -261,7 +260,6 @@ fn collect(
                 Some(Answer {
                     outputs: types.iter().enumerate().map(output).collect(),
                     loss: scored.then_some(trailer.loss),
-                    diverged,
                     fault: compiler.fault(trailer),
                 })
             }

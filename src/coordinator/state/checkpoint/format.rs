@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::in_flight::{Blocks, Named, Tensors};
 use super::version1;
 use crate::coordinator::Settings;
+use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::error::{Error, Result};
 use crate::model::{GradientRule, Optimizer, OptimizerKind, Weights};
@@ -22,6 +23,7 @@ const VERSION: u32 = 2;
 const MANIFEST: &str = "manifest.json";
 const WEIGHTS: &str = "weights.safetensors";
 const OPTIMIZER: &str = "optimizer.safetensors";
+const ROLLBACK: &str = "rollback.safetensors";
 const IN_FLIGHT: &str = "in-flight.safetensors";
 
 #[derive(Serialize, Deserialize)]
@@ -42,6 +44,8 @@ struct Manifest {
     /// None in inference, and in version 1.
     gradients: Option<GradientRule>,
     progress: Progress,
+    /// None in inference, and in version 1.
+    watchdog: Option<Watchdog>,
     initial_counters: BTreeMap<String, i64>,
     /// By parameter.
     steps: BTreeMap<String, u64>,
@@ -133,6 +137,23 @@ pub fn write(
     keep(WEIGHTS, weights.to_safetensors()?)?;
     keep(OPTIMIZER, encode(moments)?)?;
     keep(IN_FLIGHT, encode(in_flight)?)?;
+    if let Some(Watchdog { sound, candidate, .. }) = &snapshot.watchdog {
+        let sets = [("sound", sound)].into_iter().chain(candidate.iter().map(|c| ("candidate", c)));
+        let kept = sets.flat_map(|(set, kept)| {
+            kept.values
+                .iter()
+                .filter_map(|(name, values)| Some((name, values, weights.tensors.get(name)?)))
+                .map(move |(name, values, like)| {
+                    (
+                        format!("{set}.{name}"),
+                        DType::F32,
+                        &like.shape[..],
+                        bytemuck::cast_slice(&values.0),
+                    )
+                })
+        });
+        keep(ROLLBACK, encode(kept)?)?;
+    }
     let stage = |(&layers, raw): (&usize, &InFlight)| Stage {
         layers,
         ticks: raw.ticks,
@@ -145,6 +166,7 @@ pub fn write(
         optimizer,
         gradients: compiler.learning.as_ref().map(|learning| learning.gradients),
         progress: snapshot.progress.clone(),
+        watchdog: snapshot.watchdog.clone(),
         initial_counters: snapshot.counters.clone(),
         steps: snapshot
             .parameters
@@ -229,6 +251,18 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         ..Weights::from_safetensors(&load(WEIGHTS)?).map_err(damaged)?
     };
     let (mut moments, in_flight) = (decode(&load(OPTIMIZER)?)?, decode(&load(IN_FLIGHT)?)?);
+    let mut watchdog = manifest.watchdog.take();
+    if let Some(Watchdog { sound, candidate, .. }) = &mut watchdog {
+        let mut tensors = decode(&load(ROLLBACK)?)?;
+        for (set, kept) in
+            [("sound", sound)].into_iter().chain(candidate.iter_mut().map(|c| ("candidate", c)))
+        {
+            let take = |name: &String| {
+                Some((name.clone(), take_floats(&mut tensors, &format!("{set}.{name}"))?))
+            };
+            kept.values = weights.tensors.keys().filter_map(take).collect();
+        }
+    }
 
     let unfit = |e: Error| {
         Unusable::Unfit(format!(
@@ -246,8 +280,16 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         counters: std::mem::take(&mut manifest.initial_counters),
         progress: std::mem::take(&mut manifest.progress),
         rule: manifest.rule(),
+        watchdog,
         ..Snapshot::of_weights(weights)
     };
+    // Version 1 was written whenever its values were finite.
+    if manifest.optimizer.is_some()
+        && snapshot.watchdog.is_none()
+        && let Some(name) = snapshot.blown_weight(&compiler.network, &Kept::default())
+    {
+        return Err(damaged(format!("its weight {name:?} has blown up")));
+    }
     let is_sgd = |optimizer: Option<Optimizer>| optimizer.map(|o| o.kind == OptimizerKind::Sgd);
     if is_sgd(optimizer) == is_sgd(manifest.optimizer) {
         for (name, state) in &mut snapshot.parameters {
