@@ -22,6 +22,8 @@ macro_rules! for_each_option {
             epsilon, "epsilon", |_| 1e-8;
             /// The weight decay (0.01 for AdamW, else 0)
             weight_decay, "weight-decay", |kind| if kind == OptimizerKind::AdamW { 0.01 } else { 0.0 };
+            /// Scale each stage's gradients down to this norm, as PyTorch's `clip_grad_norm_` does (0, for no limit)
+            clip_grad_norm, "clip-grad-norm", |_| 0.0;
         }
     };
 }
@@ -40,7 +42,7 @@ macro_rules! define {
         #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
         pub struct Optimizer {
             pub kind: OptimizerKind,
-            $(pub $name: f64,)*
+            $(#[serde(default)] pub $name: f64,)*
         }
 
         impl Optimizer {
@@ -138,6 +140,10 @@ impl Optimizer {
         }
     }
 
+    pub fn clips(&self) -> bool {
+        self.clip_grad_norm > 0.0
+    }
+
     /// The decay that is added to the gradient, and the one that shrinks the weight itself.
     pub fn decays(&self) -> [f64; 2] {
         if self.kind == OptimizerKind::AdamW {
@@ -176,6 +182,11 @@ impl Optimizer {
         if [0, 1].iter().any(|&delay| changed.formula(delay) != self.formula(delay)) {
             invalid!(
                 "SGD's momentum cannot be switched on or off, or pass 1, while running; start it with --momentum"
+            );
+        }
+        if changed.clips() != self.clips() {
+            invalid!(
+                "clipping cannot be switched on or off while running; start with --clip-grad-norm"
             );
         }
         Ok(changed)

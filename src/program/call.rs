@@ -61,6 +61,11 @@ pub enum Call {
         parameter: ParameterId,
         gradient: BufferId,
     },
+    /// Multiplies these parameters' sums of gradients by the optimizer's `clip_grad_norm` over their
+    /// joint norm plus 1e-6, if that is below 1.
+    Clip {
+        parameters: Vec<ParameterId>,
+    },
     /// Updates a parameter by its sum of gradients, and sets that to zero.
     Update {
         parameter: ParameterId,
@@ -234,7 +239,7 @@ impl Call {
             plain.chain(y.into_iter().flat_map(Output::buffers)).collect()
         };
         match *self {
-            Self::Update { .. } => Vec::new(),
+            Self::Clip { .. } | Self::Update { .. } => Vec::new(),
             Self::Zero { y }
             | Self::Constant { y, .. }
             | Self::Load { y, .. }

@@ -23,13 +23,14 @@ pub struct Draft {
 impl Draft {
     pub fn new(compiler: &Compiler, stage: &StageSpec) -> Self {
         let mut draft = Self::default();
+        let clips = compiler.learning.as_ref().is_some_and(|learning| learning.optimizer.clips());
         for layer in stage.layers.clone() {
             for &place in compiler.network.uses(layer) {
                 draft.parameter_ids.entry(place).or_insert_with(|| {
                     let parameter = compiler.network.parameters[place].clone();
                     let (learned, changes) =
                         (compiler.learns(&parameter), compiler.changes(&parameter));
-                    let collects = learned && parameter.users.len() > 1;
+                    let collects = learned && (clips || parameter.users.len() > 1);
                     draft.parameters.push(StageParameter {
                         parameter,
                         layer,

@@ -148,6 +148,14 @@ fn backward(compiler: &Compiler, pass: &mut Pass, stage: &StageSpec, of_loss: &[
         let movable = of_loss.iter().all(|(_, gradient)| gradient.buffer != buffer);
         send(pass.draft, Phase::Backward, buffer, (Space::InputGradient, part), movable);
     }
+    let owned = pass.draft.parameters.iter().enumerate().filter(|(_, owned)| owned.collects);
+    let parameters: Vec<ParameterId> = owned.map(|(index, _)| ParameterId(index)).collect();
+    if let Some(first) = parameters.first()
+        && compiler.learning.as_ref().is_some_and(|learning| learning.optimizer.clips())
+    {
+        let layer = pass.draft.parameters[first.0].layer;
+        pass.draft.emit(Phase::Backward, Some(layer), Call::Clip { parameters });
+    }
     for index in 0..pass.draft.parameters.len() {
         let owned = &pass.draft.parameters[index];
         if owned.collects {

@@ -20,6 +20,7 @@ OPTIMIZERS = {
     "sgd": (torch.optim.SGD, {"lr": 0.02, "momentum": 0.8, "weight_decay": 0.01}),
     "plain-sgd": (torch.optim.SGD, {"lr": 0.05}),
     "adam": (torch.optim.Adam, {"lr": 0.003, "weight_decay": 0.01}),
+    "clipped-sgd": (torch.optim.SGD, {"lr": 0.05, "momentum": 0.5, "clip_grad_norm": 0.5}),
     "adamw": (torch.optim.AdamW, {"lr": 0.003}),
 }
 # Every cut but the first of the 8 stages, and the last, lies inside a residual block.
@@ -63,6 +64,9 @@ def cases():
     for balance, optimizer in zip(RESIDUAL_CUTS, ["adam", "adamw", "sgd", "adam"], strict=True):
         yield case("residual", balance, "compensated", optimizer, "cross-entropy")
     yield case("zoo", [5, 9, 6], "compensated", "plain-sgd", "mse", gaps=[5, 6], label="gaps")
+    yield case("residual", [3, 5, 8], "compensated", "clipped-sgd", "cross-entropy")
+    yield case("general", [4, 26], "matched", "clipped-sgd", "mse")
+    yield case("wide", [3, 5], "matched", "clipped-sgd", "mse")
     for loss in ["mse", "l1", "bce", "mean-square"]:
         yield case("zoo", [5, 9, 6], "matched", "plain-sgd", loss)
     yield case("zoo", [20], "matched", "adamw", "bce", window=3, label="window")
@@ -127,8 +131,9 @@ def run(case):
             case["balance"],
             samples,
             loss_of_rows,
-            partial(optimizer, **options),
+            partial(optimizer, **{key: it for key, it in options.items() if key != "clip_grad_norm"}),
             case["gradients"],
+            options.get("clip_grad_norm"),
         )
     )
     return {

@@ -71,7 +71,7 @@ class Stage:
         self.passes.append((inputs, outputs))
         return outputs
 
-    def learn(self, gradients: Tensors | None) -> Tensors | None:
+    def learn(self, gradients: Tensors | None, clip: float | None) -> Tensors | None:
         """Backward through the oldest kept pass, update, and return the inputs' gradients."""
         if gradients is None:
             return None
@@ -79,6 +79,8 @@ class Stage:
         self.module.zero_grad()
         torch.autograd.backward(outputs, gradients)
         if self.optimizer:
+            if clip:
+                nn.utils.clip_grad_norm_(self.module.parameters(), clip)
             self.optimizer.step()
         return tuple(torch.zeros_like(v) if v.grad is None else v.grad for v in inputs)
 
@@ -90,6 +92,7 @@ def run(
     loss_fn: Callable[[Tensor, Tensor], Tensor],
     optimizer: Callable,
     gradients: str = "compensated",
+    clip_grad_norm: float | None = None,
 ) -> Iterator[tuple[Tensor, float]]:
     """Trains `net` in place and yields each sample's output and loss (NaN without a target)."""
     assert sum(balance) == len(net) and gradients in ("latest", "matched", "compensated")
@@ -111,7 +114,7 @@ def run(
                 incoming = None if target is None else torch.autograd.grad(loss, output)
             else:
                 incoming = stage.inbox.popleft()
-            outgoing = stage.learn(incoming)
+            outgoing = stage.learn(incoming, clip_grad_norm)
             if h > 0:
                 stages[h - 1].inbox.append(outgoing)
         yield output.detach(), loss.item()

@@ -45,6 +45,7 @@ class Pipeline:
         gradients: "compensated", "matched", or the paper's "latest", which needs a smooth stream.
             If absent, "compensated", or with a warning "latest" where only that fits in memory.
         guard: Whether a sample far outside what the stream has shown is only answered.
+        clip_grad_norm: As `clip_grad_norm_` before each update, over each stage's own parameters.
     """
 
     stages: tuple[Stage, ...]
@@ -67,6 +68,7 @@ class Pipeline:
         *,
         gradients: Literal["compensated", "matched", "latest"] | None = None,
         guard: bool = True,
+        clip_grad_norm: float | None = None,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -92,7 +94,7 @@ class Pipeline:
             flags |= _placement(balance, devices, exported)
             flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
-            flags |= {"no_guard": not guard}
+            flags |= {"no_guard": not guard, "clip_grad_norm": clip_grad_norm}
             self._client = undo.enter_context(_serve(flags))
             self.stages = self._client.describe().stages
             own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None

@@ -174,6 +174,10 @@ impl<'a> Memory<'a> {
         (self.lend_mut(self.parameters, stored.all()), stored)
     }
 
+    pub fn all_parameters_mut(&self) -> &mut [f32] {
+        self.lend_mut(self.parameters, 0..self.stored.last().map_or(0, |last| last.all().end))
+    }
+
     pub fn stored(&self, id: ParameterId) -> &Stored {
         &self.stored[id.0]
     }

@@ -3,11 +3,13 @@
 use std::ops::Range;
 
 use super::gemm::Ahead;
+use super::memory::Memory;
 use super::parameters::Stored;
 use super::simd::Isa;
 use super::sums::add_to;
 use super::team::{GRAIN, Shared, Team};
 use crate::model::{Compensation, Formula, Optimizer};
+use crate::program::ParameterId;
 
 /// The numbers that all parameters share in one step.
 #[derive(Debug, Clone, Copy)]
@@ -29,6 +31,7 @@ pub struct Update {
     at_once: f32,
     delay: f32,
     gain: f32,
+    largest_norm: f64,
 }
 
 impl Update {
@@ -56,6 +59,38 @@ impl Update {
             at_once: at_once as f32,
             delay: delay as f32,
             gain: (1.0 - momentum).recip() as f32,
+            largest_norm: optimizer.clip_grad_norm,
+        }
+    }
+
+    /// See [`Call::Clip`](crate::program::Call::Clip).
+    pub fn clip(self, team: &Team, memory: &Memory, parameters: &[ParameterId]) {
+        let all = memory.all_parameters_mut();
+        let mut each = |task: &mut dyn FnMut(&mut [f32])| {
+            for stored in parameters.iter().map(|&id| memory.stored(id)) {
+                task(&mut all[stored.copy(stored.copies - 1)]);
+            }
+        };
+        // Sums that are independent of each other can be vectorised.
+        let mut squares = [0.0f64; 32];
+        each(&mut |sums| {
+            team.isa.vectorise(
+                #[inline(always)]
+                || {
+                    for chunk in sums.chunks(squares.len()) {
+                        squares
+                            .iter_mut()
+                            .zip(chunk)
+                            .for_each(|(square, &g)| *square += f64::from(g).powi(2));
+                    }
+                },
+            )
+        });
+        let factor = (self.largest_norm / (squares.iter().sum::<f64>().sqrt() + 1e-6)) as f32;
+        if factor < 1.0 {
+            each(&mut |sums| {
+                team.chunks(sums, GRAIN, |_, sums, _| sums.iter_mut().for_each(|g| *g *= factor))
+            });
         }
     }
 

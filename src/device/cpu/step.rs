@@ -110,6 +110,7 @@ impl Context<'_> {
                 stored.collect(all, read(gradient));
             }
             Call::Learn { parameter, gradient } => self.learner(parameter).learn(read(gradient)),
+            Call::Clip { ref parameters } => self.update().clip(team, memory, parameters),
             Call::Update { parameter } => {
                 Learner::apply_collected(team, self.update(), memory.parameter_mut(parameter))
             }

@@ -171,8 +171,18 @@ pub fn clock(steps: u64, optimizer: &Optimizer, delay: usize) -> [f32; CLOCK_LEN
     let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
     let [decay, decoupled] = optimizer.decays();
     let Compensation { at_once, blend } = Compensation::new(optimizer, delay);
-    let options =
-        [learning_rate, momentum, beta2, epsilon, decay, decoupled, delay as f64, at_once, blend];
+    let options = [
+        learning_rate,
+        momentum,
+        beta2,
+        epsilon,
+        decay,
+        decoupled,
+        delay as f64,
+        at_once,
+        blend,
+        optimizer.clip_grad_norm,
+    ];
     let mut words = [0u64; CLOCK_LEN / 2];
     words[..options.len()].copy_from_slice(&options.map(f64::to_bits));
     words[options.len()] = steps;

@@ -222,20 +222,21 @@ impl Case {
             text += "\ntargets = [{ name = 'class', classes_of = 'output' }, { name = 'values', like = 'output' }]";
         }
         let network = Network::new(Model::parse(self.name, &text)?, &[self.input.to_vec()])?;
+        // Every other case updates as a late stage would, and every third clips.
+        let place = CASES.iter().position(|case| case.name == self.name).unwrap_or(0);
         let optimizer = Optimizer {
             learning_rate: 0.01,
             momentum: self.momentum,
             // Adam's usual epsilon would turn the rounding of a zero gradient into a whole step.
             epsilon: 0.1,
             weight_decay: 0.1,
+            clip_grad_norm: if place % 3 == 2 { 0.05 } else { 0.0 },
             ..Optimizer::new(self.optimizer)
         };
         let stage = StageSpec { layers: 0..network.layer_count(), later_stages: 0 };
         let learning = |loss| Learning { loss, optimizer, gradients: GradientRule::Matched };
         let learning = network.model.default_loss.clone().map(learning);
         let compiler = Compiler::new(network, learning)?;
-        // Every other case updates as a late stage would.
-        let place = CASES.iter().position(|case| case.name == self.name).unwrap_or(0);
         let mut program = compiler.compile(&stage);
         program.compensated_delay = 4 * (place % 2);
         self.learn(&compiler, &program, &mut *device.load(&program)?)

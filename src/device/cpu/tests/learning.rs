@@ -140,7 +140,7 @@ fn bce_clamps_as_pytorch_does() {
 }
 
 fn plain_steps(optimizer: &Optimizer, mut w: f64, gradients: impl Iterator<Item = f64>) -> f64 {
-    let Optimizer { kind, learning_rate, momentum, beta2, epsilon, weight_decay } = *optimizer;
+    let Optimizer { kind, learning_rate, momentum, beta2, epsilon, weight_decay, .. } = *optimizer;
     let (mut m, mut v) = (0.0, 0.0);
     for (step, mut g) in (1..).zip(gradients) {
         match kind {

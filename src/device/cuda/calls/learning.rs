@@ -61,6 +61,14 @@ impl Calls<'_> {
         launch!(self, c"learn", grid(gradient.len), n(gradient.len), gradient, self.learned(id))
     }
 
+    /// Adds those of its sum of gradients to the clock's, by which `update` then clips.
+    pub(super) fn add_squares(&self, id: ParameterId) -> Result<()> {
+        let (len, clock) = (self.values(id).len, self.storage.at(&self.storage.layout.clock));
+        let parts = self.parts(grid(len)[0]);
+        launch!(self, c"norm_parts", grid(len), n(len), self.learned(id), parts)?;
+        launch!(self, c"add_norm_parts", [1, 1], n(parts.len), parts, clock)
+    }
+
     pub(super) fn update(&self, id: ParameterId) -> Result<()> {
         let len = self.values(id).len;
         launch!(self, c"update", grid(len), n(len), self.learned(id))

@@ -82,6 +82,9 @@ impl Calls<'_> {
                 }
                 self.learn(parameter, gradient)
             }
+            Call::Clip { ref parameters } => {
+                parameters.iter().try_for_each(|&id| self.add_squares(id))
+            }
             Call::Update { parameter } => self.update(parameter),
             Call::CombineWholes { ref combination, a, b, y } => {
                 let (a, b, y) = (self.buffer(a).address, self.optional(b).address, self.buffer(y));

@@ -5,9 +5,11 @@ enum { SGD, SGD_WITH_MOMENTUM, ADAM, COMPENSATED_SGD, COMPENSATED_ADAM };
 // All that may change from step to step. It lives in device memory, as a graph freezes its arguments.
 struct Clock {
     struct {
-        double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay, delay, at_once, blend;
+        double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay, delay, at_once, blend, largest_norm;
     } options;
     unsigned long long steps;
+    // Of this step's collected gradients, if they are clipped.
+    double squares;
     float step_size, root_correction, shrink, momentum, first_rate, beta2, second_rate, epsilon, decay;
     float delay, at_once, gain;
 };
@@ -16,6 +18,7 @@ extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
     if (threadIdx.x != 0) return;
     auto o = c->options;
     double step = double(++c->steps);
+    c->squares = 0.0;
     c->step_size = float(formula == ADAM ? o.learning_rate / (1.0 - pow(o.momentum, step)) : o.learning_rate);
     c->root_correction = float(sqrt(1.0 - pow(o.beta2, step)));
     c->shrink = float(1.0 - o.learning_rate * o.decoupled_decay);
@@ -68,9 +71,32 @@ extern "C" __global__ void learn_bias(Matrices t, const Sum* parts, Learned bias
     reduce_parts(t, parts, [&](unsigned, unsigned c, Sum total) { bias.learn(c, total.value); });
 }
 
+// In double precision, as the gradients that need clipping may overflow when squared.
+struct Squares {
+    double value;
+    __device__ Squares merge(Squares other) const { return {value + other.value}; }
+};
+
+extern "C" __global__ void norm_parts(unsigned count, Learned parameter, float* norms) {
+    double own = 0.0;
+    FOR_EACH(i, count) own += double(parameter.sums[i]) * double(parameter.sums[i]);
+    Squares total = fold(Squares{own}, 1);
+    if (threadIdx.x == 0) norms[blockIdx.x] = float(sqrt(total.value));
+}
+
+extern "C" __global__ void add_norm_parts(unsigned count, const float* norms, Clock* c) {
+    double own = 0.0;
+    FOR_EACH(i, count) own += double(norms[i]) * double(norms[i]);
+    Squares total = fold(Squares{own}, 1);
+    if (threadIdx.x == 0) c->squares += total.value;
+}
+
 extern "C" __global__ void update(unsigned count, Learned parameter) {
+    const Clock& c = *parameter.clock;
+    float factor = c.options.largest_norm > 0.0 ? float(c.options.largest_norm / (sqrt(c.squares) + 1e-6)) : 1.0f;
+    if (!(factor < 1.0f)) factor = 1.0f;
     FOR_EACH(i, count) {
-        parameter.descend(i, parameter.sums[i]);
+        parameter.descend(i, factor * parameter.sums[i]);
         parameter.sums[i] = 0.0f;
     }
 }
