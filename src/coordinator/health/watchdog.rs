@@ -14,7 +14,7 @@ use crate::worker::Floats;
 const STRIKE: f64 = 100.0;
 const MOST_STRIKES: u32 = 32;
 /// One loss of this many times the scale is enough.
-const BLOWN: f64 = 1e6;
+const BLOWN: f64 = 1e4;
 /// From about here on, the squares of gradients overflow.
 const LARGEST_LOSS: f64 = 1e20;
 /// How much of a peak is left after one sample.
@@ -37,6 +37,8 @@ pub struct Kept {
     pub values: BTreeMap<String, Floats>,
     /// The samples that they have learned from.
     pub batches: u64,
+    /// The level of the stream that the rate suited then, if that is known.
+    pub level: Option<Peaks>,
 }
 
 /// The largest magnitudes in a sample.
@@ -139,7 +141,8 @@ impl Watchdog {
     pub fn propose(&mut self, candidate: Kept, is_fit: bool, tick: u64) {
         self.last_candidate = (tick, candidate.batches);
         if is_fit && self.strikes == 0 && self.candidate.is_none() {
-            (self.candidate, self.probation) = (Some(candidate), (0, 0.0));
+            (self.candidate, self.probation) =
+                (Some(Kept { level: Some(self.peaks), ..candidate }), (0, 0.0));
         }
     }
 
@@ -153,6 +156,20 @@ impl Watchdog {
             None => Some(1.0),
             Some(_) => Some(LOWERING[usize::from(std::mem::replace(&mut self.relapsing, true))]),
         }
+    }
+
+    /// What SGD's rate must be multiplied by, at most, for the stream's growth since the sound
+    /// weights. Lowering it step by step instead would stop at a rate that ruins them slowly.
+    ///
+    /// The loss's curvature grows with the square of the inputs. Larger targets need larger weights,
+    /// which raise it by a power between 1 for two layers and 2 for many.
+    pub fn follow_level(&mut self) -> f64 {
+        let Some(level) = &mut self.sound.level else { return 1.0 };
+        let growth = |then: &mut f64, now: f64| {
+            now.max(1.0) / std::mem::replace(then, then.max(now)).max(1.0)
+        };
+        let input = growth(&mut level.input, self.peaks.input).powi(2);
+        input.max(growth(&mut level.target, self.peaks.target).powf(1.5)).recip()
     }
 
     /// The stages start again from the sound weights.
@@ -180,7 +197,7 @@ mod tests {
 
     #[test]
     fn a_blow_up_is_noticed_though_it_is_finite() {
-        assert_eq!(patience(|k| (11f32.powi(k), UNIT)), Some(6));
+        assert_eq!(patience(|k| (11f32.powi(k), UNIT)), Some(4));
         assert_eq!(patience(|k| (if k < 10 { 1.0 } else { 500.0 }, UNIT)), Some(41));
         assert_eq!(patience(|k| (if k < 10 { 1.0 } else { f32::NAN }, UNIT)), Some(10));
     }

@@ -97,7 +97,7 @@ impl Snapshot {
     pub fn kept(&self) -> Kept {
         let values =
             self.parameters.iter().map(|(name, state)| (name.clone(), state.values.clone()));
-        Kept { values: values.collect(), batches: self.progress.batches() }
+        Kept { values: values.collect(), batches: self.progress.batches(), level: None }
     }
 
     pub fn weights(&self, network: &Network, seed: u64) -> Weights {

@@ -10,7 +10,7 @@ use crate::coordinator::State;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::model::Weights;
+use crate::model::{OptimizerKind, Weights};
 
 pub const RATE: &str = "learning_rate";
 
@@ -18,7 +18,7 @@ impl Supervisor {
     /// Learning has blown up. Returns what was done about it.
     pub(super) fn recover_learning(&mut self) -> String {
         let budget = self.settings.max_rollbacks;
-        let Some(factor) = self.watchdog.spend(budget) else {
+        let Some(mut factor) = self.watchdog.spend(budget) else {
             self.progress.ticks -= self.journal.unanswered_ticks();
             self.journal.learn_no_more();
             self.go_back();
@@ -26,6 +26,11 @@ impl Supervisor {
                 "learning diverged, and has stopped, as the {budget} rollbacks that --max-rollbacks allows are used up; lower the rate, then use `partime control rollback`"
             );
         };
+        // Without the guard, one sample could pass for a new level.
+        if self.settings.guard && self.optimizer().is_some_and(|own| own.kind == OptimizerKind::Sgd)
+        {
+            factor = factor.min(self.watchdog.follow_level());
+        }
         let old = self.optimizer().map_or(0.0, |optimizer| optimizer.learning_rate);
         self.watchdog.asked_rate.get_or_insert(old);
         self.progress.options.insert(RATE.into(), old * factor);
@@ -88,7 +93,7 @@ impl Supervisor {
 
     /// Makes the sound weights, with a fresh optimizer, the base. Returns the samples undone.
     fn go_back(&mut self) -> u64 {
-        let Kept { values, batches } = self.watchdog.sound.clone();
+        let Kept { values, batches, .. } = self.watchdog.sound.clone();
         let undone = self.batches() - batches;
         self.progress.undone += undone;
         // Its progress is ahead of its weights, which the older revision tells.
