@@ -55,8 +55,8 @@ pub struct Model {
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
     pub default_learning_rate: Option<f64>,
-    /// Adam's two.
-    pub default_betas: Option<[f64; 2]>,
+    /// Adam's first beta.
+    pub default_momentum: Option<f64>,
     /// An ONNX graph is read again for the stream's shapes, since it may compute with them.
     #[serde(skip)]
     source: Option<onnx::Source>,
@@ -95,10 +95,10 @@ impl Model {
     /// PyTorch's defaults, but for those that the model has of its own.
     pub fn default_optimizer(&self, kind: OptimizerKind) -> Optimizer {
         let usual = Optimizer::new(kind);
-        let betas = self.default_betas.filter(|_| kind != OptimizerKind::Sgd);
-        let [momentum, beta2] = betas.unwrap_or([usual.momentum, usual.beta2]);
+        let own = self.default_momentum.filter(|_| kind != OptimizerKind::Sgd);
+        let momentum = own.unwrap_or(usual.momentum);
         let learning_rate = self.default_learning_rate.unwrap_or(usual.learning_rate);
-        Optimizer { learning_rate, momentum, beta2, ..usual }
+        Optimizer { learning_rate, momentum, ..usual }
     }
 
     /// Opens what `--model` names: a preset with its options, or a model file.

@@ -16,7 +16,7 @@ macro_rules! for_each_option {
             learning_rate, "lr", |_| 1e-3;
             /// SGD's momentum (0), or Adam's first beta (the model's own, or 0.9)
             momentum, "momentum", |kind| if kind == OptimizerKind::Sgd { 0.0 } else { 0.9 };
-            /// Adam's second beta (the model's own, or 0.999)
+            /// Adam's second beta (0.999)
             beta2, "beta2", |_| 0.999;
             /// Adam's epsilon (1e-8)
             epsilon, "epsilon", |_| 1e-8;

@@ -83,7 +83,7 @@ fn flow(mut net: Builder) -> Builder {
     }
     let mut net = flow_head(net);
     // Motion changes from frame to frame, so a short memory follows it best.
-    (net.model.default_learning_rate, net.model.default_betas) = (Some(8e-4), Some([0.2, 0.99]));
+    (net.model.default_learning_rate, net.model.default_momentum) = (Some(8e-4), Some(0.2));
     net
 }
 
