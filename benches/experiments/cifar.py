@@ -18,7 +18,7 @@ CNN = Path(__file__).with_name("cnn.toml")
 # Fixed, since what is learned depends on the cuts. Eight stages have one layer with weights each.
 CNN_CUTS = {1: "19", 2: "5,14", 4: "5,5,6,3", 8: "3,2,3,2,3,3,2,1"}
 NORMALISE = "--mean 0.49,0.48,0.45 --std 0.25"
-RULES = ["matched", "latest"]
+RULES = ["compensated", "matched", "latest"]
 IMAGE_BYTES = 3073
 # How often a run with a window is tested on its way.
 TESTS = 4
@@ -87,7 +87,7 @@ def measure(size: Size, train: Path, test: Path) -> list[Row]:
     pairs = [*product(size.windows, [1, 2]), *product([1], size.stages)]
     for (window, stages), rule, seed in product(pairs, RULES, range(size.seeds)):
         # The rules are one on a single stage, and the window is there for the paper's.
-        if rule == ("matched" if window > 1 and stages > 1 else "latest" if stages == 1 else None):
+        if rule != "latest" and (stages == 1 or window > 1):
             continue
         frames = min(images, size.window_samples or images) if window > 1 else images
         flags = f"--window {window} --frames {frames} --gradients {rule} --seed {seed} "
@@ -124,7 +124,7 @@ def run(size: Size, train: list[Path], test: Path, out: Path) -> None:
         ends = [curve[-1]["accuracy"] for curve in curves]
         seconds = mean(curve[-1]["seconds"] for curve in curves)
         print(f"window {window}, {label}: {spread(ends, '.1f')} percent, in {seconds:.0f} s")
-        colour = {"-": "C0", "latest": "C1", "matched": "C2"}[str(rule)]
+        colour = {"-": "C0", "latest": "C1", "matched": "C2", "compensated": "C3"}[str(rule)]
         if window == 1:
             axes = sheet.axes[-1]
             axes.plot([own[0]["stages"]] * len(ends), ends, "o", color=colour)

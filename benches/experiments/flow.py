@@ -14,7 +14,7 @@ from experiments.results import Row, figure, grouped, note, save, spread, title
 
 Picture = NDArray[np.float32]
 
-PIPELINES = [(1, "-"), (2, "matched"), (2, "latest"), (4, "matched"), (4, "latest")]
+PIPELINES = [(1, "-"), *product([2, 4], ["compensated", "matched", "latest"])]
 # Fixed, since what is learned depends on the cuts.
 CUTS = {"flow": {1: "10", 2: "5,5", 4: "3,2,2,3"}, "ndconv": {1: "15", 2: "8,7", 4: "6,2,2,5"}}
 # Gives the earlier frame of each pair.
@@ -46,6 +46,8 @@ SIZES = {
 
 def model_flags(size: Size, stages: int, rule: str, seed: int) -> str:
     flags = f"--model {size.model} --balance {CUTS[size.model][stages]} --seed {seed}"
+    # Adam's usual momentum, whatever the preset has.
+    flags += " --momentum 0.9 --beta2 0.999"
     return f"{flags} --lr {size.rates[stages > 2]} --gradients {'matched' if rule == '-' else rule}"
 
 
@@ -58,7 +60,7 @@ def last_picture(size: Size, video: Path, *model: str | Path) -> Picture:
 
 def show(panels: dict[str, Picture], path: Path) -> None:
     height, width = next(iter(panels.values())).shape[:2]
-    sheet = figure(4, 2, 2.6, 2.6 * height / width + 0.4)
+    sheet = figure(3, 3, 2.6, 2.6 * height / width + 0.4)
     for axes in sheet.axes:
         axes.set_axis_off()
     for axes, (label, picture) in zip(sheet.axes, panels.items(), strict=False):
@@ -78,7 +80,7 @@ def plot_losses(curves: list[Row], window: int, path: Path) -> None:
         sheet.axes[1].plot(frames, means / sequential, label=label)
     for axes, quantity in zip(sheet.axes, ["loss", "loss over sequential"], strict=True):
         axes.set(xlabel=f"frame, in windows of {window}", ylabel=quantity)
-    sheet.legend(*sheet.axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    sheet.legend(*sheet.axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     save(path, sheet)
 
 

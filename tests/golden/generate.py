@@ -131,7 +131,9 @@ def run(case):
             case["balance"],
             samples,
             loss_of_rows,
-            partial(optimizer, **{key: it for key, it in options.items() if key != "clip_grad_norm"}),
+            partial(
+                optimizer, **{key: it for key, it in options.items() if key != "clip_grad_norm"}
+            ),
             case["gradients"],
             options.get("clip_grad_norm"),
         )

@@ -37,8 +37,9 @@ def test_online_classification_tells_dark_from_bright(work):
     images.astype("u1").tofile(work.folder / "images.bin")
     experiment(work, "d --train images.bin --test images.bin", "d")
     ends = {(r["window"], r["stages"], r["rule"]): float(r["accuracy"]) for r in table(work, "d")}
-    assert len(ends) == 5
+    assert len(ends) == 6
     assert ends["1", "1", "-"] == ends["1", "8", "matched"] == 100
+    assert ends["1", "8", "compensated"] == 100
 
 
 def test_optical_flow_gives_curves_and_pictures(work):
@@ -46,5 +47,5 @@ def test_optical_flow_gives_curves_and_pictures(work):
     frames = (b"FRAME\n" + wide[:, shift : shift + 32].tobytes() for shift in range(11))
     (work.folder / "clip.y4m").write_bytes(b"YUV4MPEG2 W32 H24 F25:1 Cmono\n" + b"".join(frames))
     experiment(work, "e --video clip.y4m", "e-losses", "e-video", "e-scene")
-    assert len(table(work, "e-losses")) == 5 * 4
+    assert len(table(work, "e-losses")) == 7 * 4
     assert all(0 < float(row["end_point_error"]) < 5 for row in table(work, "e-scene"))

@@ -116,7 +116,9 @@ def check(net, stream, balance, loss=F.cross_entropy, optimizer=MOMENTUM, **opti
     close(net.state_dict(), twin.state_dict())
 
 
-@pytest.mark.parametrize("options", [{}, {"gradients": "matched", "clip_grad_norm": 0.1}, {"gradients": "latest"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"gradients": "matched", "clip_grad_norm": 0.1}, {"gradients": "latest"}]
+)
 @pytest.mark.parametrize("loss", [nn.CrossEntropyLoss(), lambda y, t: F.cross_entropy(y, t)])
 def test_it_learns_by_the_rule(loss, options):
     check(classifier(), labelled(), [2, 3, 4], loss, **options)
