@@ -15,6 +15,7 @@ mod console;
 mod coordinator;
 mod dashboard;
 mod device;
+mod doctor;
 mod error;
 mod host;
 mod link;

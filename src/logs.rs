@@ -16,6 +16,8 @@ pub const FORMAT_VARIABLE: &str = "PARTIME_LOG_FORMAT";
 
 static FORMAT: OnceLock<String> = OnceLock::new();
 static STAGE: Mutex<Option<usize>> = Mutex::new(None);
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+const MOST_WARNINGS_KEPT: usize = 100;
 
 /// `write` takes each line.
 pub fn start(write: fn(&str)) {
@@ -35,6 +37,18 @@ pub fn set_stage(stage: usize) {
     *STAGE.lock().unwrap_or_else(PoisonError::into_inner) = Some(stage);
 }
 
+/// The first that this process has logged, each once.
+pub fn warnings() -> Vec<String> {
+    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
+fn keep_warning(message: &str) {
+    let mut kept = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
+    if kept.len() < MOST_WARNINGS_KEPT && kept.iter().all(|earlier| earlier != message) {
+        kept.push(message.to_owned());
+    }
+}
+
 struct Lines(fn(&str));
 
 impl<S: Subscriber> Layer<S> for Lines {
@@ -51,6 +65,9 @@ impl<S: Subscriber> Layer<S> for Lines {
             _ => "info",
         };
         let (mut fields, stage) = (fields.0, *STAGE.lock().unwrap_or_else(PoisonError::into_inner));
+        if let ("warning", Some(Value::String(message))) = (level, fields.get("message")) {
+            keep_warning(message);
+        }
         if format() == "json" {
             let time =
                 SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();

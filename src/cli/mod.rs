@@ -74,6 +74,10 @@ pub fn partime_coordinator() -> ExitCode {
 }
 
 pub fn partime_worker() -> ExitCode {
+    for (name, value) in crate::device::cuda::nccl_environment() {
+        // SAFETY: the program has no other thread yet.
+        unsafe { std::env::set_var(name, value) };
+    }
     main(worker::main)
 }
 

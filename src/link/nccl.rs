@@ -50,23 +50,43 @@ impl NcclLinks {
         self.communicators[side as usize].is_some()
     }
 
-    /// Also moves one message each way. NCCL allocates and loads kernels on a first transfer, which
-    /// could deadlock behind one that waits on the other link.
+    /// Both ends call it, and come to the same verdict. The inner error is why the link is of no
+    /// use, which leaves the GPU and the other link as they were.
     pub fn connect(
         &mut self,
-        side: Side,
         id: &LinkId,
+        end: &mut ProbeEnd,
         messages: [&Shared; 2],
-        watch: Watch,
-    ) -> Result<()> {
-        let start = Instant::now();
-        let watch = &|| {
-            match start.elapsed() < CONNECT_PATIENCE {
-            true => watch(),
-            false => Err(Error::Device(
-                "NCCL moved nothing between two GPUs for a minute; try NCCL_P2P_DISABLE=1, or --no-nccl to go through host memory".into(),
-            )),
+    ) -> Result<Result<()>> {
+        let side = end.neighbour();
+        let Err(refusal) = self.try_to_connect(id, end, messages).and_then(|()| end.meet()) else {
+            return Ok(Ok(()));
+        };
+        // An abort may wait for the neighbour's, so the neighbour hears first.
+        end.hang_up();
+        self.communicators[side as usize] = None;
+        // Old versions of NCCL share a failed job's state with this thread's next call.
+        match self.streams[side as usize].context.finish_aborts() {
+            true => Ok(Err(refusal)),
+            false => Err(Error::Device(format!(
+                "NCCL cannot be stopped after a link failed ({refusal}); use --no-nccl"
+            ))),
         }
+    }
+
+    /// Also moves one message each way. NCCL allocates and loads kernels on a first transfer, which
+    /// could deadlock behind one that waits on the other link.
+    fn try_to_connect(
+        &mut self,
+        id: &LinkId,
+        end: &ProbeEnd,
+        messages: [&Shared; 2],
+    ) -> Result<()> {
+        let (side, start) = (end.neighbour(), Instant::now());
+        let silence = "NCCL moved nothing between two GPUs for a minute; try NCCL_P2P_DISABLE=1, or --no-nccl";
+        let watch = &|| match start.elapsed() < CONNECT_PATIENCE {
+            true => end.check_open(),
+            false => Err(Error::Device(silence.into())),
         };
         let context = &self.streams[side as usize].context;
         self.communicators[side as usize] =
@@ -111,22 +131,56 @@ impl NcclLinks {
     }
 }
 
-/// One end of the host link that goes with a probe.
+/// One end of a host link, by which the ends of an NCCL link watch each other while they connect.
 pub enum ProbeEnd {
     Left(Sender),
     Right(Receiver),
 }
 
-/// Times a link. Both ends call it.
-pub fn probe_nccl(context: &Rc<Context>, id: &LinkId, mut end: ProbeEnd) -> Result<LinkCost> {
+impl ProbeEnd {
+    fn neighbour(&self) -> Side {
+        match self {
+            Self::Left(_) => Side::Right,
+            Self::Right(_) => Side::Left,
+        }
+    }
+
+    fn check_open(&self) -> Result<()> {
+        match self {
+            Self::Left(link) => link.check_open(),
+            Self::Right(link) => link.check_open(),
+        }
+    }
+
+    fn hang_up(&self) {
+        match self {
+            Self::Left(link) => link.hang_up(),
+            Self::Right(link) => link.hang_up(),
+        }
+    }
+
+    /// Succeeds at both ends once both have come to it, or at neither.
+    fn meet(&mut self) -> Result<()> {
+        match self {
+            Self::Left(link) => link.send(Header::Data).and_then(|()| link.flush()),
+            Self::Right(link) => link.receive().and_then(|_| link.release()),
+        }
+    }
+}
+
+/// Times a link. Both ends call it. The inner error is that of [`NcclLinks::connect`].
+pub fn probe_nccl(
+    context: &Rc<Context>,
+    id: &LinkId,
+    mut end: ProbeEnd,
+) -> Result<Result<LinkCost>> {
     let stream = Stream::for_transfers(context)?;
     let (large, small) = (Shared::new(&stream, PROBE_LEN)?, Shared::new(&stream, 1)?);
     let mut links = NcclLinks::new(context)?;
-    let (side, watch): (_, Watch) = match &end {
-        ProbeEnd::Left(link) => (Side::Right, &|| link.check_open()),
-        ProbeEnd::Right(link) => (Side::Left, &|| link.check_open()),
-    };
-    links.connect(side, id, [&large, &large], watch)?;
+    if let Err(refusal) = links.connect(id, &mut end, [&large, &large])? {
+        return Ok(Err(refusal));
+    }
+    let (side, watch) = (end.neighbour(), &|| end.check_open());
     let one_way = |message: &Shared| -> Result<f64> {
         let mut best = f64::INFINITY;
         for _ in 0..PROBE_ROUNDS {
@@ -138,12 +192,9 @@ pub fn probe_nccl(context: &Rc<Context>, id: &LinkId, mut end: ProbeEnd) -> Resu
     };
     let (full, empty) = (one_way(&large)?, one_way(&small)?);
     // Neither end may abort before the other is done.
-    match &mut end {
-        ProbeEnd::Left(link) => link.send(Header::Data).and_then(|()| link.flush())?,
-        ProbeEnd::Right(link) => link.receive().and_then(|_| link.release())?,
-    }
-    Ok(LinkCost {
+    end.meet()?;
+    Ok(Ok(LinkCost {
         seconds_per_message: empty,
         seconds_per_byte: (full - empty).max(0.0) / large.span().bytes() as f64,
-    })
+    }))
 }

@@ -8,19 +8,19 @@ use super::actor::{Actor, Engine, Source};
 use super::gpu::GpuEngine;
 use super::host::{HostEngine, Links};
 use super::meter::Meter;
-use super::protocol::{DeviceInfo, NetworkSpec, Routes, Task};
+use super::protocol::{DeviceInfo, NcclEnd, NetworkSpec, Routes, Task};
 use super::wire::Outbox;
 use super::{StageState, profile};
 use crate::device::cuda::{self, LinkId, Resident};
 use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
 use crate::error::{Error, Result};
-use crate::link::{self, Hub, LinkCost, ProbeEnd, Route, Side};
+use crate::link::{self, Address, Hub, LinkCost, NcclLinks, ProbeEnd, Side};
 use crate::model::Loss;
-use crate::program::{Program, StageSpec};
+use crate::program::{Program, Space, StageSpec};
 
 enum Placed {
     Host(Box<dyn Executor>),
-    Gpu(Box<Resident>),
+    Gpu(NcclLinks, Box<Resident>),
 }
 
 struct Loaded {
@@ -38,6 +38,8 @@ pub struct Compute {
     actor: Option<Actor>,
     loaded: Option<Loaded>,
     device: Option<Box<dyn Device>>,
+    /// The right neighbours that NCCL has failed to reach. Another try could take a minute.
+    beyond_nccl: Vec<Address>,
 }
 
 fn out_of_order() -> Error {
@@ -51,7 +53,16 @@ impl Compute {
         meter: Meter,
         snapshots: UnboundedSender<StageState>,
     ) -> Self {
-        Self { own_device, hub, meter, snapshots, actor: None, loaded: None, device: None }
+        Self {
+            own_device,
+            hub,
+            meter,
+            snapshots,
+            actor: None,
+            loaded: None,
+            device: None,
+            beyond_nccl: Vec::new(),
+        }
     }
 
     pub fn serve(mut self, tasks: mpsc::Receiver<(u64, Task)>, replies: Outbox) {
@@ -68,10 +79,9 @@ impl Compute {
                 Task::AnswerProbe(route) => {
                     replies.send(call, &self.hub.accept(&route).and_then(link::answer_probe))
                 }
-                Task::MakeLinkId => replies.send(call, &LinkId::new()),
-                Task::ProbeNccl { route, id, side } => {
-                    replies.send(call, &self.probe_nccl(&route, &id, side))
-                }
+                Task::MakeLinkId(neighbour) => replies.send(call, &self.make_link_id(&neighbour)),
+                Task::ProbeNccl(end) => replies.send(call, &self.probe_nccl(&end)),
+                Task::JoinNccl(end) => replies.send(call, &self.join_nccl(&end)),
                 Task::Size { network, stage } => replies.send(call, &self.size(network, &stage)),
                 Task::Load { index, network, stage, seed, state } => {
                     crate::logs::set_stage(index);
@@ -118,12 +128,38 @@ impl Compute {
         profile::layer_seconds(self.device()?, &network.compiler()?)
     }
 
-    fn probe_nccl(&mut self, route: &Route, id: &LinkId, neighbour: Side) -> Result<LinkCost> {
-        let end = match neighbour {
-            Side::Right => ProbeEnd::Left(route.dial()?),
-            Side::Left => ProbeEnd::Right(self.hub.accept(route)?),
+    fn make_link_id(&mut self, neighbour: &Address) -> Result<Option<LinkId>> {
+        if self.beyond_nccl.contains(neighbour) {
+            return Ok(None);
+        }
+        LinkId::new().map(Some).inspect_err(|_| self.beyond_nccl.push(neighbour.clone()))
+    }
+
+    fn host_end(&mut self, end: &NcclEnd) -> Result<ProbeEnd> {
+        Ok(match end.neighbour {
+            Side::Right => ProbeEnd::Left(end.route.dial()?),
+            Side::Left => ProbeEnd::Right(self.hub.accept(&end.route)?),
+        })
+    }
+
+    fn probe_nccl(&mut self, end: &NcclEnd) -> Result<Result<LinkCost>> {
+        let host = self.host_end(end)?;
+        let gpu = self.device()?.as_cuda().ok_or_else(out_of_order)?;
+        let verdict = link::probe_nccl(gpu.context(), &end.id, host)?;
+        Ok(verdict.inspect_err(|_| self.beyond_nccl.push(end.route.to.clone())))
+    }
+
+    fn join_nccl(&mut self, end: &NcclEnd) -> Result<Result<()>> {
+        let mut host = self.host_end(end)?;
+        let Some(Loaded { placed: Placed::Gpu(links, resident), .. }) = &mut self.loaded else {
+            return Err(out_of_order());
         };
-        link::probe_nccl(self.device()?.as_cuda().ok_or_else(out_of_order)?.context(), id, end)
+        let spaces = match end.neighbour {
+            Side::Left => [Space::Input, Space::InputGradient],
+            Side::Right => [Space::Output, Space::OutputGradient],
+        };
+        let verdict = links.connect(&end.id, &mut host, spaces.map(|s| resident.message(s, 0)))?;
+        Ok(verdict.inspect_err(|_| self.beyond_nccl.push(end.route.to.clone())))
     }
 
     fn size(&self, network: NetworkSpec, stage: &StageSpec) -> Result<u64> {
@@ -140,12 +176,15 @@ impl Compute {
         let compiler = network.compiler()?;
         let program = compiler.compile(stage);
         let mut placed = match self.device()?.as_cuda() {
-            Some(gpu) => Placed::Gpu(Box::new(gpu.load_overlapped(&program)?)),
+            Some(gpu) => Placed::Gpu(
+                NcclLinks::new(gpu.context())?,
+                Box::new(gpu.load_overlapped(&program)?),
+            ),
             None => Placed::Host(self.device()?.load(&program)?),
         };
         let executor = match &mut placed {
             Placed::Host(executor) => &mut **executor,
-            Placed::Gpu(resident) => &mut **resident,
+            Placed::Gpu(_, resident) => &mut **resident,
         };
         state.write_parameters(executor, &program, &compiler.network.model, seed)?;
         let source = match (stage.later_stages, compiler.learning.map(|learning| learning.loss)) {
@@ -163,9 +202,7 @@ impl Compute {
         let (links, meter) = (Links::connect(routes, &mut self.hub)?, self.meter.clone());
         let engine: Box<dyn Engine> = match placed {
             Placed::Host(executor) => Box::new(HostEngine::new(executor, links, meter)),
-            Placed::Gpu(resident) => {
-                Box::new(GpuEngine::new(*resident, links, &routes.nccl, meter)?)
-            }
+            Placed::Gpu(nccl, resident) => Box::new(GpuEngine::new(nccl, *resident, links, meter)?),
         };
         self.actor = Some(Actor::new(engine, program, source, &state)?);
         Ok(())

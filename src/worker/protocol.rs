@@ -47,10 +47,12 @@ pub enum Task {
     SendProbe(Route),
     /// `()`.
     AnswerProbe(Route),
-    /// [`LinkId`], for one NCCL link.
-    MakeLinkId,
-    /// [`LinkCost`](crate::link::LinkCost). The neighbour on `side` is given the same route and id.
-    ProbeNccl { route: Route, id: LinkId, side: Side },
+    /// `Option<LinkId>`, for one NCCL link to that neighbour; none if NCCL has failed there before.
+    MakeLinkId(Address),
+    /// `Result<LinkCost>`, whose error says why NCCL cannot join the two.
+    ProbeNccl(NcclEnd),
+    /// `Result<()>`, likewise. It comes between [`Load`](Self::Load) and [`Connect`](Self::Connect).
+    JoinNccl(NcclEnd),
     /// `u64`: the bytes that the stage would take on the device.
     Size { network: NetworkSpec, stage: StageSpec },
     /// `()`. Parameters that `state` lacks start from the seed.
@@ -59,6 +61,14 @@ pub enum Task {
     Connect(Box<Routes>),
     /// Handles samples until a link closes, and only then replies, with that or another error.
     Run { trace: bool },
+}
+
+/// One end of an NCCL link. The neighbour is given the same route and id.
+#[derive(Serialize, Deserialize)]
+pub struct NcclEnd {
+    pub neighbour: Side,
+    pub route: Route,
+    pub id: LinkId,
 }
 
 /// All that a worker needs to compile any stage.

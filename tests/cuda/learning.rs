@@ -27,6 +27,26 @@ fn graphs_learn_as_in_pytorch() {
     check_cases(Gpus::new(), "--devices cuda", |_| true);
 }
 
+/// Both keep a finished job on the thread that began it, where the next communicator trips on it.
+#[test]
+fn old_versions_of_nccl_learn_as_in_pytorch() {
+    let machine =
+        |version: u32| Some(Gpus::StandIn(StandIn::new()?.with("STAND_IN_NCCL", version)));
+    check_cases(machine(22105), "--devices cuda", |case| case.name.contains("_adam_"));
+    machine(22501).map(|gpus| gpus.check(&golden::case(DEEP), "--devices cuda"));
+}
+
+#[test]
+fn gpus_of_several_architectures_work_together() {
+    // The last of each is newer than NVRTC, and so gets PTX.
+    for (cuda, architectures) in [(12, "70,80,89,100"), (13, "75,90,120,130")] {
+        let Some(machine) = StandIn::new() else { return };
+        let machine = machine.with("STAND_IN_CUDA", cuda).with("STAND_IN_CUDNN", 91002);
+        Gpus::StandIn(machine.with("STAND_IN_ARCHITECTURE", architectures))
+            .check(&golden::case("residual_4-stages_matched_adam_cross-entropy"), "--devices cuda");
+    }
+}
+
 #[test]
 fn direct_launches_learn_as_in_pytorch() {
     check_cases(Gpus::new(), "--devices cuda --no-cuda-graph", |case| case.name.contains("_adam_"));

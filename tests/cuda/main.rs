@@ -1,8 +1,11 @@
 //! The CUDA path, through the unchanged programs. It runs on the stand-in, or with
 //! `PARTIME_TEST_GPUS=1` on this machine's GPUs.
 
+mod convolutions;
 mod learning;
+mod links;
 mod machines;
+mod report;
 mod running;
 #[path = "../stand_in/mod.rs"]
 mod stand_in;
@@ -13,7 +16,7 @@ use std::path::Path;
 use std::process::Command;
 
 use stand_in::StandIn;
-use support::golden::Case;
+use support::golden::{Case, Results};
 use support::server::Server;
 
 /// Where a test that needs no more than GPUs runs.
@@ -36,6 +39,17 @@ impl Gpus {
             command.envs(machine.variables());
         }
         command.args(flags.split_whitespace())
+    }
+
+    /// Checks the case's results, and returns them with the log.
+    fn check(&self, case: &Case, flags: &str) -> (Results, String) {
+        let work = tempfile::tempdir().unwrap();
+        let output = self.apply(&mut case.command(work.path()), flags).output().unwrap();
+        let log = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{log}");
+        let results = Results::read(work.path());
+        case.check(&results);
+        (results, log)
     }
 
     fn serve(&self, case: &Case, work: &Path, flags: &str) -> Server {

@@ -1,7 +1,12 @@
 // cuBLAS and cuDNN, after cublas_api.h, cudnn_ops.h and cudnn_cnn.h, as plain loops.
+//
+// STAND_IN_CUDNN (91200) is cuDNN's version. The rest is about Winograd's algorithm, which its
+// heuristics like best: STAND_IN_WINOGRAD_MEGABYTES (0) adds to its workspace, and with
+// STAND_IN_WINOGRAD_REFUSES=1 it is offered and then does not run. STAND_IN_SLOW_WINOGRAD=1 makes it
+// the slowest, and -1 the fastest of those that are deterministic.
 #include "gpu.h"
 
-// TF32 keeps ten bits of each factor's mantissa.
+// TF32, which came with Ampere, keeps ten bits of each factor's mantissa.
 static float factor(float value, bool tf32) {
     uint32_t bits;
     memcpy(&bits, &value, 4);
@@ -33,28 +38,37 @@ API int cublasSetWorkspace_v2(Library* handle, char* workspace, size_t size) CAL
     device_use(handle->workspace = workspace, size, true);
 })
 
-// Column-major.
-API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
-                       const float* b, int ldb, const float* beta, float* c, int ldc) CALL(CUBLAS_FAILED, {
-    auto matrix = [](const float* values, bool turned, int rows, int columns, int stride, bool writes) {
+// Column-major. The results of a batch must not overlap.
+API int cublasSgemmStridedBatched(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
+                                  long long step_a, const float* b, int ldb, long long step_b, const float* beta, float* c, int ldc,
+                                  long long step_c, int batch) CALL(CUBLAS_FAILED, {
+    auto matrices = [&](const float* values, bool turned, int rows, int columns, int stride, long long step, bool writes) {
         if (turned) std::swap(rows, columns);
-        require(rows > 0 && columns > 0 && stride >= rows, "a leading dimension is too small");
-        return device_use(values, 4 * (size_t(columns - 1) * stride + rows), writes);
+        require(rows > 0 && columns > 0 && batch > 0 && stride >= rows && step >= 0, "a leading dimension is too small");
+        size_t extent = size_t(columns - 1) * stride + rows;
+        bool apart = batch == 1 || size_t(step) >= extent || (step >= rows && (batch - 1) * step + rows <= stride);
+        require(!writes || apart, "the results of a batch overlap");
+        return device_use(values, 4 * ((batch - 1) * step + extent), writes);
     };
-    std::vector<Use> uses{matrix(a, turn_a, m, k, lda, false), matrix(b, turn_b, k, n, ldb, false), matrix(c, false, m, n, ldc, true)};
+    std::vector<Use> uses{matrices(a, turn_a, m, k, lda, step_a, false), matrices(b, turn_b, k, n, ldb, step_b, false), matrices(c, false, m, n, ldc, step_c, true)};
     if (handle->workspace) uses.push_back(device_use(handle->workspace, 1, true));
     else outside_capture("cuBLAS allocates a workspace during a capture");
-    submit(handle->stream, true, uses, [=, alpha = *alpha * (1 + setting("STAND_IN_BROKEN_CUBLAS", 0)), beta = *beta, tf32 = handle->math == 3] {
-        for (size_t j = 0; j < size_t(n); j++) {
-            for (size_t i = 0; i < size_t(m); i++) {
-                double sum = 0;
-                for (size_t l = 0; l < size_t(k); l++)
-                    sum += double(factor(a[turn_a ? l + i * lda : i + l * lda], tf32)) * factor(b[turn_b ? j + l * ldb : l + j * ldb], tf32);
-                blend(c[i + j * ldc], alpha, sum, beta);
-            }
+    bool tf32 = handle->math == 3 && architecture(handle->gpu) >= 80;
+    submit(handle->stream, true, uses, [=, alpha = *alpha * (1 + setting("STAND_IN_BROKEN_CUBLAS", 0)), beta = *beta] {
+        for (size_t at = 0; at < size_t(batch) * n * m; at++) {
+            size_t i = at % m, j = at / m % n, item = at / m / n;
+            const float *left = a + item * step_a, *right = b + item * step_b;
+            double sum = 0;
+            for (size_t l = 0; l < size_t(k); l++)
+                sum += double(factor(left[turn_a ? l + i * lda : i + l * lda], tf32)) * factor(right[turn_b ? j + l * ldb : l + j * ldb], tf32);
+            blend(c[item * step_c + i + j * ldc], alpha, sum, beta);
         }
     });
 })
+API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
+                       const float* b, int ldb, const float* beta, float* c, int ldc) {
+    return cublasSgemmStridedBatched(handle, turn_a, turn_b, m, n, k, alpha, a, lda, 0, b, ldb, 0, beta, c, ldc, 0, 1);
+}
 
 // A tensor, or a filter with n outputs.
 struct Tensor {
@@ -67,7 +81,7 @@ struct Tensor {
 
 struct Convolution {
     int pad[2], stride[2], dilation[2], mode, math = 0, groups = 1;
-    // Of the passes that have run outside a capture.
+    // Of the passes and algorithms that have run outside a capture.
     int warm = 0;
 };
 
@@ -84,6 +98,7 @@ struct Problem {
     Pass pass;
     Tensor x, w, y;
     Convolution conv;
+    bool tf32 = conv.math != 3 && architecture(gpu()) >= 80;
 
     Problem(Pass pass, Tensor* x, Tensor* w, Convolution* conv, Tensor* y) : pass(pass), x(*x), w(*w), y(*y), conv(*conv) {
         require(!x->filter && w->filter && !y->filter, "descriptors are in the wrong order");
@@ -91,15 +106,20 @@ struct Problem {
         require(x->n == y->n && x->c == w->c * conv->groups && y->c == w->n && w->n % conv->groups == 0 && y->h == size(0, x->h, w->h) && y->w == size(1, x->w, w->w), "a convolution's shapes disagree");
     }
 
-    // The two algorithms that take channels-last filters; the backward passes' first uses atomics.
-    bool supports(int algorithm) const { return algorithm == 0 || algorithm == 1; }
-    bool deterministic(int algorithm) const { return pass == FORWARD || algorithm == 1; }
-    size_t workspace(int algorithm) const { return algorithm == 1 ? 4 * w.len() + 2 : 0; }
+    // The non-fused one, for small dense filters. The backward passes' algorithm 0 uses atomics.
+    int winograd() const { return pass == FORWARD ? 7 : 5; }
+    bool suits_winograd() const { return w.h == 3 && w.w == 3 && conv.stride[0] * conv.stride[1] * conv.dilation[0] * conv.dilation[1] * conv.groups == 1; }
+    bool supports(int algorithm) const { return algorithm == 0 || algorithm == 1 || (algorithm == winograd() && suits_winograd()); }
+    bool deterministic(int algorithm) const { return pass == FORWARD || algorithm != 0; }
+    size_t workspace(int algorithm) const {
+        if (algorithm == winograd()) return 4 * (x.len() + y.len()) + (setting("STAND_IN_WINOGRAD_MEGABYTES", 0) << 20);
+        return algorithm == 1 ? 4 * w.len() + 2 : 0;
+    }
 
     void rate(int wanted, int* found, Rating* ratings) const {
         outside_capture("an algorithm is chosen during a capture");
-        int order[] = {2, pass == FORWARD, pass != FORWARD};
-        for (*found = 0; *found < std::min(wanted, 3); ++*found) {
+        int order[] = {2, pass == FORWARD ? winograd() : 0, pass == FORWARD ? 1 : winograd(), pass != FORWARD};
+        for (*found = 0; *found < std::min(wanted, 4); ++*found) {
             int a = order[*found];
             ratings[*found] = {a, supports(a) ? 0 : CUDNN_NOT_SUPPORTED, -1, workspace(a), deterministic(a), conv.math, {}};
         }
@@ -112,7 +132,7 @@ struct Problem {
         std::vector<double> t[3];
         for (int i = 0; i < 3; i++) {
             t[i].resize(lens[i]);
-            for (size_t j = 0; j < lens[i] && i != out; j++) t[i][j] = factor(values[i][j], conv.math != 3);
+            for (size_t j = 0; j < lens[i] && i != out; j++) t[i][j] = factor(values[i][j], tf32);
         }
         for (int i = 0; i < y.n * y.h * y.w; i++) {
             int n = i / y.w / y.h, p = i / y.w % y.h, q = i % y.w;
@@ -134,17 +154,20 @@ struct Problem {
     }
 
     int run(Library* handle, Convolution* original, int algorithm, float alpha, float beta, float* xv, float* wv, float* yv, char* room, size_t size) const {
-        if (!supports(algorithm)) return CUDNN_NOT_SUPPORTED;
-        if (!(original->warm >> pass & 1)) outside_capture("cuDNN loads a kernel during a capture");
-        original->warm |= 1 << pass;
+        if (!supports(algorithm) || (algorithm == winograd() && setting("STAND_IN_WINOGRAD_REFUSES", 0))) return CUDNN_NOT_SUPPORTED;
+        if (!(original->warm >> (8 * pass + algorithm) & 1)) outside_capture("cuDNN loads a kernel during a capture");
+        original->warm |= 1 << (8 * pass + algorithm);
         require(size >= workspace(algorithm), "cuDNN's workspace is too small");
         require((uintptr_t(xv) | uintptr_t(wv) | uintptr_t(yv) | uintptr_t(room)) % 16 == 0, "cuDNN gets a pointer that is not aligned");
         std::vector<Use> uses{device_use(xv, 4 * x.len(), pass == DATA), device_use(wv, 4 * w.len(), pass == FILTER), device_use(yv, 4 * y.len(), pass == FORWARD)};
         if (size) uses.push_back(device_use(room, size, true));
         submit(handle->stream, true, uses, [=, problem = *this] {
-            std::fill_n(room, size, char(0xff));
+            std::fill_n(room, std::min<size_t>(size, 1 << 20), char(0xff));
             float* values[] = {xv, wv, yv};
-            problem.compute(values, alpha, beta, problem.deterministic(algorithm) ? 0 : getpid() % 97 * 1e-7);
+            // Each algorithm rounds in a way of its own.
+            problem.compute(values, alpha, beta, !problem.deterministic(algorithm) ? getpid() % 97 * 1e-7 : algorithm == problem.winograd() ? 3e-8 : 0);
+            long slow = setting("STAND_IN_SLOW_WINOGRAD", 0);
+            if (slow && problem.deterministic(algorithm) && (slow > 0) == (algorithm == problem.winograd())) machine.ahead += std::chrono::seconds(1);
         });
         return 0;
     }
@@ -155,9 +178,9 @@ static void describe(Tensor* tensor, bool filter, int format, int type, int n, i
     *tensor = {filter, format == 1, n, c, h, w};
 }
 
-API size_t cudnnGetVersion() { return 91200; }
+API size_t cudnnGetVersion() { return setting("STAND_IN_CUDNN", 91200); }
 API size_t cudnnGetCudartVersion() { return 1000 * setting("STAND_IN_CUDNN_CUDA", setting("STAND_IN_CUDA", 13)); }
-API const char* cudnnGetErrorString(int) { return machine.fault.c_str(); }
+API const char* cudnnGetErrorString(int status) { return status == CUDNN_NOT_SUPPORTED ? "CUDNN_STATUS_NOT_SUPPORTED" : machine.fault.c_str(); }
 API int cudnnCreate(Library** handle) CALL(CUDNN_FAILED, *handle = new Library{gpu()})
 API int cudnnDestroy(Library* handle) CALL(CUDNN_FAILED, delete handle)
 API int cudnnSetStream(Library* handle, Stream* stream) CALL(CUDNN_FAILED, handle->stream = stream)

@@ -78,13 +78,14 @@ API int cuInit(unsigned flags) CALL(0, require(flags == 0, "cuInit takes no flag
 API int cuDriverGetVersion(int* version) CALL(0, *version = 1000 * setting("STAND_IN_CUDA", 13))
 API int cuDeviceGetCount(int* count) CALL(0, check_device(0); *count = setting("STAND_IN_GPUS", 8))
 API int cuDeviceGet(int* device, int ordinal) CALL(0, check_device(ordinal); *device = ordinal)
-API int cuDeviceGetName(char* name, int len, int device) CALL(0, check_device(device); snprintf(name, len, "Stand-in on the host"))
+API int cuDeviceGetName(char* name, int len, int device) CALL(0, check_device(device); snprintf(name, len, "Stand-in on the host, as sm_%d", architecture(device)))
+API int cuDeviceGetPCIBusId(char* id, int len, int device) CALL(0, check_device(device); snprintf(id, len, "FFFF:%02X:00.0", 0xA0 + device))
+API int cuDeviceCanAccessPeer(int* can, int device, int peer) CALL(0, check_device(device); check_device(peer); *can = device != peer && device / 4 == peer / 4)
 API int cuDeviceTotalMem_v2(size_t* bytes, int device) CALL(0, check_device(device); *bytes = capacity())
 API int cuDeviceGetAttribute(int* value, int attribute, int device) CALL(0, {
     check_device(device);
     require(attribute == 75 || attribute == 76, "this attribute is not modelled");
-    long architecture = setting("STAND_IN_ARCHITECTURE", 86);
-    *value = attribute == 75 ? architecture / 10 : architecture % 10;
+    *value = attribute == 75 ? architecture(device) / 10 : architecture(device) % 10;
 })
 API int cuDevicePrimaryCtxRetain(intptr_t* context, int device) CALL(0, check_device(device); publish_counts(device); *context = device + 1)
 API int cuCtxSetCurrent(intptr_t context) CALL(0, current_gpu = context - 1)
@@ -147,8 +148,15 @@ API int cuEventCreate(Event** event, unsigned flags) CALL(0, gpu(); machine.coun
 API int cuEventDestroy_v2(Event* event) CALL(0, delete event)
 API int cuEventRecord(Event* event, Stream* stream) CALL(0, {
     auto time = std::make_shared<std::chrono::steady_clock::time_point>();
-    issue(stream, {}, [time] { return *time = std::chrono::steady_clock::now(), true; });
+    issue(stream, {}, [time] { return *time = std::chrono::steady_clock::now() + machine.ahead, true; });
     *event = Event{event->timed, stream, stream->issued(), stream->clock, time};
+})
+// Only an external record becomes a node of the graph, and so holds a time after each launch.
+API int cuEventRecordWithFlags(Event* event, Stream* stream, unsigned flags) CALL(0, {
+    require(flags == 1 && stream->capture, "an external record is only valid within a capture", 401);
+    auto time = std::make_shared<std::chrono::steady_clock::time_point>();
+    stream->capture->nodes.push_back([time] { *time = std::chrono::steady_clock::now() + machine.ahead; });
+    stream->capture->recorders.push_back([=](Stream* on) { *event = Event{event->timed, on, on->issued(), on->clock, time}; });
 })
 API int cuEventSynchronize(Event* event) CALL(0, {
     outside_capture("an event is awaited during a capture");
@@ -193,13 +201,16 @@ API int cuGraphLaunch(Executable* graph, Stream* stream) CALL(0, {
         for (auto& node : graph->nodes) node();
         return true;
     });
+    for (auto& record : (*graph)->recorders) record(stream);
 })
 
-// The image is the path of a shared library; see nvrtc.cpp.
+// The image names its target and a shared library; see nvrtc.cpp. Machine code runs on later GPUs
+// of the same major version, and PTX on all later ones.
 API int cuModuleLoadData(void** module, const char* image) CALL(0, {
-    gpu();
+    int own = architecture(gpu()), target = atoi(strchr(image, '_') + 1);
     outside_capture("a module is loaded during a capture");
-    require((*module = dlopen(image, RTLD_NOW)), "an image is not valid", 200);
+    require(target <= own && (image[0] == 'c' || target / 10 == own / 10), "no kernel image is available for this GPU", 209);
+    require((*module = dlopen(strchr(image, ' ') + 1, RTLD_NOW)), "an image is not valid", 200);
 })
 API int cuModuleUnload(void*) CALL(0, synchronize_device(lock))
 API int cuModuleGetFunction(void** function, void* module, const char* name) CALL(0, {

@@ -7,7 +7,9 @@
 // A fault is printed, counted, and fails every later call.
 //
 // STAND_IN_GPUS (8), STAND_IN_MEGABYTES (1024), STAND_IN_CUDA (13), STAND_IN_CUDNN_CUDA (the same),
-// STAND_IN_ARCHITECTURE (86) and STAND_IN_BROKEN_CUBLAS (0) describe the machine.
+// STAND_IN_ARCHITECTURE (86; or a list, which the GPUs take in turn) and STAND_IN_BROKEN_CUBLAS (0)
+// describe the machine. nccl.cpp and algebra.cpp have more settings.
+// STAND_IN_LAUNCH_MILLISECONDS (0) is what a direct launch adds to the GPU's clock.
 // With STAND_IN_SERIAL=1 a GPU runs all its streams as one queue, as CUDA promises no more.
 // Each process keeps its counts in the folder STAND_IN_COUNTS, and lists the kernels that it loads
 // in the file STAND_IN_KERNELS.
@@ -41,8 +43,14 @@ inline long setting(const char* name, long fallback) {
     return text ? atol(text) : fallback;
 }
 
+inline int architecture(int gpu) {
+    std::vector<int> list;
+    for (char* text = getenv("STAND_IN_ARCHITECTURE"); text && *text; text += *text == ',') list.push_back(strtol(text, &text, 10));
+    return list.empty() ? 86 : list[gpu % list.size()];
+}
+
 // In the order of `Counts` in mod.rs.
-enum Count { GRAPH_LAUNCHES, DIRECT_LAUNCHES, ALLOCATIONS, DEVICE_SYNCS, STREAM_SYNCS, PAGEABLE_COPIES, SENDS, RECEIVES, ABORTS, FAULTS, COUNTS };
+enum Count { GRAPH_LAUNCHES, DIRECT_LAUNCHES, ALLOCATIONS, DEVICE_SYNCS, STREAM_SYNCS, PAGEABLE_COPIES, SENDS, RECEIVES, ABORTS, FAULTS, TRANSFER_BLOCKS, COUNTS };
 
 struct Stream;
 // For each stream, how many of its operations are known to come before.
@@ -64,6 +72,8 @@ struct Use {
 struct Graph {
     std::vector<std::function<void()>> nodes;
     std::vector<Use> uses;
+    // Each launch calls these, as it is issued.
+    std::vector<std::function<void(Stream*)>> recorders;
     bool spoiled = false;
 };
 
@@ -86,6 +96,8 @@ struct Machine {
     std::map<int, Stream*> last_issued;
     Clock host;
     std::string fault;
+    // How far the GPU's clock is ahead of the host's, by work that only poses as slow.
+    std::chrono::milliseconds ahead{0};
     uint64_t* counts = new uint64_t[COUNTS]();
 };
 inline Machine& machine = *new Machine;
@@ -194,5 +206,6 @@ inline void submit(Stream* stream, bool kernel, const std::vector<Use>& uses, st
         return;
     }
     machine.counts[DIRECT_LAUNCHES] += kernel;
-    issue(stream, uses, [work] { return work(), true; });
+    static std::chrono::milliseconds launch(setting("STAND_IN_LAUNCH_MILLISECONDS", 0));
+    issue(stream, uses, [=] { return machine.ahead += kernel * launch, work(), true; });
 }

@@ -67,6 +67,8 @@ pub struct Counts {
     pub receives: u64,
     pub aborts: u64,
     pub faults: u64,
+    /// The most blocks, each on an SM of its own, that a transfer may take.
+    pub transfer_blocks: u64,
 }
 
 pub struct Process {

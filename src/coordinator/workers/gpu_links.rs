@@ -1,63 +1,90 @@
-//! Which neighbours are joined by NCCL, and how they find each other.
+//! Joins neighbours by NCCL where that works. Any other link goes through host memory.
 
 use futures_util::future::{try_join, try_join_all};
+use serde::de::DeserializeOwned;
 
 use super::group::Worker;
-
 use crate::device::cuda::LinkId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::link::{LinkCost, Route, Side};
-use crate::worker::protocol::Task;
+use crate::worker::protocol::{NcclEnd, Task};
 
-/// For each stage and the next: a fresh id, if NCCL joins them.
+/// For each loaded stage and the next: whether NCCL now joins them.
+pub async fn join(stages: &[&Worker]) -> Result<Vec<bool>> {
+    Ok(on_each_link::<()>(stages, Task::JoinNccl).await?.iter().map(Option::is_some).collect())
+}
+
+// TEMPORARY
+pub async fn link_ids(stages: &[&Worker]) -> Result<Vec<Option<LinkId>>> {
+    let blank = || postcard::from_bytes(&[0]).unwrap();
+    Ok(join(stages).await?.into_iter().map(|joined| joined.then(blank)).collect())
+}
+
+pub fn of_stage(_: &[Option<LinkId>], _: usize) -> Vec<(Side, LinkId)> {
+    Vec::new()
+}
+// END
+
+/// For each stage and the next: the cost of their NCCL link, if they can have one.
+pub async fn time_links(stages: &[&Worker]) -> Result<Vec<Option<LinkCost>>> {
+    on_each_link(stages, Task::ProbeNccl).await
+}
+
+/// Every even link comes first, so that a chain of any length takes two rounds.
 ///
 /// NCCL refuses two ranks on one GPU, and a receive that spins would take its time from any other
 /// stage there. So both stages must have their GPU to themselves.
-pub async fn link_ids(stages: &[&Worker]) -> Result<Vec<Option<LinkId>>> {
+async fn on_each_link<T: DeserializeOwned + Send + 'static>(
+    stages: &[&Worker],
+    task: fn(NcclEnd) -> Task,
+) -> Result<Vec<Option<T>>> {
     let owns_a_gpu = |worker: &&Worker| {
         let sharers = stages.iter().filter(|other| other.device.is_same(&worker.device));
         worker.device.nccl && sharers.count() == 1
     };
-    try_join_all(stages.windows(2).map(async |pair| match pair.iter().all(owns_a_gpu) {
-        true => pair[0].control.perform(Task::MakeLinkId).await.map(Some),
-        false => Ok(None),
-    }))
-    .await
-}
-
-/// A stage's NCCL links in the order in which to connect them. Every even link comes first, so
-/// that a chain of any length is up after two rounds.
-pub fn of_stage(ids: &[Option<LinkId>], stage: usize) -> Vec<(Side, LinkId)> {
-    let left = stage.checked_sub(1).and_then(|link| ids[link].clone()).map(|id| (Side::Left, id));
-    let right = ids.get(stage).cloned().flatten().map(|id| (Side::Right, id));
-    if stage.is_multiple_of(2) { [right, left] } else { [left, right] }
-        .into_iter()
-        .flatten()
-        .collect()
-}
-
-/// For each stage and the next: the cost of their NCCL link, if they have one.
-pub async fn time_links(stages: &[&Worker]) -> Result<Vec<Option<LinkCost>>> {
-    let ids = link_ids(stages).await?;
-    let mut costs = vec![None; ids.len()];
+    let mut results: Vec<_> = stages.windows(2).map(|_| None).collect();
     for parity in 0..2 {
-        let round = costs.iter_mut().zip(&ids).zip(stages.windows(2)).skip(parity).step_by(2);
-        try_join_all(round.map(async |((cost, id), pair)| -> Result<()> {
-            let Some(id) = id else { return Ok(()) };
-            let route = Route::new(&pair[1].device.address, 0, 1);
-            let task = |side| Task::ProbeNccl { route: route.clone(), id: id.clone(), side };
-            let (left, right) = (&pair[0].control, &pair[1].control);
-            *cost = Some(
-                try_join(
-                    left.perform(task(Side::Right)),
-                    right.perform::<LinkCost>(task(Side::Left)),
-                )
-                .await?
-                .0,
-            );
-            Ok(())
+        let round = results.iter_mut().zip(stages.windows(2)).skip(parity).step_by(2);
+        let round = round.filter(|(_, pair)| pair.iter().all(owns_a_gpu));
+        try_join_all(round.map(async |(result, pair)| {
+            on_link(pair[0], pair[1], task).await.map(|found| *result = found)
         }))
         .await?;
     }
-    Ok(costs)
+    Ok(results)
+}
+
+/// Gives `task` to both ends. If NCCL fails them, it says why and returns none.
+async fn on_link<T: DeserializeOwned + Send + 'static>(
+    left: &Worker,
+    right: &Worker,
+    task: fn(NcclEnd) -> Task,
+) -> Result<Option<T>> {
+    let to = &right.device.address;
+    let cause = match left.control.perform::<Option<LinkId>>(Task::MakeLinkId(to.clone())).await {
+        Ok(None) => return Ok(None),
+        Ok(Some(id)) => {
+            let route = Route::new(to, 0, 1);
+            let end = |neighbour| task(NcclEnd { neighbour, route: route.clone(), id: id.clone() });
+            let verdicts = try_join(
+                left.control.perform::<Result<T>>(end(Side::Right)),
+                right.control.perform::<Result<T>>(end(Side::Left)),
+            );
+            match verdicts.await? {
+                (Ok(result), Ok(_)) => return Ok(Some(result)),
+                // The end that fails hangs up on the other.
+                (Err(Error::LinkClosed), Err(cause)) | (Err(cause), Err(_)) => cause,
+                // They cannot disagree unless the link between them broke.
+                _ => return Err(Error::LinkClosed),
+            }
+        }
+        Err(cause @ Error::Device(_)) => cause,
+        Err(other) => return Err(other),
+    };
+    tracing::warn!(
+        "the link from {} to {} goes through host memory, which is slower: {cause}",
+        left.device.spec,
+        right.device.spec
+    );
+    Ok(None)
 }

@@ -3,7 +3,9 @@
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use super::api::{self, Cublas, Handle, output};
+use cudarc::cublas::sys::{cublasHandle_t, cublasMath_t, cublasOperation_t};
+
+use super::api::{call, output, pointer};
 use super::cudnn::{Operands, Pass};
 use super::driver::Stream;
 use super::memory::Memory;
@@ -19,24 +21,30 @@ pub fn is_linear(shape: &ConvShape) -> bool {
 }
 
 pub struct Products {
-    api: &'static Cublas,
-    handle: Handle,
+    handle: cublasHandle_t,
     stream: Rc<Stream>,
     workspace: Memory,
 }
 
 impl Products {
-    pub fn new(api: &'static Cublas, stream: &Rc<Stream>, tf32: bool) -> Result<Self> {
+    pub fn new(stream: &Rc<Stream>, tf32: bool) -> Result<Self> {
         let workspace = Memory::new(stream, WORKSPACE_BYTES / 4)?;
-        let math = if tf32 { api::CUBLAS_TF32_TENSOR_OP_MATH } else { api::CUBLAS_DEFAULT_MATH };
+        let math = match tf32 {
+            true => cublasMath_t::CUBLAS_TF32_TENSOR_OP_MATH,
+            false => cublasMath_t::CUBLAS_DEFAULT_MATH,
+        };
         // SAFETY: `this` keeps the stream and the workspace alive for as long as the handle.
         unsafe {
-            let handle = output(|handle| api.cublasCreate_v2(handle))?;
-            let this = Self { api, handle, stream: stream.clone(), workspace };
+            let handle = output(|handle| call!(cublasCreate_v2(handle)))?;
+            let this = Self { handle, stream: stream.clone(), workspace };
             // In this order: setting the stream resets the workspace.
-            api.cublasSetStream_v2(handle, stream.handle)?;
-            api.cublasSetWorkspace_v2(handle, this.workspace.span.address, WORKSPACE_BYTES)?;
-            api.cublasSetMathMode(handle, math)?;
+            call!(cublasSetStream_v2(handle, stream.handle.cast()))?;
+            call!(cublasSetWorkspace_v2(
+                handle,
+                pointer(this.workspace.span.address),
+                WORKSPACE_BYTES
+            ))?;
+            call!(cublasSetMathMode(handle, math))?;
             Ok(this)
         }
     }
@@ -52,7 +60,7 @@ impl Products {
         let [batch, inputs, outputs] =
             [shape.input.batch, shape.input.channels, shape.output.channels].map(|n| n as c_int);
         let (x, w, y) = ((x.address, inputs), (weight.address, inputs), (y.address, outputs));
-        let (plain, turned) = (api::CUBLAS_OP_N, api::CUBLAS_OP_T);
+        let (plain, turned) = (cublasOperation_t::CUBLAS_OP_N, cublasOperation_t::CUBLAS_OP_T);
         let (a, a_form, b, b_form, c, [m, n, k]) = match pass {
             Pass::Forward => (w, turned, x, plain, y, [outputs, batch, inputs]),
             Pass::InputGradient => (w, plain, y, plain, x, [inputs, batch, outputs]),
@@ -60,7 +68,7 @@ impl Products {
         };
         // SAFETY: the handle is alive, and cuBLAS reads the two factors before it returns.
         unsafe {
-            self.api.cublasSgemm_v2(
+            call!(cublasSgemm_v2(
                 self.handle,
                 a_form,
                 b_form,
@@ -68,14 +76,14 @@ impl Products {
                 n,
                 k,
                 &1.0,
-                a.0,
+                pointer(a.0),
                 a.1,
-                b.0,
+                pointer(b.0),
                 b.1,
                 &0.0,
-                c.0,
+                pointer(c.0),
                 c.1,
-            )
+            ))
         }
     }
 }
@@ -83,6 +91,6 @@ impl Products {
 impl Drop for Products {
     fn drop(&mut self) {
         // SAFETY: the handle is ours.
-        self.stream.context.release(|_| unsafe { self.api.cublasDestroy_v2(self.handle) });
+        self.stream.context.release(|| unsafe { call!(cublasDestroy_v2(self.handle)) });
     }
 }

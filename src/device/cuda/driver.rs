@@ -6,7 +6,12 @@ use std::rc::Rc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::api::{self, Driver, Handle, output};
+use cudarc::driver::sys::{
+    CUcontext, CUevent, CUevent_flags, CUgraphExec, CUresult, CUstream, CUstream_flags,
+    CUstreamCaptureMode,
+};
+
+use super::api::{self, Status, call, output};
 use super::libraries::{self, GpuInfo};
 use super::memory::Span;
 use crate::error::{Error, Result};
@@ -18,9 +23,8 @@ const ABORT_HEAD_START: Duration = Duration::from_millis(50);
 
 /// A GPU's primary context, which NVIDIA's libraries share. A thread works with one GPU at a time.
 pub struct Context {
-    pub api: &'static Driver,
     pub info: &'static GpuInfo,
-    handle: Handle,
+    handle: CUcontext,
     /// Those still running, and their deadlines.
     aborts: RefCell<Vec<(JoinHandle<()>, Instant)>>,
 }
@@ -35,29 +39,29 @@ impl Context {
                 system.gpus.len() - 1
             ))
         })?;
-        let api = &system.driver.api;
         // SAFETY: each call gets what the one before it made.
         let handle = unsafe {
-            let device = output(|device| api.cuDeviceGet(device, ordinal as c_int))?;
-            let handle = output(|context| api.cuDevicePrimaryCtxRetain(context, device))?;
-            api.cuCtxSetCurrent(handle)?;
+            let device = output(|device| call!(cuDeviceGet(device, ordinal as c_int)))?;
+            let handle = output(|context| call!(cuDevicePrimaryCtxRetain(context, device)))?;
+            call!(cuCtxSetCurrent(handle))?;
             handle
         };
-        Ok(Rc::new(Self { api, info, handle, aborts: RefCell::default() }))
+        Ok(Rc::new(Self { info, handle, aborts: RefCell::default() }))
     }
 
     pub fn free_bytes(&self) -> Result<u64> {
         let mut total = 0;
         // SAFETY: it writes the two numbers.
-        Ok(output(|free| unsafe { self.api.cuMemGetInfo_v2(free, &raw mut total) })? as u64)
+        Ok(output(|free| unsafe { call!(cuMemGetInfo_v2(free, &raw mut total)) })? as u64)
     }
 
     /// Runs `abort` beside any others: each may wait for the kernels that the others stop.
     pub fn abort_in_background(&self, abort: impl FnOnce() + Send + 'static) {
-        let (api, context, start) = (self.api, self.handle.expose_provenance(), Instant::now());
+        let (context, start) = (self.handle.expose_provenance(), Instant::now());
         let spawned = std::thread::Builder::new().spawn(move || {
             // SAFETY: the context is never released.
-            let _ = unsafe { api.cuCtxSetCurrent(std::ptr::with_exposed_provenance_mut(context)) };
+            let _ =
+                unsafe { call!(cuCtxSetCurrent(std::ptr::with_exposed_provenance_mut(context))) };
             abort();
         });
         let Ok(thread) = spawned else { return };
@@ -65,12 +69,17 @@ impl Context {
         self.aborts.borrow_mut().push((thread, start + ABORT_DEADLINE));
     }
 
-    /// Frees something, unless a transfer could not be stopped: freeing would wait for it for ever.
-    pub fn release(&self, free: impl FnOnce(&Driver) -> Result<()>) {
+    /// Waits for the aborts, and says whether all of them have ended in time.
+    pub fn finish_aborts(&self) -> bool {
         self.aborts.borrow_mut().retain(|(thread, deadline)| !ends_by(thread, *deadline));
-        if self.aborts.borrow().is_empty() {
+        self.aborts.borrow().is_empty()
+    }
+
+    /// Frees something, unless a transfer could not be stopped: freeing would wait for it for ever.
+    pub fn release(&self, free: impl FnOnce() -> Result<()>) {
+        if self.finish_aborts() {
             // After a fault every call fails, and that fault has been reported.
-            let _ = free(self.api);
+            let _ = free();
         }
     }
 }
@@ -97,7 +106,7 @@ pub fn poll(mut ready: impl FnMut() -> Result<bool>) -> Result<()> {
 /// A queue of work. It has no implicit order with any other stream.
 pub struct Stream {
     pub context: Rc<Context>,
-    pub(super) handle: Handle,
+    pub(super) handle: CUstream,
 }
 
 impl Stream {
@@ -111,35 +120,33 @@ impl Stream {
     }
 
     fn new(context: &Rc<Context>, priority: c_int) -> Result<Self> {
+        let flags = CUstream_flags::CU_STREAM_NON_BLOCKING as u32;
         // SAFETY: it writes one handle, and clamps the priority to what the GPU has.
-        let handle = output(|stream| unsafe {
-            context.api.cuStreamCreateWithPriority(stream, api::CU_STREAM_NON_BLOCKING, priority)
-        })?;
+        let handle =
+            output(|stream| unsafe { call!(cuStreamCreateWithPriority(stream, flags, priority)) })?;
         Ok(Self { context: context.clone(), handle })
     }
 
     pub fn synchronize(&self) -> Result<()> {
         // SAFETY: the stream is alive.
-        unsafe { self.context.api.cuStreamSynchronize(self.handle) }
+        unsafe { call!(cuStreamSynchronize(self.handle)) }
     }
 
     /// Later work waits for what `event` marks now, if anything.
     pub fn wait(&self, event: &Event) -> Result<()> {
         // SAFETY: both are alive.
-        unsafe { self.context.api.cuStreamWaitEvent(self.handle, event.handle, 0) }
+        unsafe { call!(cuStreamWaitEvent(self.handle, event.handle, 0)) }
     }
 
     pub fn record(&self, event: &Event) -> Result<()> {
         // SAFETY: both are alive.
-        unsafe { self.context.api.cuEventRecord(event.handle, self.handle) }
+        unsafe { call!(cuEventRecord(event.handle, self.handle)) }
     }
 
     pub fn copy(&self, from: Span, to: Span) -> Result<()> {
         assert_eq!(from.len, to.len);
         // SAFETY: it touches no host memory.
-        unsafe {
-            self.context.api.cuMemcpyDtoDAsync_v2(to.address, from.address, to.bytes(), self.handle)
-        }
+        unsafe { call!(cuMemcpyDtoDAsync_v2(to.address, from.address, to.bytes(), self.handle)) }
     }
 
     pub fn zero(&self, span: Span) -> Result<()> {
@@ -147,7 +154,7 @@ impl Stream {
             return Ok(());
         }
         // SAFETY: it touches no host memory.
-        unsafe { self.context.api.cuMemsetD32Async(span.address, 0, span.len, self.handle) }
+        unsafe { call!(cuMemsetD32Async(span.address, 0, span.len, self.handle)) }
     }
 
     /// Copies from ordinary memory and waits, which is too slow for anything done for each sample.
@@ -158,11 +165,8 @@ impl Stream {
         }
         // SAFETY: `values` has that many bytes, and is borrowed until the copy is over.
         unsafe {
-            self.context.api.cuMemcpyHtoDAsync_v2(
-                to.address,
-                values.as_ptr().cast(),
-                to.bytes(),
-                self.handle,
+            call!(
+                cuMemcpyHtoDAsync_v2(to.address, values.as_ptr().cast(), to.bytes(), self.handle,)
             )
         }?;
         self.synchronize()
@@ -176,12 +180,12 @@ impl Stream {
         }
         // SAFETY: `values` has that many bytes, and a copy to pageable memory is over on return.
         unsafe {
-            self.context.api.cuMemcpyDtoHAsync_v2(
+            call!(cuMemcpyDtoHAsync_v2(
                 values.as_mut_ptr().cast(),
                 from.address,
                 from.bytes(),
                 self.handle,
-            )
+            ))
         }?;
         self.synchronize()?;
         Ok(values)
@@ -189,79 +193,77 @@ impl Stream {
 
     /// Records, without running it, what `work` puts on this stream.
     pub fn capture(&self, work: impl FnOnce() -> Result<()>) -> Result<Graph> {
-        let api = self.context.api;
+        let mode = CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL;
         // SAFETY: the capture ends on this thread whatever `work` returns, and the executable graph
         // does not need the one that it was made from.
         unsafe {
-            api.cuStreamBeginCapture_v2(self.handle, api::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL)?;
+            call!(cuStreamBeginCapture_v2(self.handle, mode))?;
             let worked = work();
             let made =
-                output(|graph| api.cuStreamEndCapture(self.handle, graph)).and_then(|graph| {
-                    let made = output(|made| api.cuGraphInstantiateWithFlags(made, graph, 0));
-                    api.cuGraphDestroy(graph)?;
+                output(|graph| call!(cuStreamEndCapture(self.handle, graph))).and_then(|graph| {
+                    let made = output(|made| call!(cuGraphInstantiateWithFlags(made, graph, 0)));
+                    call!(cuGraphDestroy(graph))?;
                     Ok(Graph { context: self.context.clone(), handle: made? })
                 });
             let graph = worked.and(made)?;
-            api.cuGraphUpload(graph.handle, self.handle)?;
+            call!(cuGraphUpload(graph.handle, self.handle))?;
             Ok(graph)
         }
     }
 
     pub fn replay(&self, graph: &Graph) -> Result<()> {
         // SAFETY: both are alive, and our graphs touch no host memory.
-        unsafe { self.context.api.cuGraphLaunch(graph.handle, self.handle) }
+        unsafe { call!(cuGraphLaunch(graph.handle, self.handle)) }
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, and work in flight keeps what it needs.
-        self.context.release(|api| unsafe { api.cuStreamDestroy_v2(self.handle) });
+        self.context.release(|| unsafe { call!(cuStreamDestroy_v2(self.handle)) });
     }
 }
 
 /// Marks the work that a stream had been given when it last recorded the event.
 pub struct Event {
     context: Rc<Context>,
-    handle: Handle,
+    handle: CUevent,
 }
 
 impl Event {
     pub fn new(context: &Rc<Context>) -> Result<Self> {
-        Self::with_flags(context, api::CU_EVENT_DISABLE_TIMING)
+        Self::with_flags(context, CUevent_flags::CU_EVENT_DISABLE_TIMING)
     }
 
     pub fn timed(context: &Rc<Context>) -> Result<Self> {
-        Self::with_flags(context, api::CU_EVENT_DEFAULT)
+        Self::with_flags(context, CUevent_flags::CU_EVENT_DEFAULT)
     }
 
-    fn with_flags(context: &Rc<Context>, flags: u32) -> Result<Self> {
+    fn with_flags(context: &Rc<Context>, flags: CUevent_flags) -> Result<Self> {
         // SAFETY: it writes one handle.
-        let handle = output(|event| unsafe { context.api.cuEventCreate(event, flags) })?;
+        let handle = output(|event| unsafe { call!(cuEventCreate(event, flags as u32)) })?;
         Ok(Self { context: context.clone(), handle })
     }
 
     pub fn is_done(&self) -> Result<bool> {
         // SAFETY: the event is alive.
-        match unsafe { (self.context.api.cuEventQuery)(self.handle) } {
-            0 => Ok(true),
-            api::CUDA_ERROR_NOT_READY => Ok(false),
-            status => Err(self.context.api.failure("work on the GPU", status)),
+        match unsafe { api::cuEventQuery(self.handle) } {
+            CUresult::CUDA_ERROR_NOT_READY => Ok(false),
+            status => status.check("work on the GPU").map(|()| true),
         }
     }
 
     /// Never returns if the work waits for a neighbour that has died.
     pub fn synchronize(&self) -> Result<()> {
         // SAFETY: the event is alive.
-        unsafe { self.context.api.cuEventSynchronize(self.handle) }
+        unsafe { call!(cuEventSynchronize(self.handle)) }
     }
 
     /// Both must be timed and done.
     pub fn seconds_since(&self, start: &Self) -> Result<f64> {
         // SAFETY: both are alive, and it writes one number.
-        let milliseconds = output(|time| unsafe {
-            self.context.api.cuEventElapsedTime(time, start.handle, self.handle)
-        })?;
+        let milliseconds =
+            output(|time| unsafe { call!(cuEventElapsedTime(time, start.handle, self.handle)) })?;
         Ok(f64::from(milliseconds) / 1e3)
     }
 }
@@ -269,19 +271,19 @@ impl Event {
 impl Drop for Event {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, and work in flight keeps what it needs.
-        self.context.release(|api| unsafe { api.cuEventDestroy_v2(self.handle) });
+        self.context.release(|| unsafe { call!(cuEventDestroy_v2(self.handle)) });
     }
 }
 
 /// Captured work. Its addresses and scalars are frozen, and it keeps no memory alive.
 pub struct Graph {
     context: Rc<Context>,
-    handle: Handle,
+    handle: CUgraphExec,
 }
 
 impl Drop for Graph {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, and a launch in flight keeps what it needs.
-        self.context.release(|api| unsafe { api.cuGraphExecDestroy(self.handle) });
+        self.context.release(|| unsafe { call!(cuGraphExecDestroy(self.handle)) });
     }
 }

@@ -4,11 +4,13 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::ffi::{CStr, CString, c_int};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::ptr::{from_ref, null, null_mut};
 use std::rc::Rc;
 
-use super::api::{self, Handle, Nvrtc, output};
+use cudarc::driver::sys::{CUfunction, CUmodule};
+
+use super::api::{self, call, output};
 use super::driver::{Context, Stream};
 use super::memory::Span;
 use crate::error::{Error, Result};
@@ -33,20 +35,20 @@ pub struct Compiled {
     pub warnings: String,
 }
 
-pub fn architectures(nvrtc: &Nvrtc) -> Result<Vec<c_int>> {
+/// Like [`compile`], it needs the libraries open.
+pub fn architectures() -> Result<Vec<c_int>> {
     // SAFETY: the list has the length that NVRTC asks for.
     unsafe {
-        let mut list = vec![0; output(|count| nvrtc.nvrtcGetNumSupportedArchs(count))? as usize];
-        nvrtc.nvrtcGetSupportedArchs(list.as_mut_ptr())?;
+        let mut list = vec![0; output(|count| call!(nvrtcGetNumSupportedArchs(count)))? as usize];
+        call!(nvrtcGetSupportedArchs(list.as_mut_ptr()))?;
         Ok(list)
     }
 }
 
 /// Machine code, which any driver of the same major version loads. For a GPU that NVRTC does not
 /// know yet it is PTX, which the driver compiles.
-pub fn compile(nvrtc: &Nvrtc, architecture: c_int) -> Result<Compiled> {
-    let Some(nearest) = architectures(nvrtc)?.into_iter().filter(|&a| a <= architecture).max()
-    else {
+pub fn compile(architecture: c_int) -> Result<Compiled> {
+    let Some(nearest) = architectures()?.into_iter().filter(|&a| a <= architecture).max() else {
         return Err(Error::Device(format!(
             "this NVRTC no longer compiles for compute capability {}.{}; use CUDA 12 or a newer GPU",
             architecture / 10,
@@ -69,68 +71,79 @@ pub fn compile(nvrtc: &Nvrtc, architecture: c_int) -> Result<Compiled> {
     // SAFETY: the strings outlive the program, and each buffer has the size that NVRTC asks for.
     unsafe {
         let mut program = output(|program| {
-            nvrtc.nvrtcCreateProgram(
+            call!(nvrtcCreateProgram(
                 program,
                 source.as_ptr(),
                 c"kernels.cu".as_ptr(),
                 0,
                 null(),
                 null(),
-            )
+            ))
         })?;
-        type Size = unsafe fn(&Nvrtc, Handle, *mut usize) -> Result<()>;
-        type Fetch = unsafe fn(&Nvrtc, Handle, *mut std::ffi::c_char) -> Result<()>;
-        let fetch = |size: Size, fetch: Fetch| -> Result<Vec<u8>> {
-            let mut bytes = vec![0u8; output(|bytes| size(nvrtc, program, bytes))?];
-            fetch(nvrtc, program, bytes.as_mut_ptr().cast())?;
-            Ok(bytes)
-        };
-        let compiled = nvrtc.nvrtcCompileProgram(program, options.len() as c_int, options.as_ptr());
-        let log = fetch(Nvrtc::nvrtcGetProgramLogSize, Nvrtc::nvrtcGetProgramLog);
+        let compiled =
+            call!(nvrtcCompileProgram(program, options.len() as c_int, options.as_ptr()));
+        let log = fetch(&|bytes| call!(nvrtcGetProgramLogSize(program, bytes)), &|log| {
+            call!(nvrtcGetProgramLog(program, log))
+        });
         let warnings = api::written(&log.unwrap_or_default());
         let image = match compiled {
             Err(error) => Err(Error::Device(format!("{error}\n{warnings}"))),
-            Ok(()) if native => fetch(Nvrtc::nvrtcGetCUBINSize, Nvrtc::nvrtcGetCUBIN),
-            Ok(()) => fetch(Nvrtc::nvrtcGetPTXSize, Nvrtc::nvrtcGetPTX),
+            Ok(()) if native => {
+                fetch(&|bytes| call!(nvrtcGetCUBINSize(program, bytes)), &|image| {
+                    call!(nvrtcGetCUBIN(program, image))
+                })
+            }
+            Ok(()) => fetch(&|bytes| call!(nvrtcGetPTXSize(program, bytes)), &|image| {
+                call!(nvrtcGetPTX(program, image))
+            }),
         };
-        nvrtc.nvrtcDestroyProgram(&raw mut program)?;
+        call!(nvrtcDestroyProgram(&raw mut program))?;
         Ok(Compiled { image: image?, warnings })
     }
 }
 
+/// What `fill` writes, once `size` has said how long it is.
+fn fetch(
+    size: &dyn Fn(*mut usize) -> Result<()>,
+    fill: &dyn Fn(*mut c_char) -> Result<()>,
+) -> Result<Vec<u8>> {
+    let mut bytes = vec![0u8; output(size)?];
+    fill(bytes.as_mut_ptr().cast())?;
+    Ok(bytes)
+}
+
 /// A value that is laid out like the kernel's parameter.
 pub trait Argument {
-    fn pointer(&self) -> Handle;
+    fn pointer(&self) -> *mut c_void;
 }
 
 impl<T: bytemuck::NoUninit> Argument for T {
-    fn pointer(&self) -> Handle {
+    fn pointer(&self) -> *mut c_void {
         from_ref(self).cast_mut().cast()
     }
 }
 
 impl Argument for Span {
-    fn pointer(&self) -> Handle {
+    fn pointer(&self) -> *mut c_void {
         self.address.pointer()
     }
 }
 
 pub struct Kernels {
     context: Rc<Context>,
-    module: Handle,
-    functions: RefCell<HashMap<&'static CStr, Handle>>,
+    module: CUmodule,
+    functions: RefCell<HashMap<&'static CStr, CUfunction>>,
 }
 
 impl Kernels {
-    pub fn load(context: &Rc<Context>, nvrtc: &Nvrtc) -> Result<Self> {
-        let Compiled { image, warnings } = compile(nvrtc, context.info.architecture)?;
+    pub fn load(context: &Rc<Context>) -> Result<Self> {
+        let Compiled { image, warnings } = compile(context.info.architecture)?;
         if !warnings.is_empty() {
             tracing::debug!("NVRTC warns: {warnings}");
         }
         // SAFETY: the image is NVRTC's, whole.
-        let module = output(|module| unsafe {
-            context.api.cuModuleLoadData(module, image.as_ptr().cast())
-        })?;
+        let module =
+            output(|module| unsafe { call!(cuModuleLoadData(module, image.as_ptr().cast())) })?;
         Ok(Self { context: context.clone(), module, functions: RefCell::default() })
     }
 
@@ -142,7 +155,6 @@ impl Kernels {
         [x, y]: [usize; 2],
         arguments: [&dyn Argument; N],
     ) -> Result<()> {
-        let api = self.context.api;
         let mut functions = self.functions.borrow_mut();
         let mut pointers = arguments.map(Argument::pointer);
         // SAFETY: the module is alive, and the driver copies the arguments before it returns.
@@ -150,12 +162,12 @@ impl Kernels {
             let function = match functions.get(name) {
                 Some(&function) => function,
                 None => output(|function| {
-                    api.cuModuleGetFunction(function, self.module, name.as_ptr())
+                    call!(cuModuleGetFunction(function, self.module, name.as_ptr()))
                 })?,
             };
             functions.insert(name, function);
             let (arguments, threads) = (pointers.as_mut_ptr(), THREADS as u32);
-            api.cuLaunchKernel(
+            call!(cuLaunchKernel(
                 function,
                 x as u32,
                 y as u32,
@@ -167,7 +179,7 @@ impl Kernels {
                 stream.handle,
                 arguments,
                 null_mut(),
-            )
+            ))
         }
     }
 }
@@ -175,6 +187,6 @@ impl Kernels {
 impl Drop for Kernels {
     fn drop(&mut self) {
         // SAFETY: the module is ours, and the programs that used it are gone.
-        self.context.release(|api| unsafe { api.cuModuleUnload(self.module) });
+        self.context.release(|| unsafe { call!(cuModuleUnload(self.module)) });
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::api::{Address, output};
+use super::api::{Address, call, output};
 use super::driver::{Context, Event, Stream};
 use crate::error::Result;
 
@@ -38,7 +38,7 @@ impl Memory {
         let address = match len {
             0 => 0,
             // SAFETY: it writes one address.
-            _ => output(|address| unsafe { context.api.cuMemAlloc_v2(address, 4 * len) })?,
+            _ => output(|address| unsafe { call!(cuMemAlloc_v2(address, 4 * len)) })?,
         };
         let memory = Self { context, span: Span { address, len } };
         stream.zero(memory.span)?;
@@ -50,7 +50,7 @@ impl Drop for Memory {
     fn drop(&mut self) {
         if self.span.len > 0 {
             // SAFETY: the allocation is ours, and the driver waits for work in flight.
-            self.context.release(|api| unsafe { api.cuMemFree_v2(self.span.address) });
+            self.context.release(|| unsafe { call!(cuMemFree_v2(self.span.address)) });
         }
     }
 }
@@ -101,8 +101,8 @@ impl Pinned {
         let copied = Event::new(context)?;
         // SAFETY: the allocation has room for `len` values. It is never empty, which the driver refuses.
         let values = unsafe {
-            let values = output(|pointer| context.api.cuMemHostAlloc(pointer, 4 * len.max(1), 0))?
-                .cast::<f32>();
+            let values =
+                output(|pointer| call!(cuMemHostAlloc(pointer, 4 * len.max(1), 0)))?.cast::<f32>();
             values.write_bytes(0, len);
             values
         };
@@ -118,19 +118,19 @@ impl Pinned {
 
     pub fn upload(&mut self, stream: &Stream, to: &Shared) -> Result<()> {
         assert_eq!(to.span().len, self.len);
-        let (api, values) = (self.context.api, self.values.cast());
+        let values = self.values.cast();
         // SAFETY: the span has our length, and `copy` keeps the host away until it is over.
         self.copy(stream, to, |span| unsafe {
-            api.cuMemcpyHtoDAsync_v2(span.address, values, span.bytes(), stream.handle)
+            call!(cuMemcpyHtoDAsync_v2(span.address, values, span.bytes(), stream.handle))
         })
     }
 
     /// Of a longer message it takes the end.
     pub fn download(&mut self, stream: &Stream, from: &Shared) -> Result<()> {
-        let (api, values) = (self.context.api, self.values.cast::<std::ffi::c_void>());
+        let values = self.values.cast();
         // SAFETY: the span has our length, and `copy` keeps the host away until it is over.
         self.copy(stream, from, |span| unsafe {
-            api.cuMemcpyDtoHAsync_v2(values, span.address, span.bytes(), stream.handle)
+            call!(cuMemcpyDtoHAsync_v2(values, span.address, span.bytes(), stream.handle))
         })
     }
 
@@ -152,10 +152,10 @@ impl Pinned {
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        self.context.release(|api| {
+        self.context.release(|| {
             self.copied.synchronize()?;
             // SAFETY: the allocation is ours, and no copy is in flight.
-            unsafe { api.cuMemFreeHost(self.values.cast()) }
+            unsafe { call!(cuMemFreeHost(self.values.cast())) }
         });
     }
 }

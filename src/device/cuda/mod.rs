@@ -1,7 +1,8 @@
-//! An NVIDIA GPU as a device. Its libraries are loaded at run time, so building needs none.
+//! An NVIDIA GPU as a device. cudarc loads its libraries at run time, so building needs none.
 //!
 //! cuDNN runs convolutions, cuBLAS linear layers, and the kernels in `kernels/` everything else.
 
+mod alias;
 mod api;
 mod arguments;
 mod calls;
@@ -22,9 +23,9 @@ mod tests;
 use std::rc::Rc;
 
 pub use driver::{Context, Event, Stream, poll};
-pub use libraries::{Loaded, libraries, nccl, system};
+pub use libraries::{GpuInfo, Loaded, libraries, nccl, system};
 pub use memory::{Pinned, Shared};
-pub use nccl::{Communicator, LinkId, Watch};
+pub use nccl::{Communicator, LinkId, Watch, nccl_environment};
 pub use resident::Resident;
 
 use super::{Device, Executor};
@@ -51,13 +52,13 @@ pub struct Cuda {
 
 impl Cuda {
     pub fn new(ordinal: usize, graphs: bool, tf32: bool) -> Result<Self> {
-        let libraries = libraries()?;
+        libraries()?;
         let context = Context::open(ordinal)?;
         let stream = Rc::new(Stream::for_compute(&context)?);
         let gpu = Gpu {
-            kernels: kernels::Kernels::load(&context, &libraries.nvrtc.api)?,
-            convolutions: cudnn::Convolutions::new(&libraries.cudnn.api, &stream, tf32)?,
-            products: cublas::Products::new(&libraries.cublas.api, &stream, tf32)?,
+            kernels: kernels::Kernels::load(&context)?,
+            convolutions: cudnn::Convolutions::new(&stream, tf32)?,
+            products: cublas::Products::new(&stream, tf32)?,
             stream,
         };
         Ok(Self { gpu: Rc::new(gpu), graphs })
@@ -71,6 +72,19 @@ impl Cuda {
     pub fn load_overlapped(&self, program: &Program) -> Result<Resident> {
         Resident::new(self, program, LANES)
     }
+
+    /// The values that are free for cuDNN once the rest of a program has its memory.
+    fn room_for_workspace(&self, program: &Program) -> Result<usize> {
+        let rest = bytes_with_messages(&Layout::new(program, |_, _| Ok(0))?, program);
+        let room = self.free_memory()?.unwrap_or(0).saturating_sub(rest) as usize / 4;
+        // The layout rounds a workspace up, to less than this.
+        Ok(room & !0x3ff)
+    }
+}
+
+fn bytes_with_messages(layout: &Layout, program: &Program) -> u64 {
+    let messages: usize = MESSAGES.iter().map(|&space| program.space_len(space)).sum();
+    4 * (layout.len + LANES * messages) as u64
 }
 
 impl Device for Cuda {
@@ -107,11 +121,11 @@ impl Device for Cuda {
     }
 
     fn bytes_needed(&self, program: &Program) -> Result<u64> {
+        let room = self.room_for_workspace(program)?;
         let layout = Layout::new(program, |shape, pass| {
-            self.gpu.convolutions.expected_workspace(shape, pass)
+            self.gpu.convolutions.expected_workspace(shape, pass, room)
         })?;
-        let messages: usize = MESSAGES.iter().map(|&space| program.space_len(space)).sum();
-        Ok(4 * (layout.len + LANES * messages) as u64)
+        Ok(bytes_with_messages(&layout, program))
     }
 
     fn load(&self, program: &Program) -> Result<Box<dyn Executor>> {

@@ -12,7 +12,7 @@ use super::host::Links;
 use super::meter::{Activity, Meter};
 use super::state::Floats;
 use crate::device::Executor;
-use crate::device::cuda::{LANES, LinkId, Pinned, Resident, poll};
+use crate::device::cuda::{LANES, Pinned, Resident, poll};
 use crate::error::Result;
 use crate::link::{Header, NcclLinks, Side};
 use crate::program::{ALIGNMENT, Phase, Space};
@@ -43,19 +43,12 @@ pub struct GpuEngine {
 }
 
 impl GpuEngine {
-    /// Connects the NCCL links in the order given.
-    pub fn new(
-        resident: Resident,
-        links: Links,
-        nccl: &[(Side, LinkId)],
-        meter: Meter,
-    ) -> Result<Self> {
-        let [left, right] =
-            [Side::Left, Side::Right].map(|side| nccl.iter().all(|link| link.0 != side));
+    /// `links` carry only headers to the neighbours that `nccl` reaches.
+    pub fn new(nccl: NcclLinks, resident: Resident, links: Links, meter: Meter) -> Result<Self> {
+        let [left, right] = [Side::Left, Side::Right].map(|side| !nccl.has(side));
         let inlet = |link, space, payloads| Inlet::new(link, &resident, space, payloads);
         let outlet = |link, space, payloads| Outlet::new(link, &resident, space, payloads);
-        let mut this = Self {
-            nccl: NcclLinks::new(resident.context())?,
+        Ok(Self {
             stopwatch: Stopwatch::new(resident.context())?,
             loss: Pinned::new(resident.context(), ALIGNMENT)?,
             input: inlet(links.input, Space::Input, left)?,
@@ -69,28 +62,14 @@ impl GpuEngine {
                 .gradient_out
                 .map(|link| outlet(link, Space::InputGradient, left))
                 .transpose()?,
+            nccl,
             resident,
             meter,
             samples: 0,
             gradients: 0,
             sent: [false; 2],
             announced: false,
-        };
-        for (side, id) in nccl {
-            let spaces = match side {
-                Side::Left => [Space::Input, Space::InputGradient],
-                Side::Right => [Space::Output, Space::OutputGradient],
-            };
-            let watch =
-                || this.input.link.check_open().and_then(|()| this.output.link.check_open());
-            this.nccl.connect(
-                *side,
-                id,
-                spaces.map(|space| this.resident.message(space, 0)),
-                &watch,
-            )?;
-        }
-        Ok(this)
+        })
     }
 
     fn sample_lane(&self) -> usize {

@@ -1,0 +1,114 @@
+//! Whether the GPUs compute what the CPU does.
+
+use futures_util::{TryStreamExt, stream};
+use serde::Serialize;
+
+use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
+use crate::device::cpu::Cpu;
+use crate::device::cuda::Cuda;
+use crate::device::cuda::check::{CASES, Trace};
+use crate::device::{DeviceOptions, DeviceSpec};
+use crate::error::Result;
+use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind};
+use crate::tensor::{Sample, Tensor};
+
+/// Another order of summing gives about 1e-6, and a wrong kernel about 1.
+const TOLERANCE: f32 = 1e-3;
+
+#[derive(Serialize)]
+pub struct Check {
+    pub name: String,
+    pub passed: bool,
+    pub remark: String,
+}
+
+impl Check {
+    fn new(name: String, distance: Result<f32>) -> Self {
+        let (passed, remark) = match distance {
+            Ok(distance) => {
+                (distance <= TOLERANCE, format!("differs from the CPU by {distance:.0e}"))
+            }
+            Err(error) => (false, error.to_string()),
+        };
+        Self { name, passed, remark }
+    }
+}
+
+/// For direct launches and for graphs: a row for each case that fails, or else one for all.
+pub fn kernels(gpu: usize) -> Vec<Check> {
+    let rows = compare_kernels(gpu).unwrap_or_else(|error| vec![("start".into(), Err(error))]);
+    rows.into_iter().map(|(name, found)| Check::new(format!("cuda:{gpu} {name}"), found)).collect()
+}
+
+fn compare_kernels(gpu: usize) -> Result<Vec<(String, Result<f32>)>> {
+    let (cpu, mut device) = (Cpu::new(&[])?, Cuda::new(gpu, false, false)?);
+    let expected = CASES.iter().map(|case| case.trace(&cpu)).collect::<Result<Vec<_>>>()?;
+    let mut rows = Vec::new();
+    for (graphs, way) in [(false, "kernels"), (true, "graph replay")] {
+        device.graphs = graphs;
+        let (rows_before, mut worst) = (rows.len(), 0.0f32);
+        for (case, expected) in CASES.iter().zip(&expected) {
+            match case.trace(&device).map(|found| found.distance(expected)) {
+                Ok(distance) if distance <= TOLERANCE => worst = worst.max(distance),
+                failed => rows.push((format!("{way} ({})", case.name), failed)),
+            }
+        }
+        if rows.len() == rows_before {
+            rows.push((way.into(), Ok(worst)));
+        }
+    }
+    Ok(rows)
+}
+
+/// Through each link between neighbours. A single device gets two stages.
+pub async fn pipeline(devices: &[DeviceSpec], options: DeviceOptions) -> Check {
+    let stages: Vec<_> = devices.iter().cycle().take(devices.len().max(2)).cloned().collect();
+    let names: Vec<String> = stages.iter().map(ToString::to_string).collect();
+    Check::new(format!("pipeline {}", names.join(" > ")), compare_pipelines(stages, options).await)
+}
+
+async fn compare_pipelines(stages: Vec<DeviceSpec>, options: DeviceOptions) -> Result<f32> {
+    let expected =
+        learn(vec![DeviceSpec::Cpu { cores: Vec::new() }; stages.len()], options).await?;
+    Ok(learn(stages, options).await?.distance(&expected))
+}
+
+/// Streams through real workers for long enough that gradients cross every link.
+async fn learn(devices: Vec<DeviceSpec>, device_options: DeviceOptions) -> Result<Trace> {
+    const SHAPE: [usize; 4] = [1, 8, 24, 40];
+    let count = devices.len();
+    let stage = r#"{ type = "conv", channels = 8, kernel = 3, padding = 1 }, { type = "tanh" },"#;
+    let model = Model::parse(
+        "doctor",
+        &format!("input = {:?}\nlayers = [{}]", &SHAPE[1..], stage.repeat(count)),
+    )?;
+    let optimizer = Optimizer { learning_rate: 0.1, ..Optimizer::new(OptimizerKind::Sgd) };
+    let pipeline = Pipeline::start(Settings {
+        input_shapes: Some(vec![SHAPE.to_vec()]),
+        learning: Some(Learning { loss: Loss::Mse, optimizer, gradients: GradientRule::Matched }),
+        device_options,
+        balance: Some(vec![2; count]),
+        ..Settings::new(model, Workers::Local(devices))
+    })?;
+    let wave = |pace: f32| {
+        let values = (0..SHAPE.iter().product()).map(|i: usize| (pace * i as f32).sin());
+        Tensor::new(SHAPE.to_vec(), values.collect())
+    };
+    let sample = move |k: usize| {
+        Ok(Sample {
+            inputs: vec![wave(k as f32 + 0.5)],
+            target: Some(wave(0.01)),
+            ignored_rows: Vec::new(),
+        })
+    };
+    let streaming = async {
+        let samples = stream::iter((0..2 * count + 4).map(sample));
+        let outcomes: Vec<_> =
+            pipeline.open_stream(StreamSettings::default(), samples).await?.1.try_collect().await?;
+        let weights = pipeline.weights().await?.tensors.into_values();
+        let outputs = outcomes.into_iter().flat_map(|outcome| outcome.outputs);
+        Ok(Trace(outputs.chain(weights).map(|tensor| tensor.data).collect()))
+    };
+    let trace = streaming.await;
+    pipeline.stop().await.and(trace)
+}
