@@ -41,7 +41,7 @@ pub async fn main(args: Args) -> Result<()> {
         .as_ref()
         .ok_or_else(|| Error::System("the workers measured nothing".into()))?;
     if let Some(path) = &args.save_plan {
-        SavedPlan::new(model, &plan.balance).write(path)?;
+        SavedPlan::new(model, &plan.balance, &plan.algorithms).write(path)?;
     }
 
     let specs = StageSpec::all(&plan.balance);

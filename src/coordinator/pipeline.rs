@@ -1,5 +1,6 @@
 //! The handle to a running pipeline.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use super::workers::group::{Worker, WorkerGroup};
 use super::workers::joining::JoinQueue;
 use super::{Settings, StreamSettings, Totals};
 use crate::atomic_file::AtomicFile;
+use crate::coordinator::planning::algorithms::Known;
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
@@ -119,9 +121,16 @@ impl Pipeline {
             let planned = group
                 .watch(async {
                     let workers = arrivals.open_devices(&settings).await?;
-                    let plan =
-                        planner::plan(&workers, &compiler, settings.balance.as_deref(), true, &[])
-                            .await?;
+                    let known = Known::Extend(settings.algorithms.clone());
+                    let plan = planner::plan(
+                        &workers,
+                        &compiler,
+                        settings.balance.as_deref(),
+                        known,
+                        true,
+                        &[],
+                    )
+                    .await?;
                     let devices =
                         plan.order.iter().map(|&worker| workers[worker].device.clone()).collect();
                     Ok((plan, devices))
@@ -247,8 +256,9 @@ impl Pipeline {
         self.request(Request::Checkpoint).await
     }
 
-    pub async fn set_learning_rate(&self, rate: f64) -> Result<()> {
-        self.request(|reply| Request::LearningRate(rate, reply)).await
+    /// Changes some of the optimizer's options, all or none.
+    pub async fn set_options(&self, options: BTreeMap<String, f64>) -> Result<()> {
+        self.request(|reply| Request::Options(options, reply)).await
     }
 
     pub async fn set_paused(&self, paused: bool) -> Result<()> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::state::snapshot::Positions;
+use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
 use crate::model::{Learning, Model, Network, Weights};
@@ -47,6 +48,8 @@ pub struct Settings {
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
     pub balance: Option<Vec<usize>>,
+    /// Those of the plan file, if there is one.
+    pub algorithms: Algorithms,
     pub trace: bool,
     pub checkpoint_dir: Option<PathBuf>,
     /// If absent, it follows from the size of a checkpoint.
@@ -68,6 +71,7 @@ impl Settings {
             workers,
             device_options: DeviceOptions::default(),
             balance: None,
+            algorithms: Algorithms::default(),
             trace: false,
             checkpoint_dir: None,
             checkpoint_interval: None,
@@ -77,7 +81,7 @@ impl Settings {
     }
 
     pub fn compiler(&self, input_shapes: &[Vec<usize>]) -> Result<Compiler> {
-        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning)
+        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning.clone())
     }
 
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.
@@ -96,6 +100,10 @@ impl Settings {
         }
         let compiler =
             self.compiler(self.input_shapes.as_ref().unwrap_or(&self.model.input_shapes(1)))?;
+        self.balance.as_deref().map_or_else(
+            || compiler.check_stages(workers),
+            |balance| compiler.check_balance(balance),
+        )?;
         self.weights.as_ref().map_or(Ok(()), |weights| weights.check(&compiler.network))?;
         Ok(compiler)
     }

@@ -55,7 +55,7 @@ impl NcclLinks {
     pub fn connect(
         &mut self,
         id: &LinkId,
-        end: &mut ProbeEnd,
+        end: &mut HostEnd,
         messages: [&Shared; 2],
     ) -> Result<Result<()>> {
         let side = end.neighbour();
@@ -76,12 +76,7 @@ impl NcclLinks {
 
     /// Also moves one message each way. NCCL allocates and loads kernels on a first transfer, which
     /// could deadlock behind one that waits on the other link.
-    fn try_to_connect(
-        &mut self,
-        id: &LinkId,
-        end: &ProbeEnd,
-        messages: [&Shared; 2],
-    ) -> Result<()> {
+    fn try_to_connect(&mut self, id: &LinkId, end: &HostEnd, messages: [&Shared; 2]) -> Result<()> {
         let (side, start) = (end.neighbour(), Instant::now());
         let silence = "NCCL moved nothing between two GPUs for a minute; try NCCL_P2P_DISABLE=1, or --no-nccl";
         let watch = &|| match start.elapsed() < CONNECT_PATIENCE {
@@ -132,12 +127,12 @@ impl NcclLinks {
 }
 
 /// One end of a host link, by which the ends of an NCCL link watch each other while they connect.
-pub enum ProbeEnd {
+pub enum HostEnd {
     Left(Sender),
     Right(Receiver),
 }
 
-impl ProbeEnd {
+impl HostEnd {
     fn neighbour(&self) -> Side {
         match self {
             Self::Left(_) => Side::Right,
@@ -172,7 +167,7 @@ impl ProbeEnd {
 pub fn probe_nccl(
     context: &Rc<Context>,
     id: &LinkId,
-    mut end: ProbeEnd,
+    mut end: HostEnd,
 ) -> Result<Result<LinkCost>> {
     let stream = Stream::for_transfers(context)?;
     let (large, small) = (Shared::new(&stream, PROBE_LEN)?, Shared::new(&stream, 1)?);

@@ -11,10 +11,10 @@ use super::meter::Meter;
 use super::protocol::{DeviceInfo, NcclEnd, NetworkSpec, Routes, Task};
 use super::wire::Outbox;
 use super::{StageState, profile};
-use crate::device::cuda::{self, LinkId, Resident};
+use crate::device::cuda::{self, Algorithms, Cuda, LinkId, Resident};
 use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
 use crate::error::{Error, Result};
-use crate::link::{self, Address, Hub, LinkCost, NcclLinks, ProbeEnd, Side};
+use crate::link::{self, Address, HostEnd, Hub, LinkCost, NcclLinks, Side};
 use crate::model::Loss;
 use crate::program::{Program, Space, StageSpec};
 
@@ -72,6 +72,12 @@ impl Compute {
                 Task::TimeCopies => {
                     replies.send(call, &self.device().and_then(|device| device.host_copy_speed()))
                 }
+                Task::TimeAlgorithms { network, known } => {
+                    replies.send(call, &self.time_algorithms(network, known))
+                }
+                Task::AdoptAlgorithms(algorithms) => {
+                    replies.send(call, &self.gpu().map(|gpu| gpu.adopt(algorithms)))
+                }
                 Task::Profile(network) => replies.send(call, &self.profile(network)),
                 Task::SendProbe(route) => {
                     replies.send(call, &route.dial().and_then(link::send_probe))
@@ -108,6 +114,10 @@ impl Compute {
         self.device.as_deref().ok_or_else(out_of_order)
     }
 
+    fn gpu(&self) -> Result<&Cuda> {
+        self.device()?.as_cuda().ok_or_else(out_of_order)
+    }
+
     fn open(&mut self, spec: Option<DeviceSpec>, options: DeviceOptions) -> Result<DeviceInfo> {
         let spec = spec.or(self.own_device.clone()).ok_or_else(out_of_order)?;
         let device = self.device.insert(spec.open(options)?);
@@ -124,6 +134,12 @@ impl Compute {
         })
     }
 
+    fn time_algorithms(&self, network: NetworkSpec, known: Algorithms) -> Result<Algorithms> {
+        let compiler = network.compiler()?;
+        let whole = StageSpec { layers: 0..compiler.network.layer_count(), later_stages: 0 };
+        self.gpu()?.time_algorithms(&compiler.compile(&whole), known)
+    }
+
     fn profile(&self, network: NetworkSpec) -> Result<Vec<f64>> {
         profile::layer_seconds(self.device()?, &network.compiler()?)
     }
@@ -135,17 +151,16 @@ impl Compute {
         LinkId::new().map(Some).inspect_err(|_| self.beyond_nccl.push(neighbour.clone()))
     }
 
-    fn host_end(&mut self, end: &NcclEnd) -> Result<ProbeEnd> {
+    fn host_end(&mut self, end: &NcclEnd) -> Result<HostEnd> {
         Ok(match end.neighbour {
-            Side::Right => ProbeEnd::Left(end.route.dial()?),
-            Side::Left => ProbeEnd::Right(self.hub.accept(&end.route)?),
+            Side::Right => HostEnd::Left(end.route.dial()?),
+            Side::Left => HostEnd::Right(self.hub.accept(&end.route)?),
         })
     }
 
     fn probe_nccl(&mut self, end: &NcclEnd) -> Result<Result<LinkCost>> {
         let host = self.host_end(end)?;
-        let gpu = self.device()?.as_cuda().ok_or_else(out_of_order)?;
-        let verdict = link::probe_nccl(gpu.context(), &end.id, host)?;
+        let verdict = link::probe_nccl(self.gpu()?.context(), &end.id, host)?;
         Ok(verdict.inspect_err(|_| self.beyond_nccl.push(end.route.to.clone())))
     }
 
@@ -186,12 +201,13 @@ impl Compute {
             Placed::Host(executor) => &mut **executor,
             Placed::Gpu(_, resident) => &mut **resident,
         };
-        state.write_parameters(executor, &program, &compiler.network.model, seed)?;
-        let source = match (stage.later_stages, compiler.learning.map(|learning| learning.loss)) {
-            (1.., _) => Source::NextStage,
-            (0, Some(Loss::Client)) => Source::Client,
-            (0, _) => Source::Loss,
-        };
+        state.write_parameters(executor, &program, &compiler.network, seed)?;
+        let source =
+            match (stage.later_stages, compiler.learning.as_ref().map(|learning| &learning.loss)) {
+                (1.., _) => Source::NextStage,
+                (0, Some(Loss::Client)) => Source::Client,
+                (0, _) => Source::Loss,
+            };
         self.loaded = Some(Loaded { placed, program, source, state });
         Ok(())
     }

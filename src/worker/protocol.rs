@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::StageState;
-use crate::device::cuda::LinkId;
+use crate::device::cuda::{Algorithms, LinkId};
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::Result;
 use crate::link::{Address, Route, Side};
@@ -41,6 +41,10 @@ pub enum Task {
     Open { device: Option<DeviceSpec>, options: DeviceOptions },
     /// `f64`: bytes per second between host memory and the device.
     TimeCopies,
+    /// [`Algorithms`]: those known, and the fastest for the network's other convolutions.
+    TimeAlgorithms { network: NetworkSpec, known: Algorithms },
+    /// `()`. They hold for all that is timed, sized or loaded after it.
+    AdoptAlgorithms(Algorithms),
     /// `Vec<f64>`: each layer's seconds for a sample.
     Profile(NetworkSpec),
     /// [`LinkCost`](crate::link::LinkCost).
@@ -84,8 +88,8 @@ impl NetworkSpec {
         let network = &compiler.network;
         Self {
             model: network.model.clone(),
-            inputs: network.input_shapes().to_vec(),
-            learning: compiler.learning,
+            inputs: network.input_shapes(),
+            learning: compiler.learning.clone(),
         }
     }
 
@@ -128,6 +132,4 @@ pub struct Routes {
     pub gradient_in: Option<Route>,
     /// When learning, on the last stage.
     pub target: Option<Route>,
-    /// The neighbours whose payloads go by NCCL instead, in the order of connecting.
-    pub nccl: Vec<(Side, LinkId)>,
 }

@@ -87,7 +87,10 @@ fn doctor_reports_a_gpu_that_computes_wrongly() {
     crate::support::process::assert_failed(&output, &["checks failed"]);
     let report = String::from_utf8(output.stdout).unwrap();
     assert!(
-        report.contains("FAILED cuda:0 kernels (linear") && !report.contains("(flow"),
+        ["linear", "matmul"]
+            .iter()
+            .all(|case| report.contains(&format!("FAILED cuda:0 kernels ({case}")))
+            && !report.contains("(flow"),
         "{report}"
     );
 }
@@ -118,4 +121,17 @@ fn plans_measure_gpus_and_their_links_and_respect_their_memory() {
     );
     let large = "--model pixelwise:layers=30 --size 512x512 --balance 20,20,20";
     fails(&mut plan(large), &["not enough memory", "cuda:0", "--gradients latest"]);
+}
+
+#[test]
+fn layers_are_timed_as_they_will_be_launched() {
+    let (Some(machine), work) = (StandIn::new(), tempfile::tempdir().unwrap()) else { return };
+    let machine = machine.with("STAND_IN_LAUNCH_MILLISECONDS", 1000);
+    let [in_graphs, direct] = ["", "--no-cuda-graph"].map(|flag| {
+        let line =
+            format!("plan --devices cuda:0 --model pixelwise:layers=2 --size 2x2 --json {flag}");
+        let plan = json(partime(work.path(), &line).envs(machine.variables()));
+        plan["stages"][0]["compute_seconds"].as_f64().unwrap()
+    });
+    assert!(in_graphs < 1.0 && direct > 2.0, "{in_graphs} and {direct}");
 }

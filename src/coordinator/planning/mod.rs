@@ -1,4 +1,5 @@
 //! Choosing the cuts, at the start and while running.
 
+pub mod algorithms;
 mod auto_rebalance;
 pub mod planner;

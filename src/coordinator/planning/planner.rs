@@ -5,8 +5,10 @@ use std::ops::Range;
 
 use futures_util::future::{try_join, try_join_all};
 
+use super::algorithms::Known;
 use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
 use crate::coordinator::workers::group::Worker;
+use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
 use crate::link::{LinkCost, probe_route};
@@ -31,6 +33,7 @@ pub struct Plan {
     pub bytes: Vec<u64>,
     /// If the workers measured.
     pub prediction: Option<Prediction>,
+    pub algorithms: Algorithms,
 }
 
 /// What a running stage took for its layers. That says more of its device than a short timing does.
@@ -45,10 +48,12 @@ pub async fn plan(
     workers: &[Worker],
     compiler: &Compiler,
     balance: Option<&[usize]>,
+    algorithms: Known,
     predict: bool,
     observed: &[Observed],
 ) -> Result<Plan> {
     check_total_memory(workers, compiler)?;
+    let algorithms = algorithms.settle(workers, compiler).await?;
     let order = match balance {
         Some(_) => (0..workers.len()).collect(),
         None => device_order(
@@ -82,7 +87,7 @@ pub async fn plan(
         }
     };
     let prediction = costs.map(|costs| costs.predict(compiler, &balance));
-    Ok(Plan { balance, order, bytes, prediction })
+    Ok(Plan { balance, order, bytes, prediction, algorithms })
 }
 
 async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed]) -> Result<Costs> {
@@ -239,11 +244,13 @@ fn shortage(stages: &[&Worker], bytes: &[u64]) -> Option<String> {
 
 /// The same with `--gradients latest`, if that is a change.
 fn with_latest(compiler: &Compiler) -> Option<Compiler> {
-    let learning =
-        compiler.learning.filter(|learning| learning.gradients == GradientRule::Matched)?;
+    let learning = compiler
+        .learning
+        .as_ref()
+        .filter(|learning| learning.gradients == GradientRule::Matched)?;
     Compiler::new(
         compiler.network.clone(),
-        Some(Learning { gradients: GradientRule::Latest, ..learning }),
+        Some(Learning { gradients: GradientRule::Latest, ..learning.clone() }),
     )
     .ok()
 }

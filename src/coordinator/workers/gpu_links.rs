@@ -14,17 +14,6 @@ pub async fn join(stages: &[&Worker]) -> Result<Vec<bool>> {
     Ok(on_each_link::<()>(stages, Task::JoinNccl).await?.iter().map(Option::is_some).collect())
 }
 
-// TEMPORARY
-pub async fn link_ids(stages: &[&Worker]) -> Result<Vec<Option<LinkId>>> {
-    let blank = || postcard::from_bytes(&[0]).unwrap();
-    Ok(join(stages).await?.into_iter().map(|joined| joined.then(blank)).collect())
-}
-
-pub fn of_stage(_: &[Option<LinkId>], _: usize) -> Vec<(Side, LinkId)> {
-    Vec::new()
-}
-// END
-
 /// For each stage and the next: the cost of their NCCL link, if they can have one.
 pub async fn time_links(stages: &[&Worker]) -> Result<Vec<Option<LinkCost>>> {
     on_each_link(stages, Task::ProbeNccl).await

@@ -43,7 +43,8 @@ api! { DRIVER, driver, "libcuda.so":
     cuMemcpyHtoDAsync_v2 cuMemcpyDtoHAsync_v2 cuMemcpyDtoDAsync_v2 cuMemsetD32Async
     cuStreamCreateWithPriority cuStreamDestroy_v2 cuStreamSynchronize cuStreamWaitEvent
     cuStreamBeginCapture_v2 cuStreamEndCapture
-    cuEventCreate cuEventDestroy_v2 cuEventRecord cuEventQuery cuEventSynchronize
+    cuEventCreate cuEventDestroy_v2 cuEventRecord cuEventRecordWithFlags
+    cuEventQuery cuEventSynchronize
     cuGraphInstantiateWithFlags cuGraphUpload cuGraphLaunch cuGraphExecDestroy cuGraphDestroy
     cuModuleLoadData cuModuleUnload cuModuleGetFunction cuLaunchKernel;
     cuEventElapsedTime
@@ -58,7 +59,8 @@ api! { NVRTC, nvrtc, "libnvrtc.so":
 
 api! { CUBLAS, cublas, "libcublas.so":
     cublasGetProperty cublasGetStatusString cublasCreate_v2 cublasDestroy_v2
-    cublasSetStream_v2 cublasSetWorkspace_v2 cublasSetMathMode cublasSgemm_v2
+    cublasSetStream_v2 cublasSetWorkspace_v2 cublasSetMathMode
+    cublasSgemm_v2 cublasSgemmStridedBatched
 }
 
 api! { CUDNN, cudnn, "libcudnn.so":

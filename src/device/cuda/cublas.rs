@@ -1,4 +1,4 @@
-//! Linear layers through cuBLAS.
+//! Linear layers and matrix products through cuBLAS.
 
 use std::ffi::c_int;
 use std::rc::Rc;
@@ -8,9 +8,10 @@ use cudarc::cublas::sys::{cublasHandle_t, cublasMath_t, cublasOperation_t};
 use super::api::{call, output, pointer};
 use super::cudnn::{Operands, Pass};
 use super::driver::Stream;
-use super::memory::Memory;
+use super::memory::{Memory, Span};
+use super::product::Product;
 use crate::error::Result;
-use crate::model::Window;
+use crate::ops::Window;
 use crate::program::ConvShape;
 
 /// What NVIDIA recommends for its largest GPUs. Without one, every graph would allocate its own.
@@ -47,6 +48,45 @@ impl Products {
             call!(cublasSetMathMode(handle, math))?;
             Ok(this)
         }
+    }
+
+    pub fn multiply(&self, product: &Product, a: Span, b: Span, y: Span) -> Result<()> {
+        let spans = if product.swapped { [b, a, y] } else { [a, b, y] };
+        let ([m, n, k], batch) = (product.sizes.map(|size| size as c_int), product.batch as c_int);
+        let [lda, ldb, ldc] = product.matrices.map(|matrix| matrix.leading as c_int);
+        let [sa, sb, sc] = product.matrices.map(|matrix| matrix.step as i64);
+        let [op_a, op_b, _] = product.matrices.map(|matrix| match matrix.turned {
+            true => cublasOperation_t::CUBLAS_OP_T,
+            false => cublasOperation_t::CUBLAS_OP_N,
+        });
+        product.launches.iter().try_for_each(|launch| {
+            let start = |i: usize| spans[i].slice(launch.starts[i]..spans[i].len).address;
+            let [a, b, c] = [0, 1, 2].map(|i| pointer::<f32>(start(i)));
+            let (alpha, beta) = (&product.scale, &f32::from(launch.adds));
+            // SAFETY: the handle is alive, and cuBLAS reads the two factors before it returns.
+            unsafe {
+                call!(cublasSgemmStridedBatched(
+                    self.handle,
+                    op_a,
+                    op_b,
+                    m,
+                    n,
+                    k,
+                    alpha,
+                    a,
+                    lda,
+                    sa,
+                    b,
+                    ldb,
+                    sb,
+                    beta,
+                    c,
+                    ldc,
+                    sc,
+                    batch
+                ))
+            }
+        })
     }
 
     /// cuBLAS is column-major, so it sees x as `[inputs, batch]`, the weight as `[inputs, outputs]`

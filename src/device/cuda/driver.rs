@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use cudarc::driver::sys::{
-    CUcontext, CUevent, CUevent_flags, CUgraphExec, CUresult, CUstream, CUstream_flags,
-    CUstreamCaptureMode,
+    CUcontext, CUevent, CUevent_flags, CUevent_record_flags, CUgraphExec, CUresult, CUstream,
+    CUstream_flags, CUstreamCaptureMode,
 };
 
 use super::api::{self, Status, call, output};
@@ -141,6 +141,13 @@ impl Stream {
     pub fn record(&self, event: &Event) -> Result<()> {
         // SAFETY: both are alive.
         unsafe { call!(cuEventRecord(event.handle, self.handle)) }
+    }
+
+    /// Within a capture: each replay of the graph records `event`, which can then be timed.
+    pub fn record_in_graph(&self, event: &Event) -> Result<()> {
+        let flags = CUevent_record_flags::CU_EVENT_RECORD_EXTERNAL as u32;
+        // SAFETY: both are alive.
+        unsafe { call!(cuEventRecordWithFlags(event.handle, self.handle, flags)) }
     }
 
     pub fn copy(&self, from: Span, to: Span) -> Result<()> {

@@ -1,6 +1,6 @@
 //! An NVIDIA GPU as a device. cudarc loads its libraries at run time, so building needs none.
 //!
-//! cuDNN runs convolutions, cuBLAS linear layers, and the kernels in `kernels/` everything else.
+//! cuDNN runs convolutions, cuBLAS matrix products, and the kernels in `kernels/` everything else.
 
 mod alias;
 mod api;
@@ -14,6 +14,7 @@ mod kernels;
 mod libraries;
 mod memory;
 mod nccl;
+mod product;
 mod resident;
 mod search;
 mod storage;
@@ -22,6 +23,7 @@ mod tests;
 
 use std::rc::Rc;
 
+pub use cudnn::Algorithms;
 pub use driver::{Context, Event, Stream, poll};
 pub use libraries::{GpuInfo, Loaded, libraries, nccl, system};
 pub use memory::{Pinned, Shared};
@@ -71,6 +73,19 @@ impl Cuda {
     /// Loads a program with all its [`LANES`].
     pub fn load_overlapped(&self, program: &Program) -> Result<Resident> {
         Resident::new(self, program, LANES)
+    }
+
+    /// `known`, and the fastest algorithm for each convolution of `program` that it lacks.
+    pub fn time_algorithms(&self, program: &Program, mut known: Algorithms) -> Result<Algorithms> {
+        Layout::new(program, |shape, pass| {
+            self.gpu.convolutions.time(shape, pass, self.graphs, &mut known).map(|()| 0)
+        })?;
+        Ok(known)
+    }
+
+    /// For the programs that it loads from now on.
+    pub fn adopt(&self, algorithms: Algorithms) {
+        self.gpu.convolutions.adopt(algorithms);
     }
 
     /// The values that are free for cuDNN once the rest of a program has its memory.

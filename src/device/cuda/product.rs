@@ -49,7 +49,10 @@ impl Product {
         let swapped = kept.last().filter(|_| *combiner == Combiner::Multiply)?.strides[0] == 0;
         let walk = |axis: &Axis, in_result| {
             let [a, b] = axis.strides;
-            Walk { size: axis.size, strides: if swapped { [b, a, in_result] } else { [a, b, in_result] } }
+            Walk {
+                size: axis.size,
+                strides: if swapped { [b, a, in_result] } else { [a, b, in_result] },
+            }
         };
         let mut others: Vec<Walk> = (kept.iter().enumerate())
             .map(|(index, axis)| walk(axis, Axis::count(&kept[index + 1..])))
@@ -65,10 +68,12 @@ impl Product {
             let forms = [form(rows, depth, 0)?, form(depth, columns, 1)?, form(rows, columns, 2)?];
             Some(([c, d], forms))
         });
-        let ([c, d], forms) = fitting.max_by_key(|([c, d], _)| others[*c].size * others[*d].size)?;
+        let ([c, d], forms) =
+            fitting.max_by_key(|([c, d], _)| others[*c].size * others[*d].size)?;
         // The summed axes come last, so `d` is after `c`.
         let (depth, columns) = (others.remove(d), others.remove(c));
-        let widest = (0..others.len()).filter(|&i| others[i].strides[2] > 0).max_by_key(|&i| others[i].size);
+        let widest =
+            (0..others.len()).filter(|&i| others[i].strides[2] > 0).max_by_key(|&i| others[i].size);
         let batch = widest.map_or(Walk { size: 1, strides: [0; 3] }, |index| others.remove(index));
         (others.iter().map(|axis| axis.size).product::<usize>() <= MOST_LAUNCHES).then(|| Self {
             swapped,
@@ -97,7 +102,10 @@ fn launches(axes: &[Walk]) -> Vec<Launch> {
             starts: [0, 1, 2].map(|i| launch.starts[i] + place * axis.strides[i]),
             adds: launch.adds || place > 0 && axis.strides[2] == 0,
         };
-        outer.iter().flat_map(|&launch| (0..axis.size).map(move |place| at(launch, place))).collect()
+        outer
+            .iter()
+            .flat_map(|&launch| (0..axis.size).map(move |place| at(launch, place)))
+            .collect()
     })
 }
 
@@ -138,7 +146,8 @@ mod tests {
                     launch.starts[tensor] + item * step + row + column * leading
                 };
                 let left = usize::from(product.swapped);
-                let terms = (0..depth).map(|k| value(left, at(0, i, k)) * value(1 - left, at(1, k, j)));
+                let terms =
+                    (0..depth).map(|k| value(left, at(0, i, k)) * value(1 - left, at(1, k, j)));
                 let earlier = if launch.adds { y[at(2, i, j)] } else { 0.0 };
                 y[at(2, i, j)] = earlier + product.scale * terms.sum::<f32>();
             }
@@ -151,8 +160,9 @@ mod tests {
         let (mut random, mut found, mut looped) = (ChaCha8Rng::seed_from_u64(0), 0, 0);
         for _ in 0..4000 {
             let count = random.random_range(3..=5);
-            let mut axes: Vec<Axis> =
-                (0..count).map(|_| Axis { size: random.random_range(2..5), strides: [0; 2] }).collect();
+            let mut axes: Vec<Axis> = (0..count)
+                .map(|_| Axis { size: random.random_range(2..5), strides: [0; 2] })
+                .collect();
             for operand in 0..2 {
                 let (mut order, mut stride): (Vec<usize>, _) = ((0..count).collect(), 1);
                 order.shuffle(&mut random);
@@ -162,7 +172,8 @@ mod tests {
                 }
             }
             let summed = axes.split_off(random.random_range(2..count));
-            let combination = Combination { combiner: Combiner::Multiply, kept: axes, summed, scale: 2.0 };
+            let combination =
+                Combination { combiner: Combiner::Multiply, kept: axes, summed, scale: 2.0 };
             let Some(product) = Product::of(&combination) else { continue };
             let expected = plainly(&combination);
             assert_eq!(as_cublas_would(&product, expected.len()), expected, "{combination:?}");

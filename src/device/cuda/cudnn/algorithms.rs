@@ -48,7 +48,8 @@ pub(super) fn name(ConvShape { input, output, window, groups }: &ConvShape, pass
     };
     let Dims { batch, channels, height, width } = input;
     let [kernel, stride, padding, dilation] =
-        [window.kernel, window.stride, window.padding, window.dilation].map(|[h, w]| format!("{h}x{w}"));
+        [window.kernel, window.stride, window.padding, window.dilation]
+            .map(|[h, w]| format!("{h}x{w}"));
     format!(
         "{pass} of {batch}x{channels}x{height}x{width} to {}, kernel {kernel}, stride {stride}, padding {padding}, dilation {dilation}, groups {groups}",
         output.channels

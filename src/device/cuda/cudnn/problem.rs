@@ -34,6 +34,17 @@ pub struct Algorithm {
     pub deterministic: bool,
 }
 
+impl Algorithm {
+    /// As in cuDNN's headers.
+    pub fn number(self) -> u32 {
+        match self.id {
+            Id::Forward(id) => id as u32,
+            Id::Data(id) => id as u32,
+            Id::Filter(id) => id as u32,
+        }
+    }
+}
+
 /// The handle must outlive it.
 pub struct Problem {
     handle: cudnnHandle_t,

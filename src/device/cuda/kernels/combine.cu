@@ -1,6 +1,6 @@
-// The general kernel for broadcasts, reductions and matrix products of activations.
+// The general kernels for broadcasts and reductions, and for the products that cuBLAS cannot address.
 
-enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST };
+enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST, EQUAL, NOT_EQUAL, LESS, LESS_OR_EQUAL, KEEP_IF, KEEP_UNLESS };
 
 struct Offsets {
     unsigned a, b;
@@ -29,17 +29,30 @@ struct Terms {
     unsigned kind;
     float scale;
 
-    __device__ float at(Offsets output, unsigned term) const {
-        Offsets o = summed.at(term, output);
+    // Whole numbers wrap round, so their arithmetic is done in the unsigned type U.
+    template <class T, class U> __device__ T of(Offsets o) const {
+        T x = reinterpret_cast<const T*>(a)[o.a], y = b ? reinterpret_cast<const T*>(b)[o.b] : T(0);
         switch (kind) {
-            case ADD: return a[o.a] + b[o.b];
-            case SUBTRACT: return a[o.a] - b[o.b];
-            case MULTIPLY: return a[o.a] * b[o.b];
-            case DIVIDE: return a[o.a] / b[o.b];
-            default: return a[o.a];
+            case ADD: return T(U(x) + U(y));
+            case SUBTRACT: return T(U(x) - U(y));
+            case MULTIPLY: return T(U(x) * U(y));
+            case DIVIDE: return x / y;
+            case EQUAL: return T(x == y);
+            case NOT_EQUAL: return T(x != y);
+            case LESS: return T(x < y);
+            case LESS_OR_EQUAL: return T(x <= y);
+            case KEEP_IF: return y != T(0) ? x : T(0);
+            case KEEP_UNLESS: return y == T(0) ? x : T(0);
+            default: return x;
         }
     }
+
+    __device__ float at(Offsets output, unsigned term) const { return of<float, float>(summed.at(term, output)); }
 };
+
+extern "C" __global__ void combine_wholes(unsigned outputs, Terms t, long long* y) {
+    FOR_EACH(i, outputs) y[i] = t.of<long long, unsigned long long>(t.kept.at(i, {0, 0}));
+}
 
 extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, float* y) {
     FOR_EACH(i, outputs) {
@@ -51,11 +64,44 @@ extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, fl
     }
 }
 
-// For few outputs with long sums. A row of the table is a term, and a channel an output.
-extern "C" __global__ void combine_parts(Matrices table, Sum* parts, Terms t) {
-    reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return Sum{t.at(t.kept.at(i, {0, 0}), term)}; });
+// fmaxf passes over a NaN.
+struct Largest {
+    float value;
+    __device__ static Largest none() { return {__int_as_float(0x7fc00000)}; }
+    __device__ Largest merge(Largest other) const { return {fmaxf(value, other.value)}; }
+};
+
+template <class T> __device__ void reduce_rows(unsigned outputs, unsigned count, unsigned width, const Terms& t, float* y) {
+    unsigned rows = THREADS / width, row = threadIdx.x / width, place = threadIdx.x % width;
+    for (unsigned first = blockIdx.x * rows; first < outputs; first += gridDim.x * rows) {
+        T total = T::none();
+        if (first + row < outputs) {
+            Offsets output = t.kept.at(first + row, {0, 0});
+            for (unsigned term = place; term < count; term += width) total = total.merge({t.at(output, term)});
+        }
+        total = fold_runs(total, width);
+        if (first + row < outputs && place == 0) y[first + row] = total.value * t.scale;
+    }
 }
 
-extern "C" __global__ void combine_total(Matrices table, const Sum* parts, float scale, float* y) {
-    reduce_parts(table, parts, [&](unsigned i, unsigned, Sum total) { y[i] = total.value * scale; });
+// `width` neighbouring threads, a power of two, share each output and read neighbouring terms.
+extern "C" __global__ void combine_rows(unsigned outputs, unsigned count, unsigned width, Terms t, float* y) {
+    if (t.kind == LARGEST) reduce_rows<Largest>(outputs, count, width, t, y);
+    else reduce_rows<Sum>(outputs, count, width, t, y);
+}
+
+template <class T> __device__ void reduce_terms(Matrices table, T* parts, const Terms& t) {
+    reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return T{t.at(t.kept.at(i, {0, 0}), term)}; });
+}
+
+// For few outputs with long sums. A row of the table is a term, and a channel an output.
+extern "C" __global__ void combine_parts(Matrices table, float* parts, Terms t) {
+    if (t.kind == LARGEST) reduce_terms(table, reinterpret_cast<Largest*>(parts), t);
+    else reduce_terms(table, reinterpret_cast<Sum*>(parts), t);
+}
+
+extern "C" __global__ void combine_total(Matrices table, const float* parts, Terms t, float* y) {
+    auto write = [&](unsigned i, unsigned, auto total) { y[i] = total.value * t.scale; };
+    if (t.kind == LARGEST) reduce_parts(table, reinterpret_cast<const Largest*>(parts), write);
+    else reduce_parts(table, reinterpret_cast<const Sum*>(parts), write);
 }
