@@ -110,10 +110,10 @@ pub const CASES: [Case; 16] = [
         name: "matmul over heads, with a shared factor",
         input: &[3, 2, 19, 7],
         layers: r#"
-            { type = "parameter", shape = [7, 5], values = 1 }, { type = "matmul", from = "input", name = "a" },
+            { type = "parameter", shape = [7, 5], values = 1, name = "v" }, { type = "matmul", from = ["input", "v"], name = "a" },
             { type = "permute", dims = [0, 1, 3, 2], name = "b" }, { type = "matmul", from = ["a", "b"] },
             { type = "softmax", dim = -1 }, { type = "matmul", from = "a", name = "c" },
-            { type = "parameter", shape = [2, 5, 4], values = 1 }, { type = "matmul", from = "c" },"#,
+            { type = "parameter", shape = [2, 5, 4], values = 1, name = "w" }, { type = "matmul", from = ["c", "w"] },"#,
         loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.0,

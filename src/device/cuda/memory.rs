@@ -117,11 +117,21 @@ impl Pinned {
     }
 
     pub fn upload(&mut self, stream: &Stream, to: &Shared) -> Result<()> {
+        self.upload_first(self.len, stream, to)
+    }
+
+    /// Leaves the rest of the message as it is.
+    pub fn upload_first(&mut self, len: usize, stream: &Stream, to: &Shared) -> Result<()> {
         assert_eq!(to.span().len, self.len);
         let values = self.values.cast();
         // SAFETY: the span has our length, and `copy` keeps the host away until it is over.
         self.copy(stream, to, |span| unsafe {
-            call!(cuMemcpyHtoDAsync_v2(span.address, values, span.bytes(), stream.handle))
+            call!(cuMemcpyHtoDAsync_v2(
+                span.address,
+                values,
+                span.slice(0..len).bytes(),
+                stream.handle
+            ))
         })
     }
 

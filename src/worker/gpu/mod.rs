@@ -132,7 +132,7 @@ impl GpuEngine {
         .expect("found above");
         let header = inlet.link.receive()?;
         if header.has_payload() && !over_nccl {
-            inlet.upload(&self.resident, lane, &self.meter)?;
+            inlet.upload(header, &self.resident, lane, &self.meter)?;
         }
         inlet.link.release()?;
         Ok(header)

@@ -44,11 +44,18 @@ impl Inlet {
     }
 
     /// Starts the payload held on its way to the GPU, and gives its slot back.
-    pub fn upload(&mut self, resident: &Resident, lane: usize, meter: &Meter) -> Result<()> {
+    pub fn upload(
+        &mut self,
+        header: Header,
+        resident: &Resident,
+        lane: usize,
+        meter: &Meter,
+    ) -> Result<()> {
         let Staging { space, stream, lanes } = &mut self.staging;
         meter.time(Activity::Transfer, || {
-            lanes[lane].values()?.copy_from_slice(self.link.payload());
-            lanes[lane].upload(stream, resident.message(*space, lane))?;
+            let len = header.filled(self.link.payload().len());
+            lanes[lane].values()?[..len].copy_from_slice(&self.link.payload()[..len]);
+            lanes[lane].upload_first(len, stream, resident.message(*space, lane))?;
             self.link.release()
         })
     }

@@ -64,13 +64,6 @@ extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, fl
     }
 }
 
-// fmaxf passes over a NaN.
-struct Largest {
-    float value;
-    __device__ static Largest none() { return {__int_as_float(0x7fc00000)}; }
-    __device__ Largest merge(Largest other) const { return {fmaxf(value, other.value)}; }
-};
-
 template <class T> __device__ void reduce_rows(unsigned outputs, unsigned count, unsigned width, const Terms& t, float* y) {
     unsigned rows = THREADS / width, row = threadIdx.x / width, place = threadIdx.x % width;
     for (unsigned first = blockIdx.x * rows; first < outputs; first += gridDim.x * rows) {

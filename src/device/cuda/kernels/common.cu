@@ -18,6 +18,13 @@ struct Sum {
     __device__ Sum merge(Sum other) const { return {value + other.value}; }
 };
 
+// fmaxf passes over a NaN.
+struct Largest {
+    float value;
+    __device__ static Largest none() { return {__int_as_float(0x7fc00000)}; }
+    __device__ Largest merge(Largest other) const { return {fmaxf(value, other.value)}; }
+};
+
 // Merges the values of the threads whose indexes are equal modulo `lanes`, a power of two, and
 // gives each of them the result. The whole block must call it.
 template <class T> __device__ T fold(T own, unsigned lanes) {

@@ -54,12 +54,6 @@ extern "C" __global__ void bce_loss(Scored s) {
     });
 }
 
-struct Largest {
-    float value;
-    __device__ static Largest none() { return {minus_infinity()}; }
-    __device__ Largest merge(Largest other) const { return {fmaxf(value, other.value)}; }
-};
-
 // A block takes `lanes` pixels at a time, and its other threads share out their classes.
 extern "C" __global__ void cross_entropy_loss(Scored s, unsigned lanes) {
     unsigned area = s.area(), pixels = s.batch * area, first = threadIdx.x / lanes, depth = THREADS / lanes;
