@@ -53,7 +53,6 @@ pub async fn plan(
     observed: &[Observed],
 ) -> Result<Plan> {
     check_total_memory(workers, compiler)?;
-    let algorithms = algorithms.settle(workers, compiler).await?;
     let order = match balance {
         Some(_) => (0..workers.len()).collect(),
         None => device_order(
@@ -66,6 +65,11 @@ pub async fn plan(
     let stages: Vec<&Worker> = order.iter().map(|&worker| &workers[worker]).collect();
     let alone = [compiler.network.layer_count()];
     let given = balance.or((workers.len() == 1).then_some(&alone));
+    if let (Some(balance), Known::Extend(_)) = (given, &algorithms) {
+        // Stages that do not fit are refused before anything is timed.
+        stage_bytes(&stages, compiler, balance).await?;
+    }
+    let algorithms = algorithms.settle(workers, compiler).await?;
     let (balance, bytes, costs) = match given {
         Some(balance) => {
             let bytes = stage_bytes(&stages, compiler, balance).await?;

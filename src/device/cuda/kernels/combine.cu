@@ -93,8 +93,11 @@ extern "C" __global__ void combine_parts(Matrices table, float* parts, Terms t) 
     else reduce_terms(table, reinterpret_cast<Sum*>(parts), t);
 }
 
+template <class T> __device__ void scale_totals(Matrices table, const T* parts, float scale, float* y) {
+    reduce_parts(table, parts, [&](unsigned i, unsigned, T total) { y[i] = total.value * scale; });
+}
+
 extern "C" __global__ void combine_total(Matrices table, const float* parts, Terms t, float* y) {
-    auto write = [&](unsigned i, unsigned, auto total) { y[i] = total.value * t.scale; };
-    if (t.kind == LARGEST) reduce_parts(table, reinterpret_cast<const Largest*>(parts), write);
-    else reduce_parts(table, reinterpret_cast<const Sum*>(parts), write);
+    if (t.kind == LARGEST) scale_totals(table, reinterpret_cast<const Largest*>(parts), t.scale, y);
+    else scale_totals(table, reinterpret_cast<const Sum*>(parts), t.scale, y);
 }
