@@ -19,6 +19,7 @@ fn main() {
         return own_code_learns_like_the_built_in("cuda");
     }
     one_worker_follows_a_plain_loop();
+    a_shared_table_and_two_targets_follow_a_plain_loop();
     own_code_learns_like_the_built_in("cpu");
     mistakes_are_named();
     if let Some(machine) = stand_in::StandIn::new() {
@@ -70,6 +71,38 @@ fn one_worker_follows_a_plain_loop() {
     let saved =
         candle::safetensors::load(folder.path().join("w.safetensors"), &Device::Cpu).unwrap();
     assert_close(&values(&saved["0.weight"]), &weights);
+}
+
+fn a_shared_table_and_two_targets_follow_a_plain_loop() {
+    let model = r#"
+        inputs = [{ name = "a", shape = [], dtype = "int64" }, { name = "b", shape = [], dtype = "uint8" }]
+        layers = [
+          { type = "embedding", from = "a", rows = 3, features = 1 },
+          { type = "embedding", from = "b", rows = 3, features = 1, share = "0" },
+          { type = "add", from = "0" },
+        ]"#;
+    let loss = r#"
+        targets = [{ name = "low", like = "output" }, { name = "high", like = "output" }]
+        loss = [{ type = "mse", from = ["output", "low"] }, { type = "mse", from = ["output", "high"], weight = 2 }]"#;
+    let builder = Pipeline::builder(Model::parse(model).unwrap()).devices("cpu").workers(1);
+    let adam = Optimizer::adam(0.1).momentum(0.0).beta2(0.5).epsilon(0.3);
+    let mut pipeline = builder.loss(Loss::parse(loss).unwrap()).optimizer(adam).start().unwrap();
+    let (mut table, mut squares) = (values(&pipeline.weights().unwrap()["0.weight"]), [0.0; 3]);
+    for (step, (a, b)) in (1..).zip([(0, 1), (2, 2), (1, 0), (2, 1)]) {
+        let ids = [Tensor::new(&[a as i64], &Device::Cpu), Tensor::new(&[b as u8], &Device::Cpu)];
+        let targets = [wave(&[1, 1], a), wave(&[1, 1], b + 5)];
+        pipeline.send_with_targets(&ids.map(Result::unwrap), &targets).unwrap();
+        let [low, high] = targets.map(|target| table[a] + table[b] - values(&target)[0]);
+        let loss = pipeline.receive().unwrap().unwrap().loss.unwrap();
+        assert_close(&[loss], &[low * low + 2.0 * high * high]);
+        for row in 0..3 {
+            let gradient = (2.0 * low + 4.0 * high) * (f32::from(row == a) + f32::from(row == b));
+            squares[row] = 0.5 * squares[row] + 0.5 * gradient * gradient;
+            table[row] -=
+                0.1 * gradient / ((squares[row] / (1.0 - 0.5f32.powi(step))).sqrt() + 0.3);
+        }
+    }
+    assert_close(&values(&pipeline.weights().unwrap()["0.weight"]), &table);
 }
 
 /// Every loss, and then the parameter of that name.

@@ -13,6 +13,7 @@ mod conv;
 pub mod custom;
 mod dropout;
 mod embedding;
+mod extreme;
 mod function;
 mod gather;
 mod linear;
@@ -44,6 +45,7 @@ pub use conv::{Conv, ConvTranspose};
 pub use custom::Custom;
 pub use dropout::Dropout;
 pub use embedding::Embedding;
+pub use extreme::Extreme;
 pub use function::Function;
 pub use gather::{Gather, Indexing, ScatterAdd};
 pub use linear::Linear;
@@ -65,7 +67,7 @@ use crate::tensor::{DType, ValueType};
 operators! {
     Conv, ConvTranspose, Linear, Embedding, BatchNorm, Norm, Function, Softmax, Dropout, Pool,
     GlobalPool, Sum, Reshape, Permute, Expand, Resample, Gather, ScatterAdd, Arithmetic, Compare,
-    Where, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,
+    Where, Extreme, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,
 }
 
 /// The shape of each output. A problem reads on from the layer's name, as in "it needs ...".

@@ -237,6 +237,16 @@ fn gathers_scatters_choices_and_splits_pass_their_gradients() {
 }
 
 #[test]
+fn the_larger_or_the_smaller_input_gets_the_gradient() {
+    assert_gradients(&sequence(
+        "[2, 3]",
+        "{ type = 'linear', name = 'a', features = 3 }, { type = 'parameter', shape = [3], values = [-9, 0.5, 0.4] },
+         { type = 'maximum', name = 'm', from = 'a' }, { type = 'scale', from = 'a', factor = -2, shift = 2 }, { type = 'minimum', from = 'm' },
+         { type = 'identity', name = 'same' }, { type = 'maximum', from = 'same' }",
+    ));
+}
+
+#[test]
 fn a_loss_weighs_several_outputs_targets_and_inputs() {
     assert_gradients(
         "input = [3]

@@ -8,6 +8,7 @@ mod running;
 mod stand_in;
 #[path = "../support/mod.rs"]
 mod support;
+mod typed;
 
 use std::path::Path;
 use std::process::Command;

@@ -39,7 +39,8 @@ class Stage:
             return None
         inputs, outputs = self.passes[0]
         self.module.zero_grad()
-        torch.autograd.backward(outputs, gradients)
+        pairs = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad]
+        torch.autograd.backward(*zip(*pairs, strict=True))
         if self.optimizer:
             self.optimizer.step()
         return tuple(torch.zeros_like(v) if v.grad is None else v.grad for v in inputs)
@@ -48,7 +49,7 @@ class Stage:
 def run(
     net: nn.Sequential,
     balance: list[int],
-    stream: Iterable[tuple[Tensor, Tensor | None]],
+    stream: Iterable[tuple[Tensor | Tensors, Tensor | None]],
     loss_fn: Callable[[Tensor, Tensor], Tensor],
     optimizer: Callable,
     gradients: str = "latest",
@@ -62,7 +63,7 @@ def run(
         start += count
 
     for sample, target in stream:
-        values: Tensors = (sample,)
+        values = as_tuple(sample)
         for h, stage in enumerate(stages):
             values = stage.forward(values)
             if stage is stages[-1]:

@@ -6,10 +6,10 @@ use rustix::process::Signal;
 
 use crate::fixture::Fixture;
 use crate::support::data::read_tensors;
-use crate::support::golden;
 use crate::support::process::{fails, succeeds};
 use crate::support::server::api::{CheckpointRequest, StreamOptions};
 use crate::support::server::{Server, Session, results};
+use crate::support::{golden, typed};
 
 async fn open_named(server: &Server) -> Session {
     server.open(StreamOptions { name: "camera".into(), ..Default::default() }).await.unwrap()
@@ -49,6 +49,14 @@ async fn a_stopped_coordinator_goes_on_bit_for_bit() {
             assert!(tokio::task::spawn_blocking(move || server.end(stop)).await.unwrap().success());
         }
         assert_eq!(work.checkpoints().len(), 3);
+    }
+}
+
+#[test]
+fn whole_numbers_in_flight_and_shared_weights_go_on_bit_for_bit() {
+    for rule in ["matched", "latest"] {
+        let flags = format!("{} --gradients {rule}", typed::CUTS);
+        assert_eq!(typed::learn(&flags, true, |_| {}), typed::learn(&flags, false, |_| {}));
     }
 }
 

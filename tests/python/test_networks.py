@@ -166,6 +166,7 @@ STOPPED = {
     "a detached weight": lambda m, x: m.layer(x) + x.tanh() @ m.layer.weight.detach(),
     "straight through": lambda m, x: m.layer(x + ((x > 0).float() - x).detach()),
     "no_grad": teacher_and_student,
+    "the larger": lambda m, x: torch.maximum(m.layer(x).relu(), x.relu()).minimum(x[:1].exp()),
     "where": lambda m, x: torch.where((x > -0.5) & ~(x >= 0.7), m.layer(x), 0.3 * x),
 }
 

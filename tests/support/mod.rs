@@ -9,6 +9,7 @@ pub mod golden;
 pub mod process;
 pub mod sabotage;
 pub mod server;
+pub mod typed;
 
 /// Says so past the test harness, which hides what passing tests print.
 pub fn skip(reason: &str) {

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ._api import Error
-from ._marks import Unsupported, drop_idle, mark, values_read
+from ._marks import Unsupported, drop_idle, mark
 from ._programs import report
 
 Tensors = tuple[Tensor, ...]
@@ -42,10 +42,10 @@ class Export:
     """For an nn.Sequential: how many layers each child became."""
     names: dict[str, str]
     """Each tensor of the state dict by its name in the file, which is the first of several."""
-    uses: Counter[str]
-    """How many nodes read each of those."""
+    updates: Counter[str]
+    """How often a sample moves each running mean."""
     learned: set[str]
-    """Those that a gradient of the outputs reaches, if the module is to learn."""
+    """The parameters that a gradient of the outputs reaches, if the module is to learn."""
     written: set[str]
     """The buffers that a forward pass changes."""
     trains: bool
@@ -113,7 +113,7 @@ def export(
         joining_layers=joining_layers,
         children=_children(model, graph, layers) if isinstance(model, nn.Sequential) else None,
         names=names,
-        uses=Counter(name for node in graph.node for name in values_read(node) if name in state),
+        updates=Counter(it.input[3] for it in graph.node if it.op_type == "BatchNormalization"),
         learned=learned,
         written=written,
         trains=any(map(_trains, graph.node)),

@@ -33,7 +33,7 @@ def mark(model: nn.Module) -> nn.Module:
     return model
 
 
-def values_read(node: onnx.NodeProto) -> list[str]:
+def _values_read(node: onnx.NodeProto) -> list[str]:
     """The inputs of which it reads more than the shape or the type."""
     return list(node.input[: {"Shape": 0, "Size": 0, "CastLike": 1}.get(node.op_type)])
 
@@ -42,7 +42,7 @@ def drop_idle(graph: onnx.GraphProto, learned: set[str]) -> None:
     """Takes out each StopGradient and padding index that keeps no gradient from a learned weight."""
     wanting = set(learned)
     for node in graph.node:
-        wants = not wanting.isdisjoint(values_read(node))
+        wants = not wanting.isdisjoint(_values_read(node))
         plain = {"StopGradient": "Identity", "Embedding": "Gather"}.get(node.op_type)
         if node.domain == DOMAIN and node.op_type == "StopGradient" and wants:
             continue

@@ -31,7 +31,7 @@ class State:
             if module.training and mean and isinstance(module, _InstanceNorm):
                 raise ValueError(f"{path!r} tracks running statistics; call its eval()")
             if module.training and mean in held and isinstance(module, _BatchNorm):
-                counters[counter] = exported.uses[mean]
+                counters[counter] = exported.updates[mean]
                 moving |= {mean, variance}
         kept = moving | counters.keys()
         if stuck := sorted(name for name in exported.written if names.get(name) not in kept):

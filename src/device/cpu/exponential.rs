@@ -1,4 +1,4 @@
-//! The exponential and the curves made from it, in forms that vectorise.
+//! The exponential, the logarithm and the curves made from them, in forms that vectorise.
 
 /// Splits `exp(x)` into `power * (1 + rest)`, with `power` a power of two.
 #[inline(always)]
@@ -31,6 +31,28 @@ pub fn exp_less_one(x: f32) -> f32 {
 }
 
 #[inline(always)]
+pub fn ln(x: f32) -> f32 {
+    const LEAST: u32 = std::f32::consts::FRAC_1_SQRT_2.to_bits();
+    let (normal, lift) = if x < f32::MIN_POSITIVE { (x * 16_777_216.0, 24) } else { (x, 0) };
+    // `normal` is `2^exponent * rest`, with `rest` within a factor of sqrt(2) of 1.
+    let above = normal.to_bits().wrapping_sub(LEAST);
+    let (exponent, rest) = (above as i32 >> 23, f32::from_bits((above & 0x7f_ffff) + LEAST));
+    let ratio = (rest - 1.0) / (rest + 1.0);
+    let r = ratio * ratio;
+    let series = 2.0 + r * (2.0 / 3.0 + r * (2.0 / 5.0 + r * (2.0 / 7.0 + r * (2.0 / 9.0))));
+    let finite = (exponent - lift) as f32 * std::f32::consts::LN_2 + ratio * series;
+    let edge = if x == 0.0 { f32::NEG_INFINITY } else { x.sqrt() };
+    if x > 0.0 && x < f32::INFINITY { finite } else { edge }
+}
+
+/// `ln(1 + x)`. Keeps small values exact.
+#[inline(always)]
+pub fn ln_one_more(x: f32) -> f32 {
+    let sum = 1.0 + x;
+    ln(sum) + (x - (sum - 1.0)) / sum.max(f32::MIN_POSITIVE)
+}
+
+#[inline(always)]
 pub fn sigmoid(x: f32) -> f32 {
     1.0 / (1.0 + exp(-x))
 }
@@ -39,4 +61,20 @@ pub fn sigmoid(x: f32) -> f32 {
 pub fn tanh(x: f32) -> f32 {
     let less_one = exp_less_one(-2.0 * x.abs());
     (less_one / (less_one + 2.0)).copysign(x)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn logarithms_agree_with_the_standard_library() {
+        let near = |found: f32, exact: f64| (f64::from(found) - exact).abs() <= 4e-7 * exact.abs();
+        for x in (1..f32::INFINITY.to_bits()).step_by(9973).map(f32::from_bits) {
+            assert!(near(ln(x), f64::from(x).ln()), "{x}");
+            assert!(x >= 1.0 || near(ln_one_more(-x), f64::from(-x).ln_1p()), "{x}");
+        }
+        assert_eq!([ln(0.0), ln_one_more(-1.0), -ln(f32::INFINITY)], [f32::NEG_INFINITY; 3]);
+        assert!(ln(-1.0).is_nan() && ln(f32::NAN).is_nan());
+    }
 }

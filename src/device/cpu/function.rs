@@ -2,7 +2,7 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
-use super::exponential::{exp, exp_less_one, sigmoid, tanh};
+use super::exponential::{exp, exp_less_one, ln, sigmoid, tanh};
 use super::team::{GRAIN, Team};
 use crate::ops::Function;
 
@@ -116,7 +116,7 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                     each!(|x| (1.0 - tail(x.abs())).copysign(x), FRAC_2_SQRT_PI * exp(-x * x))
                 }
                 Function::Exp => each!(|x| exp(x), exp(x)),
-                Function::Log => each!(|x| x.ln(), x.recip()),
+                Function::Log => each!(|x| ln(x), x.recip()),
                 Function::Abs => each!(|x| x.abs(), f32::from(x > 0.0) - f32::from(x < 0.0)),
                 Function::Power(2.0) => each!(|x| x * x, 2.0 * x),
                 Function::Power(power) => each!(|x| x.powf(power), power * x.powf(power - 1.0)),

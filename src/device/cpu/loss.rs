@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 
+use super::exponential::{exp, ln, ln_one_more};
 use super::simd::Isa;
 use super::team::{Needs, Shared, Team, piece};
 use super::wholes;
@@ -12,6 +13,8 @@ use crate::program::Dims;
 
 /// The values of a piece; or its pixels, for a loss that takes a pixel's channels together.
 const PIECE: usize = 4096;
+/// The pixels that cross-entropy takes side by side.
+const RUN: usize = 128;
 
 pub fn needs(dims: Dims) -> Needs {
     Needs::common(dims.batch * (dims.len() / dims.batch).div_ceil(PIECE))
@@ -83,14 +86,26 @@ impl Row<'_> {
         let sum = match loss {
             FusedLoss::Mse => self.pointwise(isa, |y, t| ((y - t) * (y - t), 2.0 * (y - t))),
 
-            FusedLoss::Bce => self.pointwise(isa, |y, t| {
-                let floor = |log: f32| if log < -100.0 { -100.0 } else { log };
-                let loss = (t - 1.0) * floor((-y).ln_1p()) - t * floor(y.ln());
-                (loss, (y - t) / ((1.0 - y) * y).max(1e-12))
-            }),
+            FusedLoss::Bce => self.pointwise(
+                isa,
+                #[inline(always)]
+                |y, t| {
+                    let floor = |log: f32| if log < -100.0 { -100.0 } else { log };
+                    let loss = (t - 1.0) * floor(ln_one_more(-y)) - t * floor(ln(y));
+                    (loss, (y - t) / ((1.0 - y) * y).max(1e-12))
+                },
+            ),
 
             FusedLoss::CrossEntropy { .. } => {
-                self.items.clone().map(|pixel| self.cross_entropy(pixel)).sum()
+                let mut sum = 0.0;
+                for start in self.items.clone().step_by(RUN) {
+                    let run = start..self.items.end.min(start + RUN);
+                    isa.vectorise(
+                        #[inline(always)]
+                        || sum += self.cross_entropy(run),
+                    );
+                }
+                sum
             }
             FusedLoss::Flow { smoothness } => {
                 self.items.clone().map(|pixel| self.flow(pixel, smoothness)).sum()
@@ -123,24 +138,54 @@ impl Row<'_> {
         unsafe { self.gradient.part(index..index + 1)[0] = slope * self.scale }
     }
 
-    fn cross_entropy(&self, pixel: usize) -> f64 {
-        let area = self.dims.height * self.dims.width;
-        let classes = (pixel..self.output.len()).step_by(area);
-        let right = self
-            .classes
-            .map(|all| (wholes::at(all, pixel) as usize).wrapping_mul(area).wrapping_add(pixel));
-        let target = |i: usize| right.map_or_else(|| self.target[i], |right| f32::from(i == right));
-        let top = classes.clone().map(|i| self.output[i]).fold(f32::NEG_INFINITY, f32::max);
-        let (mut odds, mut mass, mut agreement) = (0.0, 0.0, 0.0);
-        for i in classes.clone() {
-            let (logit, target) = (self.output[i] - top, f64::from(target(i)));
-            odds += f64::from(logit.exp());
-            mass += target;
-            agreement += target * f64::from(logit);
+    #[inline(always)]
+    fn cross_entropy(&self, pixels: Range<usize>) -> f64 {
+        let (area, n) = (self.dims.height * self.dims.width, pixels.len().min(RUN));
+        let places = (0..self.dims.channels).map(|class| class * area + pixels.start);
+        let (mut tops, mut odds) = ([f32::NEG_INFINITY; RUN], [0.0f64; RUN]);
+        // The sum of a pixel's targets, and that of their products with its logits less the top one.
+        let (mut masses, mut agreements) = ([0.0f64; RUN], [0.0f64; RUN]);
+        // SAFETY: the task has its pixels to itself.
+        let slopes = |at: usize, count: usize| unsafe { self.gradient.part(at..at + count) };
+        for at in places.clone() {
+            tops.iter_mut().zip(&self.output[at..][..n]).for_each(|(top, &y)| *top = top.max(y));
         }
-        let share = (mass / odds) as f32;
-        classes.for_each(|i| self.set_slope(i, (self.output[i] - top).exp() * share - target(i)));
-        mass * odds.ln() - agreement
+        for at in places.clone() {
+            let (logits, slopes) = (&self.output[at..][..n], &mut slopes(at, n)[..n]);
+            for i in 0..n {
+                slopes[i] = exp(logits[i] - tops[i]);
+                odds[i] += f64::from(slopes[i]);
+            }
+            if self.classes.is_none() {
+                for (i, &target) in self.target[at..][..n].iter().enumerate() {
+                    masses[i] += f64::from(target);
+                    agreements[i] += f64::from(target) * f64::from(logits[i] - tops[i]);
+                }
+            }
+        }
+        let right = |i: usize| {
+            let class = usize::try_from(wholes::at(self.classes?, pixels.start + i)).ok()?;
+            (class < self.dims.channels).then(|| class * area + pixels.start + i)
+        };
+        for (i, at) in (0..n).filter_map(|i| Some((i, right(i)?))) {
+            (masses[i], agreements[i]) = (1.0, f64::from(self.output[at] - tops[i]));
+        }
+        let (mut shares, mut losses) = ([0.0; RUN], [0.0; RUN]);
+        for i in 0..n {
+            let mass = masses[i] as f32;
+            shares[i] = self.scale * mass / odds[i] as f32;
+            losses[i] = mass * ln_one_more((odds[i] - 1.0) as f32) - agreements[i] as f32;
+        }
+        for at in places {
+            let slopes = slopes(at, n);
+            slopes.iter_mut().zip(&shares).for_each(|(slope, share)| *slope *= share);
+            if self.classes.is_none() {
+                let pairs = slopes.iter_mut().zip(&self.target[at..][..n]);
+                pairs.for_each(|(slope, target)| *slope -= self.scale * target);
+            }
+        }
+        (0..n).filter_map(right).for_each(|at| slopes(at, 1)[0] -= self.scale);
+        wide_sum(&losses[..n])
     }
 
     fn flow(&self, pixel: usize, smoothness: f32) -> f64 {

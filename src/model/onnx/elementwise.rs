@@ -5,7 +5,7 @@ use super::importer::{Importer, Known, Reader};
 use super::{Read, dense, logic, norm};
 use crate::model::ValueId;
 use crate::ops::shape::axis;
-use crate::ops::{Arithmetic, Dropout, Function, Op, Softmax};
+use crate::ops::{Arithmetic, Dropout, Extreme, Function, Op, Softmax};
 use crate::tensor::DType;
 
 #[rustfmt::skip]
@@ -35,9 +35,9 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Sub" => |im| arithmetic(im, Arithmetic::Subtract),
         "Mul" => |im| arithmetic(im, Arithmetic::Multiply),
         "Div" => |im| arithmetic(im, Arithmetic::Divide),
-        "Pow" => |im| with_number(im, |[x, y]| x.powf(y), |y| Op::Function(Function::Power(y))),
-        "Max" => |im| with_number(im, |[x, y]| x.max(y), |y| Op::Function(Function::Clip(y, f32::INFINITY))),
-        "Min" => |im| with_number(im, |[x, y]| x.min(y), |y| Op::Function(Function::Clip(f32::NEG_INFINITY, y))),
+        "Pow" => power,
+        "Max" => |im| extreme(im, Extreme::Maximum),
+        "Min" => |im| extreme(im, Extreme::Minimum),
         "Mod" => modulo,
         "Softmax" => |im| softmax(im, false),
         "LogSoftmax" => |im| softmax(im, true),
@@ -93,11 +93,26 @@ fn number(im: &Importer, index: usize) -> Option<f32> {
     (fits && !im.is_state(&constant)).then(|| constant.at(0) as f32)
 }
 
-fn with_number(im: &mut Importer, value: fn([f64; 2]) -> f64, op: fn(f32) -> Op) -> Read<Known> {
+fn power(im: &mut Importer) -> Read<Known> {
     match number(im, 1) {
-        _ if im.all_fixed() => fold(im, None, value),
-        Some(number) if im.node.inputs.len() == 2 => im.apply(op(number)),
+        _ if im.all_fixed() => fold(im, None, |[x, y]| x.powf(y)),
+        Some(exponent) => im.apply(Function::Power(exponent)),
         _ => Err("only one constant number is supported as its second input".into()),
+    }
+}
+
+fn extreme(im: &mut Importer, extreme: Extreme) -> Read<Known> {
+    let is_maximum = extreme == Extreme::Maximum;
+    match number(im, 1) {
+        _ if im.all_fixed() && is_maximum => fold(im, None, |[x, y]| x.max(y)),
+        _ if im.all_fixed() => fold(im, None, |[x, y]| x.min(y)),
+        _ if im.node.inputs.len() != 2 => Err("only two inputs are supported".into()),
+        Some(least) if is_maximum => im.apply(Function::Clip(least, f32::INFINITY)),
+        Some(most) => im.apply(Function::Clip(f32::NEG_INFINITY, most)),
+        None => {
+            let operands = [im.value(0)?, im.value(1)?];
+            im.layer(extreme, &operands).map(Known::Value)
+        }
     }
 }
 
