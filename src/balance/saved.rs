@@ -1,10 +1,11 @@
-//! Plan files: the cuts, kept so that a later run learns exactly the same.
+//! Plan files: the cuts and the GPUs' algorithms, kept so that a later run learns exactly the same.
 
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use crate::atomic_file::AtomicFile;
+use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::program::StageSpec;
@@ -15,13 +16,15 @@ const VERSION: u32 = 1;
 pub struct SavedPlan {
     version: u32,
     model: String,
-    balance: Vec<usize>,
+    pub balance: Vec<usize>,
     /// The kind and name of each stage's first layer, by which another model is told apart.
     first_layers: Vec<String>,
+    #[serde(default, skip_serializing_if = "Algorithms::is_empty")]
+    pub algorithms: Algorithms,
 }
 
 impl SavedPlan {
-    pub fn new(model: &Model, balance: &[usize]) -> Self {
+    pub fn new(model: &Model, balance: &[usize], algorithms: &Algorithms) -> Self {
         let first = |stage: StageSpec| {
             let layer = &model.layers[stage.layers.start];
             format!("{} {}", layer.op.kind(), layer.name)
@@ -32,6 +35,7 @@ impl SavedPlan {
             model: model.name.clone(),
             balance: balance.to_vec(),
             first_layers,
+            algorithms: algorithms.clone(),
         }
     }
 
@@ -40,8 +44,8 @@ impl SavedPlan {
         AtomicFile::create(path)?.finish(text.as_bytes())
     }
 
-    /// The layers per stage of the plan at `path`, which must have been made for `model`.
-    pub fn read_balance(path: &Path, model: &Model) -> Result<Vec<usize>> {
+    /// The plan must have been made for `model`.
+    pub fn read(path: &Path, model: &Model) -> Result<Self> {
         let refuse = |problem: String| {
             Error::file(path, format!("{problem}; make a plan with `partime plan --save-plan`"))
         };
@@ -54,12 +58,14 @@ impl SavedPlan {
         let layers = model.layers.len();
         let covers = plan.balance.iter().all(|n| (1..=layers).contains(n))
             && plan.balance.iter().sum::<usize>() == layers;
-        if !covers || Self::new(model, &plan.balance).first_layers != plan.first_layers {
+        if !covers
+            || Self::new(model, &plan.balance, &plan.algorithms).first_layers != plan.first_layers
+        {
             return Err(refuse(format!(
                 "was made for {:?}, and does not fit the layers of {:?}",
                 plan.model, model.name
             )));
         }
-        Ok(plan.balance)
+        Ok(plan)
     }
 }

@@ -19,6 +19,7 @@ use super::workers::group::{Worker, WorkerGroup};
 use super::workers::joining::JoinQueue;
 use super::{Settings, StreamSettings, Totals};
 use crate::atomic_file::AtomicFile;
+use crate::coordinator::planning::algorithms::Known;
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
@@ -127,9 +128,16 @@ impl Pipeline {
             let planned = group
                 .watch(async {
                     let workers = arrivals.open_devices(&settings).await?;
-                    let plan =
-                        planner::plan(&workers, &compiler, settings.balance.as_deref(), true, &[])
-                            .await?;
+                    let known = Known::Extend(settings.algorithms.clone());
+                    let plan = planner::plan(
+                        &workers,
+                        &compiler,
+                        settings.balance.as_deref(),
+                        known,
+                        true,
+                        &[],
+                    )
+                    .await?;
                     let devices =
                         plan.order.iter().map(|&worker| workers[worker].device.clone()).collect();
                     Ok((plan, devices))

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::state::snapshot::Positions;
+use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
 use crate::model::{Learning, Model, Network, Weights};
@@ -53,6 +54,8 @@ pub struct Settings {
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
     pub balance: Option<Vec<usize>>,
+    /// Those of the plan file, if there is one.
+    pub algorithms: Algorithms,
     pub trace: bool,
     pub checkpoint_dir: Option<PathBuf>,
     /// If absent, it follows from the size of a checkpoint.
@@ -79,6 +82,7 @@ impl Settings {
             workers,
             device_options: DeviceOptions::default(),
             balance: None,
+            algorithms: Algorithms::default(),
             trace: false,
             checkpoint_dir: None,
             checkpoint_interval: None,

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use channel::{Receiver, Sender};
 pub use hub::{Address, Hub, Route};
-pub use nccl::{NcclLinks, ProbeEnd, Side, probe_nccl};
+pub use nccl::{HostEnd, NcclLinks, Side, probe_nccl};
 pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
 
 use crate::error::{Error, Result};

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::StageState;
-use crate::device::cuda::LinkId;
+use crate::device::cuda::{Algorithms, LinkId};
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::Result;
 use crate::link::{Address, Route, Side};
@@ -41,16 +41,22 @@ pub enum Task {
     Open { device: Option<DeviceSpec>, options: DeviceOptions },
     /// `f64`: bytes per second between host memory and the device.
     TimeCopies,
+    /// [`Algorithms`]: those known, and the fastest for the network's other convolutions.
+    TimeAlgorithms { network: NetworkSpec, known: Algorithms },
+    /// `()`. They hold for all that is timed, sized or loaded after it.
+    AdoptAlgorithms(Algorithms),
     /// `Vec<f64>`: each layer's seconds for a sample.
     Profile(NetworkSpec),
     /// [`LinkCost`](crate::link::LinkCost).
     SendProbe(Route),
     /// `()`.
     AnswerProbe(Route),
-    /// [`LinkId`], for one NCCL link.
-    MakeLinkId,
-    /// [`LinkCost`](crate::link::LinkCost). The neighbour on `side` is given the same route and id.
-    ProbeNccl { route: Route, id: LinkId, side: Side },
+    /// `Option<LinkId>`, for one NCCL link to that neighbour; none if NCCL has failed there before.
+    MakeLinkId(Address),
+    /// `Result<LinkCost>`, whose error says why NCCL cannot join the two.
+    ProbeNccl(NcclEnd),
+    /// `Result<()>`, likewise. It comes between [`Load`](Self::Load) and [`Connect`](Self::Connect).
+    JoinNccl(NcclEnd),
     /// `u64`: the bytes that the stage would take on the device.
     Size { network: NetworkSpec, stage: StageSpec },
     /// `()`. Parameters that `state` lacks start from the seed.
@@ -59,6 +65,14 @@ pub enum Task {
     Connect(Box<Routes>),
     /// Handles samples until a link closes, and only then replies, with that or another error.
     Run { trace: bool },
+}
+
+/// One end of an NCCL link. The neighbour is given the same route and id.
+#[derive(Serialize, Deserialize)]
+pub struct NcclEnd {
+    pub neighbour: Side,
+    pub route: Route,
+    pub id: LinkId,
 }
 
 /// All that a worker needs to compile any stage.
@@ -118,6 +132,4 @@ pub struct Routes {
     pub gradient_in: Option<Route>,
     /// When learning, on the last stage.
     pub target: Option<Route>,
-    /// The neighbours whose payloads go by NCCL instead, in the order of connecting.
-    pub nccl: Vec<(Side, LinkId)>,
 }

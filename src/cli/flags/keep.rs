@@ -70,7 +70,8 @@ impl KeepFlags {
 
     pub async fn save(&self, pipeline: &Pipeline) -> Result<()> {
         if let Some((path, plan)) = self.save_plan.as_ref().zip(pipeline.overview().plan) {
-            SavedPlan::new(&pipeline.settings.model, &plan.balance).write(path)?;
+            SavedPlan::new(&pipeline.settings.model, &plan.balance, &plan.algorithms)
+                .write(path)?;
         }
         let Some(path) = &self.save else { return Ok(()) };
         pipeline.save(path).await

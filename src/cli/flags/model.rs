@@ -143,11 +143,12 @@ impl PlacementFlags {
         input_shapes: Option<Vec<Vec<usize>>>,
         learning: Option<Learning>,
     ) -> Result<Settings> {
-        let balance = match (&self.balance, &self.plan) {
-            (Some(text), _) => Some(parse_balance(text, model.layers.len())?),
-            (None, plan) => {
-                plan.as_ref().map(|path| SavedPlan::read_balance(path, &model)).transpose()?
+        let (balance, algorithms) = match (&self.balance, &self.plan) {
+            (Some(text), _) => (Some(parse_balance(text, model.layers.len())?), Default::default()),
+            (None, Some(path)) => {
+                SavedPlan::read(path, &model).map(|plan| (Some(plan.balance), plan.algorithms))?
             }
+            (None, None) => Default::default(),
         };
 
         let workers = self.workers.or(balance.as_ref().map(Vec::len));
@@ -181,6 +182,7 @@ impl PlacementFlags {
         Ok(Settings {
             device_options,
             balance,
+            algorithms,
             input_shapes,
             learning,
             ..Settings::new(model, workers)

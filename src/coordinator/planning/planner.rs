@@ -5,8 +5,10 @@ use std::ops::Range;
 
 use futures_util::future::{try_join, try_join_all};
 
+use super::algorithms::Known;
 use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
 use crate::coordinator::workers::group::Worker;
+use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
 use crate::link::{LinkCost, probe_route};
@@ -31,6 +33,7 @@ pub struct Plan {
     pub bytes: Vec<u64>,
     /// If the workers measured.
     pub prediction: Option<Prediction>,
+    pub algorithms: Algorithms,
 }
 
 /// What a running stage took for its layers. That says more of its device than a short timing does.
@@ -45,6 +48,7 @@ pub async fn plan(
     workers: &[Worker],
     compiler: &Compiler,
     balance: Option<&[usize]>,
+    algorithms: Known,
     predict: bool,
     observed: &[Observed],
 ) -> Result<Plan> {
@@ -61,6 +65,11 @@ pub async fn plan(
     let stages: Vec<&Worker> = order.iter().map(|&worker| &workers[worker]).collect();
     let alone = [compiler.network.layer_count()];
     let given = balance.or((workers.len() == 1).then_some(&alone));
+    if let (Some(balance), Known::Extend(_)) = (given, &algorithms) {
+        // Stages that do not fit are refused before anything is timed.
+        stage_bytes(&stages, compiler, balance).await?;
+    }
+    let algorithms = algorithms.settle(workers, compiler).await?;
     let (balance, bytes, costs) = match given {
         Some(balance) => {
             let bytes = stage_bytes(&stages, compiler, balance).await?;
@@ -82,7 +91,7 @@ pub async fn plan(
         }
     };
     let prediction = costs.map(|costs| costs.predict(compiler, &balance));
-    Ok(Plan { balance, order, bytes, prediction })
+    Ok(Plan { balance, order, bytes, prediction, algorithms })
 }
 
 async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed]) -> Result<Costs> {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::coordinator::health::guard::Guard;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
+use crate::device::cuda::Algorithms;
 use crate::model::{GradientRule, Network, Parameter, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::tensor::Tensor;
@@ -75,6 +76,7 @@ pub struct Snapshot {
     pub rule: Option<GradientRule>,
     /// Layers per stage.
     pub balance: Vec<usize>,
+    pub algorithms: Algorithms,
     /// For each stage, as its program lays it out; or for none.
     pub in_flight: Vec<InFlight>,
     /// None unless it was taken from stages that learn.

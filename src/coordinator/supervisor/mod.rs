@@ -24,6 +24,7 @@ use super::streams::Submission;
 use super::{Settings, State, Totals};
 use crate::console::commas;
 use crate::coordinator::health::watchdog::Watchdog;
+use crate::coordinator::planning::algorithms::{self, Known};
 use crate::coordinator::planning::planner::{Observed, Plan, plan};
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
@@ -235,7 +236,12 @@ impl Supervisor {
             // A checkpoint's own cuts let it continue exactly.
             let resumed = Some(&self.base.balance).filter(|balance| balance.len() == workers.len());
             let balance = self.settings.balance.as_ref().or(resumed);
-            let planned = plan(&workers, &compiler, balance.map(Vec::as_slice), false, &[]).await;
+            let mut known = self.base.algorithms.clone();
+            known.add(self.settings.algorithms.clone());
+            // Given cuts promise the same results each time.
+            let known = if balance.is_some() { Known::Keep(known) } else { Known::Extend(known) };
+            let planned =
+                plan(&workers, &compiler, balance.map(Vec::as_slice), known, false, &[]).await;
             match (planned, self.proposal.take()) {
                 (Ok(plan), proposal) => {
                     self.announce(&workers, &plan);
@@ -275,6 +281,7 @@ impl Supervisor {
         compiler: &Arc<Compiler>,
         plan: &Plan,
     ) -> Result<Running> {
+        algorithms::share(stages, &plan.algorithms).await?;
         let running =
             Running::start(stages, compiler, &plan.balance, &self.settings, &self.base).await?;
         for (name, &value) in &self.base.progress.options {
@@ -304,10 +311,12 @@ impl Supervisor {
             }));
         }
         let balance = self.recut.as_ref().and_then(|(balance, _)| balance.clone());
-        let planned = match plan(workers, compiler, balance.as_deref(), true, &observed).await {
-            Err(error) if !matches!(error, Error::OutOfMemory(_)) => return Err(error),
-            planned => planned.map(Arc::new),
-        };
+        let known = Known::Keep(old.algorithms.clone());
+        let planned =
+            match plan(workers, compiler, balance.as_deref(), known, true, &observed).await {
+                Err(error) if !matches!(error, Error::OutOfMemory(_)) => return Err(error),
+                planned => planned.map(Arc::new),
+            };
         let new = planned.clone().unwrap_or(old);
         self.announce(workers, &new);
         self.plan = Some(new.clone());

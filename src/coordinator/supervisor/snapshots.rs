@@ -217,8 +217,16 @@ impl Supervisor {
         };
         let rule = self.settings.learning.as_ref().map(|learning| learning.gradients);
         let (counters, balance) = (self.base.counters.clone(), stages.plan.balance.clone());
-        let mut snapshot =
-            Snapshot { counters, progress, balance, rule, watchdog, ..Snapshot::default() };
+        let algorithms = stages.plan.algorithms.clone();
+        let mut snapshot = Snapshot {
+            counters,
+            progress,
+            balance,
+            algorithms,
+            rule,
+            watchdog,
+            ..Snapshot::default()
+        };
         for state in states {
             snapshot.parameters.extend(state.parameters);
             snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));

@@ -227,6 +227,7 @@ fn spawn(address: &str, ticket: &str) -> std::io::Result<Child> {
         .args(["--join", address])
         .envs([(JOIN_VARIABLE, address), (TICKET_VARIABLE, ticket)])
         .env(crate::logs::FORMAT_VARIABLE, crate::logs::format())
+        .envs(crate::device::cuda::nccl_environment())
         .stdin(Stdio::null())
         .stdout(Stdio::null())
         // Ctrl-C is for the coordinator, which has a checkpoint to take first.

@@ -12,7 +12,6 @@ use crate::coordinator::Settings;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::coordinator::streams::client_loss::Gradient;
 use crate::coordinator::streams::intake::Admitted;
-use crate::device::cuda::LinkId;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
 use crate::model::Loss;
@@ -96,8 +95,8 @@ impl Running {
         if let Some((ip, theirs)) = via.zip(device.address.network.as_ref()) {
             hub.listen_on_network(ip, theirs.is_encrypted())?;
         }
-        let ids = gpu_links::link_ids(&workers.iter().collect::<Vec<_>>()).await?;
-        let routes = routes(workers, compiler, &specs, hub.address(), &ids);
+        let over_nccl = gpu_links::join(&workers.iter().collect::<Vec<_>>()).await?;
+        let routes = routes(workers, compiler, &specs, hub.address(), &over_nccl);
         let last = routes[routes.len() - 1].clone();
         let (input, mut targets) =
             (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
@@ -171,7 +170,7 @@ fn routes(
     compiler: &Compiler,
     specs: &[StageSpec],
     own: &Address,
-    ids: &[Option<LinkId>],
+    over_nccl: &[bool],
 ) -> Vec<Routes> {
     let learning = compiler.learning.is_some();
     let address = |stage: usize| workers.get(stage).map_or(own, |worker| &worker.device.address);
@@ -182,7 +181,7 @@ fn routes(
         let (end, is_last) = (spec.layers.end, spec.later_stages == 0);
         // Beside NCCL a link carries only headers.
         let carry = |mut route: Route| {
-            if ids.get(stage).is_some_and(Option::is_some) {
+            if over_nccl.get(stage) == Some(&true) {
                 route.len = 0;
             }
             route
@@ -194,7 +193,6 @@ fn routes(
         Routes {
             input: std::mem::replace(&mut input, output.clone()),
             output,
-            nccl: gpu_links::of_stage(ids, stage),
             gradient_out: std::mem::replace(&mut gradient_out, gradient_in.clone()),
             gradient_in,
             target: (learning && is_last).then(|| {

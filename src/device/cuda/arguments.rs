@@ -4,6 +4,7 @@ use bytemuck::NoUninit;
 
 use super::api::Address;
 use super::kernels::THREADS;
+use super::product::Product;
 use crate::model::{Compensation, Optimizer};
 use crate::ops;
 use crate::program::{self, Axis, Combination, ConvShape, Dims};
@@ -104,6 +105,35 @@ pub struct Matrices {
     lanes: u32,
 }
 
+/// Who computes an output of a combination. The shapes alone decide, as it sets the order of sums.
+pub enum Combining {
+    Product(Product),
+    /// One thread.
+    Alone,
+    /// This many neighbouring threads, for terms that lie side by side.
+    Rows {
+        width: usize,
+    },
+    /// Many blocks, for few outputs with long sums.
+    Columns(Columns),
+}
+
+impl Combining {
+    pub fn of(combination: &Combination) -> Self {
+        let (terms, outputs) = (Axis::count(&combination.summed), Axis::count(&combination.kept));
+        let side_by_side = combination.summed.last().is_some_and(|axis| axis.strides.contains(&1));
+        if let Some(product) = Product::of(combination) {
+            Self::Product(product)
+        } else if side_by_side && terms >= 16 && (terms <= 32 * THREADS || outputs >= 128) {
+            Self::Rows { width: (terms.next_power_of_two() / 4).min(THREADS) }
+        } else if terms > 128 && outputs < 1 << 16 {
+            Self::Columns(Columns { matrices: 1, rows: terms, channels: outputs })
+        } else {
+            Self::Alone
+        }
+    }
+}
+
 /// A reduction of the columns of some `[rows, channels]` matrices, in two launches.
 #[derive(Clone, Copy)]
 pub struct Columns {
@@ -118,16 +148,6 @@ impl Columns {
 
     pub fn over_batch(dims: Dims) -> Self {
         Self { matrices: 1, rows: dims.pixels(), channels: dims.channels }
-    }
-
-    /// If its outputs are too few to give each one thread, and its sums long.
-    pub fn of_combination(
-        Combination { combiner, kept, summed, .. }: &Combination,
-    ) -> Option<Self> {
-        let (rows, channels) = (Axis::count(summed), Axis::count(kept));
-        let long =
-            *combiner != crate::program::Combiner::Largest && rows > 128 && channels < 1 << 16;
-        long.then_some(Self { matrices: 1, rows, channels })
     }
 
     /// If the pool's window is the whole picture.

@@ -23,7 +23,7 @@ pub struct Case {
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 14] = [
+pub const CASES: [Case; 16] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -105,6 +105,31 @@ pub const CASES: [Case; 14] = [
         loss: "'mse'",
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
+    },
+    Case {
+        name: "matmul over heads, with a shared factor",
+        input: &[3, 2, 19, 7],
+        layers: r#"
+            { type = "parameter", shape = [7, 5], values = 1, name = "v" }, { type = "matmul", from = ["input", "v"], name = "a" },
+            { type = "permute", dims = [0, 1, 3, 2], name = "b" }, { type = "matmul", from = ["a", "b"] },
+            { type = "softmax", dim = -1 }, { type = "matmul", from = "a", name = "c" },
+            { type = "parameter", shape = [2, 5, 4], values = 1, name = "w" }, { type = "matmul", from = ["c", "w"] },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        // Its values are large enough that a wrong maximum overflows.
+        name: "long softmax and norms",
+        input: &[3, 3, 2777],
+        layers: r#"
+            { type = "layer_norm", dims = 2 }, { type = "scale", factor = 60, name = "a" },
+            { type = "log_softmax", dim = -1, name = "b" }, { type = "reshape", from = "a", shape = [2777, 3] },
+            { type = "log_softmax", dim = 1 }, { type = "reshape", shape = [3, 2777] },
+            { type = "add", from = "b" }, { type = "layer_norm", affine = false },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
     },
     Case {
         name: "functions",

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use super::calls::Calls;
+use super::cudnn::Chosen;
 use super::driver::{Context, Event, Graph, Stream};
 use super::memory::{Pinned, Shared};
 use super::storage::{Layout, Storage, reorder};
@@ -19,9 +20,20 @@ pub struct Resident {
     graphs: HashMap<(Phase, usize, usize), Graph>,
     /// For [`Executor::run`], which makes them when it first needs them.
     staging: HashMap<Space, Pinned>,
+    /// For [`Executor::run_timed`], likewise.
+    timers: HashMap<(Phase, usize), Timer>,
+    convolutions: Chosen,
     storage: Storage,
     pub program: Program,
     gpu: Rc<Gpu>,
+}
+
+/// A phase on lane 0 with an event before each step and after the last, and one more ahead of
+/// those, which shows what an event itself costs.
+struct Timer {
+    /// If the phase runs as one.
+    graph: Option<Graph>,
+    marks: Vec<Event>,
 }
 
 /// The messages that a phase reads, and the one that it writes.
@@ -35,15 +47,18 @@ fn messages(phase: Phase) -> (&'static [Space], Option<Space>) {
 }
 
 impl Resident {
-    pub(super) fn new(
-        Cuda { gpu, graphs }: &Cuda,
-        program: &Program,
-        lanes: usize,
-    ) -> Result<Self> {
-        let layout = Layout::new(program, |shape, pass| gpu.convolutions.choose(shape, pass))?;
+    pub(super) fn new(cuda: &Cuda, program: &Program, lanes: usize) -> Result<Self> {
+        let (Cuda { gpu, graphs }, room) = (cuda, cuda.room_for_workspace(program)?);
+        let mut convolutions = Chosen::new();
+        let layout = Layout::new(program, |shape, pass| {
+            let chosen = gpu.convolutions.choose(shape, pass, room)?;
+            Ok(convolutions.entry((*shape, pass)).or_insert(chosen).workspace())
+        })?;
         let mut this = Self {
             graphs: HashMap::new(),
             staging: HashMap::new(),
+            timers: HashMap::new(),
+            convolutions,
             storage: Storage::new(&gpu.stream, program, layout, lanes)?,
             program: program.clone(),
             gpu: gpu.clone(),
@@ -62,7 +77,7 @@ impl Resident {
             for (slot, lane) in
                 (0..program.slots).flat_map(|slot| (0..lanes).map(move |lane| (slot, lane)))
             {
-                let graph = gpu.stream.capture(|| this.enqueue(phase, slot, lane, &[]))?;
+                let graph = gpu.stream.capture(|| this.enqueue(phase, slot, lane, |_| Ok(())))?;
                 this.graphs.insert((phase, slot, lane), graph);
             }
         }
@@ -110,7 +125,7 @@ impl Resident {
             mark(0)?;
             match self.graphs.get(&(phase, slot, lane)) {
                 Some(graph) => self.stream().replay(graph)?,
-                None => self.enqueue(phase, slot, lane, &[])?,
+                None => self.enqueue(phase, slot, lane, |_| Ok(()))?,
             }
             mark(1)
         })
@@ -126,23 +141,55 @@ impl Resident {
         Shared::in_turn(both.as_ref().map_or(&[], |both| both), &self.gpu.stream, work)
     }
 
-    /// `marks`, if there are any, are recorded before each step and after the last.
-    fn enqueue(&self, phase: Phase, slot: usize, lane: usize, marks: &[Event]) -> Result<()> {
-        let calls =
-            Calls { gpu: &self.gpu, program: &self.program, storage: &self.storage, slot, lane };
+    /// `mark` is called before each step and after the last, with the number of steps so far.
+    fn enqueue(
+        &self,
+        phase: Phase,
+        slot: usize,
+        lane: usize,
+        mark: impl Fn(usize) -> Result<()>,
+    ) -> Result<()> {
+        let calls = Calls {
+            gpu: &self.gpu,
+            program: &self.program,
+            convolutions: &self.convolutions,
+            storage: &self.storage,
+            slot,
+            lane,
+        };
         let steps = self.program.steps(phase);
         if let Some(optimizer) =
             self.program.optimizer.filter(|_| phase == Phase::Backward && !steps.is_empty())
         {
             calls.begin_step(&optimizer)?;
         }
-        let mut marks = marks.iter();
-        let mut mark = || marks.next().map_or(Ok(()), |mark| self.gpu.stream.record(mark));
-        for step in steps {
-            mark()?;
+        for (done, step) in steps.iter().enumerate() {
+            mark(done)?;
             calls.enqueue(&step.call)?;
         }
-        mark()
+        mark(steps.len())
+    }
+
+    fn timer(&self, phase: Phase, slot: usize) -> Result<Timer> {
+        let (stream, count) = (self.stream(), self.program.steps(phase).len() + 2);
+        let marks = (0..count).map(|_| Event::timed(self.context())).collect::<Result<Vec<_>>>()?;
+        let capture =
+            || stream.capture(|| self.enqueue_marked(phase, slot, &marks, Stream::record_in_graph));
+        let graph = self.graphs.contains_key(&(phase, slot, 0)).then(capture).transpose()?;
+        Ok(Timer { graph, marks })
+    }
+
+    fn enqueue_marked(
+        &self,
+        phase: Phase,
+        slot: usize,
+        marks: &[Event],
+        record: fn(&Stream, &Event) -> Result<()>,
+    ) -> Result<()> {
+        self.enqueue(phase, slot, 0, |done| {
+            let first = if done == 0 { 0 } else { done + 1 };
+            marks[first..=done + 1].iter().try_for_each(|mark| record(self.stream(), mark))
+        })
     }
 
     /// Brings a phase's messages to lane 0, lets `work` start it, and fetches what it writes.
@@ -223,14 +270,20 @@ impl Executor for Resident {
         ports: Ports,
         seconds: &mut [f64],
     ) -> Result<()> {
-        let count = self.program.steps(phase).len();
-        let marks =
-            (0..=count).map(|_| Event::timed(self.context())).collect::<Result<Vec<_>>>()?;
+        if !self.timers.contains_key(&(phase, slot)) {
+            self.timers.insert((phase, slot), self.timer(phase, slot)?);
+        }
         self.through_host(phase, ports, |this| {
-            this.in_turn(phase, 0, || this.enqueue(phase, slot, 0, &marks))
+            this.in_turn(phase, 0, || match &this.timers[&(phase, slot)] {
+                Timer { graph: Some(graph), .. } => this.stream().replay(graph),
+                Timer { marks, .. } => this.enqueue_marked(phase, slot, marks, Stream::record),
+            })
         })?;
-        for (seconds, pair) in seconds.iter_mut().zip(marks.windows(2)) {
-            *seconds = pair[1].seconds_since(&pair[0])?;
+        let marks = &self.timers[&(phase, slot)].marks;
+        let cost_of_a_mark = marks[1].seconds_since(&marks[0])?;
+        for (seconds, pair) in seconds.iter_mut().zip(marks[1..].windows(2)) {
+            let marked = pair[1].seconds_since(&pair[0])?;
+            *seconds = (marked - cost_of_a_mark).max(marked / 2.0);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::arguments::{CLOCK_LEN, Columns, MAX_BLOCKS};
+use super::arguments::{CLOCK_LEN, Columns, Combining, MAX_BLOCKS};
 use super::cublas::is_linear;
 use super::cudnn::Pass;
 use super::driver::Stream;
@@ -37,7 +37,7 @@ impl Layout {
     /// `workspace` says how many values a convolution needs.
     pub fn new(
         program: &Program,
-        workspace: impl Fn(&ConvShape, Pass) -> Result<usize>,
+        mut workspace: impl FnMut(&ConvShape, Pass) -> Result<usize>,
     ) -> Result<Self> {
         let (mut gradient, mut parts, mut room) = (0, MAX_BLOCKS, 0);
         let mut seen = std::collections::HashSet::new();
@@ -72,7 +72,10 @@ impl Layout {
                     gradient = gradient.max(kernel_sizes(parameter).map_or(0, |_| parameter.len()));
                     None
                 }
-                Call::Combine { combination, .. } => Columns::of_combination(combination),
+                Call::Combine { combination, .. } => match Combining::of(combination) {
+                    Combining::Columns(columns) => Some(columns),
+                    _ => None,
+                },
                 _ => None,
             };
             parts = parts.max(columns.map_or(0, |columns| columns.parts_len()));

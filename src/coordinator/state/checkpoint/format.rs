@@ -13,6 +13,7 @@ use super::version1;
 use crate::coordinator::Settings;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
+use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::model::{GradientRule, Optimizer, OptimizerKind, Weights};
 use crate::program::{Compiler, StageSpec};
@@ -50,6 +51,8 @@ struct Manifest {
     /// By parameter.
     steps: BTreeMap<String, u64>,
     stages: Vec<Stage>,
+    #[serde(default, skip_serializing_if = "Algorithms::is_empty")]
+    algorithms: Algorithms,
     /// Each file's CRC-32.
     files: BTreeMap<String, u32>,
 }
@@ -174,6 +177,7 @@ pub fn write(
             .map(|(name, state)| (name.clone(), state.steps))
             .collect(),
         stages: snapshot.balance.iter().zip(&snapshot.in_flight).map(stage).collect(),
+        algorithms: snapshot.algorithms.clone(),
         files,
     };
     let text = serde_json::to_string_pretty(&manifest).and_then(RawValue::from_string).and_then(
@@ -281,6 +285,7 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         progress: std::mem::take(&mut manifest.progress),
         rule: manifest.rule(),
         watchdog,
+        algorithms: std::mem::take(&mut manifest.algorithms),
         ..Snapshot::of_weights(weights)
     };
     // Version 1 was written whenever its values were finite.

@@ -5,13 +5,13 @@ use std::ops::Range;
 use super::Gpu;
 use super::arguments::{self, Columns, MAX_BLOCKS, Pool, grid};
 use super::cublas::is_linear;
-use super::cudnn::{Operands, Pass};
+use super::cudnn::{Chosen, Operands, Pass};
 use super::memory::Span;
 use super::storage::{Storage, kernel_sizes};
 use crate::error::Result;
 use crate::ops::custom;
 use crate::program::{
-    Axis, BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program, Source,
+    BufferId, Call, ConvShape, Dims, Epilogue, Output, ParameterId, Program, Source,
 };
 
 /// `launch!(self, name, grid, arguments...)`, with the arguments in the kernel's order.
@@ -24,6 +24,7 @@ macro_rules! launch {
     }};
 }
 
+mod combine;
 mod learning;
 
 /// Counts fit: a tensor has fewer than 2^31 values.
@@ -34,6 +35,7 @@ fn n(count: usize) -> u32 {
 pub struct Calls<'a> {
     pub gpu: &'a Gpu,
     pub program: &'a Program,
+    pub convolutions: &'a Chosen,
     pub storage: &'a Storage,
     pub slot: usize,
     pub lane: usize,
@@ -121,18 +123,7 @@ impl Calls<'_> {
                 )
             }
             Call::Combine { ref combination, a, b, y } => {
-                let terms = arguments::Terms::new(
-                    combination,
-                    self.buffer(a).address,
-                    self.optional(b).address,
-                );
-                let (y, count) = (self.buffer(y), Axis::count(&combination.summed));
-                let Some(columns) = Columns::of_combination(combination) else {
-                    return launch!(self, c"combine", grid(y.len), n(y.len), n(count), terms, y);
-                };
-                let (parts, [first, second]) = self.reduction(columns);
-                launch!(self, c"combine_parts", first.1, first.0, parts, terms)?;
-                launch!(self, c"combine_total", second.1, second.0, parts, combination.scale, y)
+                self.combine(combination, self.buffer(a), self.optional(b), self.buffer(y))
             }
             Call::Function { function, x, dy, y } => {
                 let (curve, x, dy, y) = (
@@ -408,11 +399,7 @@ impl Calls<'_> {
         if is_linear(shape) {
             return self.gpu.products.run(shape, pass, operands);
         }
-        self.gpu.convolutions.run(
-            shape,
-            pass,
-            operands,
-            self.storage.at(&self.storage.layout.workspace),
-        )
+        let workspace = self.storage.at(&self.storage.layout.workspace);
+        self.convolutions[&(*shape, pass)].run(operands, workspace)
     }
 }

@@ -1,4 +1,4 @@
-// The general kernel for broadcasts, reductions and matrix products of activations.
+// The general kernels for broadcasts and reductions, and for the products that cuBLAS cannot address.
 
 enum { FIRST, ADD, SUBTRACT, MULTIPLY, DIVIDE, LARGEST, EQUAL, NOT_EQUAL, LESS, LESS_OR_EQUAL, KEEP_IF, KEEP_UNLESS };
 
@@ -64,11 +64,40 @@ extern "C" __global__ void combine(unsigned outputs, unsigned count, Terms t, fl
     }
 }
 
-// For few outputs with long sums. A row of the table is a term, and a channel an output.
-extern "C" __global__ void combine_parts(Matrices table, Sum* parts, Terms t) {
-    reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return Sum{t.at(t.kept.at(i, {0, 0}), term)}; });
+template <class T> __device__ void reduce_rows(unsigned outputs, unsigned count, unsigned width, const Terms& t, float* y) {
+    unsigned rows = THREADS / width, row = threadIdx.x / width, place = threadIdx.x % width;
+    for (unsigned first = blockIdx.x * rows; first < outputs; first += gridDim.x * rows) {
+        T total = T::none();
+        if (first + row < outputs) {
+            Offsets output = t.kept.at(first + row, {0, 0});
+            for (unsigned term = place; term < count; term += width) total = total.merge({t.at(output, term)});
+        }
+        total = fold_runs(total, width);
+        if (first + row < outputs && place == 0) y[first + row] = total.value * t.scale;
+    }
 }
 
-extern "C" __global__ void combine_total(Matrices table, const Sum* parts, float scale, float* y) {
-    reduce_parts(table, parts, [&](unsigned i, unsigned, Sum total) { y[i] = total.value * scale; });
+// `width` neighbouring threads, a power of two, share each output and read neighbouring terms.
+extern "C" __global__ void combine_rows(unsigned outputs, unsigned count, unsigned width, Terms t, float* y) {
+    if (t.kind == LARGEST) reduce_rows<Largest>(outputs, count, width, t, y);
+    else reduce_rows<Sum>(outputs, count, width, t, y);
+}
+
+template <class T> __device__ void reduce_terms(Matrices table, T* parts, const Terms& t) {
+    reduce_to_parts(table, parts, [&](unsigned, unsigned term, unsigned i) { return T{t.at(t.kept.at(i, {0, 0}), term)}; });
+}
+
+// For few outputs with long sums. A row of the table is a term, and a channel an output.
+extern "C" __global__ void combine_parts(Matrices table, float* parts, Terms t) {
+    if (t.kind == LARGEST) reduce_terms(table, reinterpret_cast<Largest*>(parts), t);
+    else reduce_terms(table, reinterpret_cast<Sum*>(parts), t);
+}
+
+template <class T> __device__ void scale_totals(Matrices table, const T* parts, float scale, float* y) {
+    reduce_parts(table, parts, [&](unsigned i, unsigned, T total) { y[i] = total.value * scale; });
+}
+
+extern "C" __global__ void combine_total(Matrices table, const float* parts, Terms t, float* y) {
+    if (t.kind == LARGEST) scale_totals(table, reinterpret_cast<const Largest*>(parts), t.scale, y);
+    else scale_totals(table, reinterpret_cast<const Sum*>(parts), t.scale, y);
 }

@@ -18,6 +18,13 @@ struct Sum {
     __device__ Sum merge(Sum other) const { return {value + other.value}; }
 };
 
+// fmaxf passes over a NaN.
+struct Largest {
+    float value;
+    __device__ static Largest none() { return {__int_as_float(0x7fc00000)}; }
+    __device__ Largest merge(Largest other) const { return {fmaxf(value, other.value)}; }
+};
+
 // Merges the values of the threads whose indexes are equal modulo `lanes`, a power of two, and
 // gives each of them the result. The whole block must call it.
 template <class T> __device__ T fold(T own, unsigned lanes) {
@@ -31,6 +38,20 @@ template <class T> __device__ T fold(T own, unsigned lanes) {
     T result = values[threadIdx.x % lanes];
     __syncthreads();
     return result;
+}
+
+// The same for each run of `width` neighbouring threads, whose first gets the result.
+template <class T> __device__ T fold_runs(T own, unsigned width) {
+    __shared__ T values[THREADS];
+    for (unsigned half = width / 2; half > 0; half /= 2) {
+        // The upper half of a run hands over and is done, so no place is written twice.
+        unsigned place = threadIdx.x % width;
+        if (place >= half && place < 2 * half) values[threadIdx.x] = own;
+        __syncthreads();
+        if (place < half) own = own.merge(values[threadIdx.x + half]);
+    }
+    __syncthreads();
+    return own;
 }
 
 // One or more [rows, channels] matrices. A block covers `lanes` neighbouring channels of one.
