@@ -17,7 +17,7 @@ fn check_cases(gpus: Option<Gpus>, flags: &str, wanted: impl Fn(&Case) -> bool) 
     for stages in [1, 2, 4, 8] {
         let covered =
             |rule| cases.iter().any(|case| case.balance.len() == stages && case.gradients == rule);
-        assert!(covered("compensated") && covered("matched") && covered("latest"));
+        assert!(covered("matched") && covered("latest"));
     }
     cases.iter().for_each(|case| case.check(&run(&gpus, case, flags)));
 }

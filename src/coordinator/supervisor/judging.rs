@@ -10,6 +10,7 @@ use crate::coordinator::streams::Standing;
 use crate::coordinator::streams::client_loss::{self, PendingGradient};
 use crate::coordinator::streams::intake::Admitted;
 use crate::coordinator::workers::stages::{Answer, Feed};
+use crate::device::DeviceSpec;
 use crate::tensor::all_finite;
 
 const LOG_OUTLIERS_EVERY: Duration = Duration::from_secs(10);
@@ -26,7 +27,9 @@ pub struct ClientAnswer {
 
 impl Supervisor {
     pub(super) fn wants_candidate(&self) -> bool {
+        // A simulated device has no weights.
         self.watchdog.wants_candidate(self.progress.ticks)
+            && !matches!(self.settings.workers.device(0), Some(DeviceSpec::Simulated { .. }))
     }
 
     /// For a sample of a stream that learns.
