@@ -6,6 +6,7 @@ use super::Supervisor;
 use crate::coordinator::health::guard::{Guard, Ranges, Reading, Verdict};
 use crate::coordinator::health::watchdog::{Health, Peaks, Watchdog};
 use crate::coordinator::state::journal::Entry;
+use crate::coordinator::state::snapshot::Snapshot;
 use crate::coordinator::streams::Standing;
 use crate::coordinator::streams::client_loss::{self, PendingGradient};
 use crate::coordinator::streams::intake::Admitted;
@@ -107,6 +108,19 @@ impl Supervisor {
             }
         };
         tracing::warn!("at sample {sample}, {notice}");
+    }
+
+    /// A norm can hide from the loss that the weights before it have blown up.
+    pub(super) fn judge_candidate(&mut self, snapshot: &Snapshot) {
+        let Some(compiler) = self.compiler.clone() else { return };
+        let (candidate, sound) = (snapshot.kept(), &self.watchdog.sound);
+        let is_fit = candidate.values.values().all(|values| all_finite(&values.0))
+            && snapshot.blown_weight(&compiler.network, sound).is_none();
+        self.watchdog.propose(candidate, is_fit, snapshot.progress.ticks);
+        if !is_fit {
+            let notice = self.recover_learning();
+            tracing::warn!("by its weights, {notice}");
+        }
     }
 
     pub(super) fn count_outlier(&mut self, sample: u64) {

@@ -231,25 +231,11 @@ impl Supervisor {
             snapshot.parameters.extend(state.parameters);
             snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));
         }
-        // No sample enters while one is wanted, so it is taken at the same tick in every run.
-        if let Some(compiler) = &self.compiler
-            && self.watchdog.wants_candidate(snapshot.progress.ticks)
-        {
-            let weights = Snapshot {
-                watchdog: snapshot.watchdog.clone(),
-                ..Snapshot::of_values(snapshot.kept().values)
-            };
-            self.watchdog.propose(
-                snapshot.kept(),
-                weights.is_sound(&compiler.network),
-                snapshot.progress.ticks,
-            );
-        }
         let snapshot = Arc::new(snapshot);
         wishes.weights.into_iter().for_each(|reply| drop(reply.send(Ok(snapshot.clone()))));
         if depth == Depth::Whole {
             self.journal.forget_covered();
-            self.base = snapshot;
+            self.base = snapshot.clone();
             let least = Duration::from_secs_f64(self.base.bytes() as f64 / STATE_BYTES_PER_SECOND);
             self.snapshots.next_recovery_point =
                 Instant::now() + (least / IN_MEMORY).max(RECOVERY_INTERVAL);
@@ -259,6 +245,10 @@ impl Supervisor {
                 self.snapshots.awaiting_disk = wishes.checkpoint;
                 self.write_base();
             }
+        }
+        // No sample enters while one is wanted, so it is taken at the same tick in every run.
+        if self.watchdog.wants_candidate(snapshot.progress.ticks) {
+            self.judge_candidate(&snapshot);
         }
     }
 
