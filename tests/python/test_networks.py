@@ -177,6 +177,21 @@ def test_a_gradient_stops_where_the_module_stops_it(name, balance):
     check(*around(STOPPED[name], layer=nn.Linear(6, 6)), balance)
 
 
+REUSED = {
+    "a penalty": (lambda m, x: m.it(x) * m.it.weight.abs().mean(), lambda: nn.Linear(6, 6)),
+    "a slice": (lambda m, x: m.it(x) + F.linear(x, m.it.weight[:1]), lambda: nn.Linear(6, 6)),
+    "a norm": (lambda m, x: m.it(m.it(x).exp()), lambda: nn.LayerNorm(6)),
+    "statistics": (lambda m, x: m.it(m.it(x).exp()), lambda: nn.BatchNorm1d(6, affine=False)),
+    "a cell": (lambda m, x: m.it(x, m.it(x)), lambda: nn.GRUCell(6, 6)),
+}
+
+
+@pytest.mark.parametrize("name", REUSED)
+def test_a_weight_may_be_used_again_in_any_way(name):
+    function, make = REUSED[name]
+    check(*around(function, it=make()), [1, 1, 1])
+
+
 @pytest.mark.parametrize(
     "network",
     [
