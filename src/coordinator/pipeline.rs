@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::planning::planner::{self, Plan};
-use super::state::checkpoint::stored_rule;
+use super::state::checkpoint::stored_learning;
 use super::state::snapshot::Snapshot;
 use super::streams::Submission;
 use super::streams::intake::Admitted;
@@ -72,10 +72,10 @@ pub struct Pipeline {
 impl Pipeline {
     /// Returns at once; see [`ready`](Self::ready).
     pub fn start(mut settings: Settings) -> Result<Self> {
-        let folder = settings.checkpoint_dir.as_deref().filter(|_| settings.resumes_rule);
-        if let Some((learning, rule)) = settings.learning.as_mut().zip(folder.and_then(stored_rule))
+        if let Some((rule, optimizer)) =
+            settings.checkpoint_dir.as_deref().and_then(stored_learning)
         {
-            learning.gradients = rule;
+            settings.resume(rule, optimizer);
         }
         let compiler = Arc::new(settings.first_compiler()?);
         let weights = settings.weights.take();

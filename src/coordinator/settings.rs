@@ -7,7 +7,7 @@ use super::state::snapshot::Positions;
 use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
-use crate::model::{Learning, Model, Network, Weights};
+use crate::model::{GradientRule, Learning, Model, Network, Optimizer, Weights};
 use crate::program::Compiler;
 
 /// Given the named streams' positions, returns once whoever keeps their results has those on disk.
@@ -46,6 +46,8 @@ pub struct Settings {
     pub learning: Option<Learning>,
     /// Whether a checkpoint's gradient rule takes the place of that in `learning`.
     pub resumes_rule: bool,
+    /// The optimizer's options of which that holds. A preset's settings differ between releases.
+    pub resumed_options: Vec<&'static str>,
     /// Whether samples far outside what the streams have shown are kept from learning.
     pub guard: bool,
     /// How often in a row learning that has diverged may go back to sound weights.
@@ -77,6 +79,7 @@ impl Settings {
             seed: 0,
             learning: None,
             resumes_rule: false,
+            resumed_options: Vec::new(),
             guard: true,
             max_rollbacks: Self::DEFAULT_ROLLBACKS,
             workers,
@@ -88,6 +91,18 @@ impl Settings {
             checkpoint_interval: None,
             before_checkpoint: None,
             max_restarts: 0,
+        }
+    }
+
+    /// Takes from a checkpoint what no flag has given.
+    pub(super) fn resume(&mut self, rule: GradientRule, mut stored: Optimizer) {
+        let Some(learning) = &mut self.learning else { return };
+        if self.resumes_rule {
+            learning.gradients = rule;
+        }
+        for option in Optimizer::OPTIONS.iter().filter(|it| self.resumed_options.contains(&it.name))
+        {
+            *(option.field)(&mut learning.optimizer) = *(option.field)(&mut stored);
         }
     }
 

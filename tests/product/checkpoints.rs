@@ -5,8 +5,8 @@ use std::path::Path;
 use rustix::process::Signal;
 
 use crate::fixture::Fixture;
-use crate::support::data::read_tensors;
-use crate::support::process::{fails, succeeds};
+use crate::support::data::{noise, read_tensors, write_npy};
+use crate::support::process::{fails, partime, succeeds};
 use crate::support::server::api::{CheckpointRequest, DescribeRequest, StreamOptions};
 use crate::support::server::{Server, Session, results};
 use crate::support::{golden, typed};
@@ -51,6 +51,21 @@ async fn a_stopped_coordinator_goes_on_bit_for_bit() {
         }
         assert_eq!(work.checkpoints().len(), 3);
     }
+}
+
+#[test]
+fn the_flow_preset_goes_on_with_the_settings_of_its_checkpoint() {
+    let work = tempfile::tempdir().unwrap();
+    write_npy(&work.path().join("x.npy"), &[9, 3, 8, 8], &noise(1, 9 * 3 * 64));
+    let learn = |flags: &str| {
+        let line =
+            format!("run --model flow --input x.npy --workers 1 --save w.safetensors {flags}");
+        succeeds(&mut partime(work.path(), &line));
+        read_tensors(&work.path().join("w.safetensors"))
+    };
+    learn("--lr 0.0004 --momentum 0.9 --checkpoint-dir kept");
+    let resumed = learn("--epochs 2 --checkpoint-dir kept");
+    assert_eq!(resumed, learn("--epochs 2 --lr 0.0004 --momentum 0.9"));
 }
 
 #[test]

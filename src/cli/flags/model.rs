@@ -124,11 +124,16 @@ impl ModelFlags {
     ) -> Result<Settings> {
         let learning = self.learning(&model)?;
         let weights = self.weights.as_deref().map(Weights::read).transpose()?;
+        let tuned = ["learning_rate", "momentum"].into_iter();
+        let is_presets =
+            |name: &&str| model.default_momentum.is_some() && !self.options.gives(name);
+        let resumed_options = tuned.filter(is_presets).collect();
         let settings = self.placement.settings(model, input_shapes, learning)?;
         Ok(Settings {
             weights: weights.or(settings.weights),
             seed: self.seed,
             resumes_rule: self.gradients.is_none(),
+            resumed_options,
             guard: !self.no_guard,
             max_rollbacks: self.max_rollbacks,
             ..settings

@@ -9,6 +9,10 @@ use crate::model::Optimizer;
 pub struct OptionFlags(Vec<Option<f64>>);
 
 impl OptionFlags {
+    pub fn gives(&self, name: &str) -> bool {
+        Optimizer::OPTIONS.iter().zip(&self.0).any(|(it, value)| it.name == name && value.is_some())
+    }
+
     pub fn apply(&self, mut optimizer: Optimizer) -> Optimizer {
         for (option, value) in Optimizer::OPTIONS.iter().zip(&self.0) {
             let field = (option.field)(&mut optimizer);

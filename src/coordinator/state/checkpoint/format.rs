@@ -239,8 +239,9 @@ fn read_manifest(folder: &Path) -> Result<Manifest, Unusable> {
 }
 
 /// None if it is damaged or did not learn.
-pub fn read_rule(folder: &Path) -> Option<GradientRule> {
-    read_manifest(folder).ok()?.rule()
+pub fn read_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
+    let manifest = read_manifest(folder).ok()?;
+    manifest.rule().zip(manifest.optimizer)
 }
 
 pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), Unusable> {

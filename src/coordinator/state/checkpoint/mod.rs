@@ -13,7 +13,7 @@ use std::sync::Arc;
 use crate::coordinator::Settings;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::model::GradientRule;
+use crate::model::{GradientRule, Optimizer};
 use crate::program::Compiler;
 use format::Unusable;
 
@@ -118,7 +118,10 @@ fn numbers(folder: &Path) -> Result<Vec<u64>> {
     Ok(numbers)
 }
 
-/// The gradient rule that the newest checkpoint in `folder` was learning by.
-pub fn stored_rule(folder: &Path) -> Option<GradientRule> {
-    numbers(folder).ok()?.into_iter().find_map(|number| format::read_rule(&path(folder, number)))
+/// The gradient rule and the optimizer that the newest checkpoint in `folder` was learning by.
+pub fn stored_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
+    numbers(folder)
+        .ok()?
+        .into_iter()
+        .find_map(|number| format::read_learning(&path(folder, number)))
 }
