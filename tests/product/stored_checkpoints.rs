@@ -7,18 +7,27 @@ use crate::support::data::{assert_close, read_losses, read_tensors};
 use crate::support::golden;
 use crate::support::process::{partime, succeeds};
 
-/// Each case's second pass starts from its checkpoint, with gradients and activations in flight.
 #[test]
 fn checkpoints_of_version_1_resume_with_the_losses_and_weights_of_their_release() {
-    let stored = golden::folder().join("stored-v1");
+    resume("stored-v1", 8);
+}
+
+#[test]
+fn checkpoints_of_version_2_resume_with_the_losses_and_weights_of_their_release() {
+    resume("stored-v2", 5);
+}
+
+/// Each case's second pass starts from its checkpoint, with gradients and activations in flight.
+fn resume(folder: &str, count: usize) {
+    let (stored, models) = (golden::folder().join(folder), golden::folder().join("stored-v1"));
     let cases: BTreeMap<String, String> =
         serde_json::from_slice(&std::fs::read(stored.join("cases.json")).unwrap()).unwrap();
-    assert_eq!(cases.len(), 8);
+    assert_eq!(cases.len(), count);
     for (name, flags) in cases {
         let (work, case) = (tempfile::tempdir().unwrap(), stored.join(&name));
         let file = |name| work.path().join(name);
         succeeds(Command::new("cp").arg("-r").arg(case.join("kept")).arg(work.path()));
-        let mut run = partime(&stored, &format!("run {flags} --epochs 2"));
+        let mut run = partime(&models, &format!("run {flags} --epochs 2"));
         run.arg("--checkpoint-dir").arg(file("kept"));
         run.arg("--losses").arg(file("losses.csv")).arg("--save").arg(file("weights.safetensors"));
         succeeds(&mut run);
