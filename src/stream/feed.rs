@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::options::sample_values;
 use super::picture;
-use super::source::{Content, Origin, Record, Request, Source};
+use super::source::{Content, Origin, Record, Request, Source, TableInput};
 use crate::error::{Error, Result, invalid};
 use crate::tensor::{DType, Tensor};
 
@@ -20,7 +20,7 @@ impl Form {
             (Content::Pictures | Content::Arrays { shape: [_, 3, _, _] }, 6) => {
                 Self::Pairs { earlier: None }
             }
-            (Content::Arrays { .. } | Content::Table { .. }, _) | (Content::Pictures, 3) => {
+            (Content::Arrays { .. } | Content::Table(_), _) | (Content::Pictures, 3) => {
                 Self::AsRead
             }
             (Content::Pictures, 1) => Self::Grey,
@@ -51,6 +51,10 @@ pub struct Feed {
 impl Feed {
     pub fn open(origin: &Origin, request: &Request) -> Result<Self> {
         let source = origin.open(request)?;
+        if request.options.any_table && !matches!(source.content(), Content::Table(_)) {
+            let problem = "is not a table, but the model takes one; give CSV or JSON Lines";
+            return Err(Error::file(&origin.name, problem));
+        }
         let form = Form::choose(source.content(), request.input.shape.first().map_or(1, |&c| c))?;
         let (mean, deviation) = (request.mean.to_vec(), request.deviation.to_vec());
         let feed = Self {
@@ -59,7 +63,7 @@ impl Feed {
             source,
             name: origin.name.clone(),
             form,
-            takes_scalars: request.input.shape.is_empty(),
+            takes_scalars: request.input.shape.is_empty() && !request.options.any_table,
             mean,
             deviation,
             skip: 0,
@@ -76,10 +80,14 @@ impl Feed {
         matches!(self.form, Form::Pairs { .. })
     }
 
+    pub fn table(&self) -> Option<&TableInput> {
+        let Content::Table(table) = self.source.content() else { return None };
+        Some(table)
+    }
+
     /// The rows in a sample, if it is a table.
     pub fn rows(&self) -> Option<usize> {
-        let Content::Table { rows, .. } = self.source.content() else { return None };
-        Some(rows)
+        Some(self.table()?.rows)
     }
 
     /// The samples that it holds, where that is known.
@@ -119,18 +127,20 @@ impl Feed {
     }
 
     fn read_formed(&mut self) -> Result<Option<Record>> {
-        while let Some(Record { input, target }) = self.source.read()? {
+        let mut follows_break = false;
+        while let Some(record) = self.source.read()? {
+            follows_break |= record.follows_break;
             let input = match &mut self.form {
-                Form::AsRead => input,
-                Form::Grey => picture::grey(input),
+                Form::AsRead => record.input,
+                Form::Grey => picture::grey(record.input),
                 Form::Pairs { earlier } => {
-                    let previous = earlier.take();
-                    let later = earlier.insert(input);
+                    let previous = earlier.take().filter(|_| !record.follows_break);
+                    let later = earlier.insert(record.input);
                     let Some(previous) = previous else { continue };
                     pair(&previous, later).map_err(|e| Error::file(&self.name, e))?
                 }
             };
-            return Ok(Some(Record { input, target }));
+            return Ok(Some(Record { input, follows_break, ..record }));
         }
         Ok(None)
     }
@@ -141,8 +151,8 @@ impl Feed {
         }
         // A channel's values come in runs of this length.
         let (channels, run, unit) = match self.source.content() {
-            Content::Table { columns, rows, columns_first } => {
-                (columns, if columns_first { rows } else { 1 }, "columns")
+            Content::Table(TableInput { columns, rows, columns_first, .. }) => {
+                (columns.len(), if *columns_first { *rows } else { 1 }, "columns")
             }
             _ => (input.shape[1], input.data.len() / input.shape[1], "channels"),
         };

@@ -30,6 +30,7 @@ pub use options::{Size, StreamOptions};
 pub use samples::{Item, Stream};
 pub use scene::{Scene, ScenePair};
 pub use sink::{LossSink, OutputSink};
+pub use source::TableInput;
 
 /// macOS spells an accented letter in a file's name as two characters, and most programs as one.
 fn composed(name: &str) -> String {

@@ -78,6 +78,10 @@ pub struct StreamOptions {
     pub target_columns: Vec<String>,
     /// Of a table, in one sample.
     pub rows: Option<usize>,
+    /// The one input is a table whatever the model takes, and its samples are `[1, rows, columns]`.
+    pub any_table: bool,
+    /// The target columns stay among the default input columns.
+    pub targets_are_inputs: bool,
     /// If empty, the labels' own names in sorted order.
     pub classes: Vec<String>,
     /// None, one list for all inputs, or one for each.

@@ -3,9 +3,9 @@
 use std::fmt::Display;
 
 use super::feed::Feed;
-use super::source::{Content, Origin, Request};
+use super::source::{Content, Origin, Request, TableInput};
 use super::targets::Targets;
-use super::{Classes, StreamOptions};
+use super::{Classes, Item, StreamOptions};
 use crate::error::{Error, Result, invalid};
 use crate::tensor::RealSample;
 
@@ -96,8 +96,17 @@ impl Pass {
         }
     }
 
-    /// A pass has at least one sample, or fails.
-    pub fn read(&mut self) -> Result<Option<RealSample>> {
+    pub fn table(&self) -> Option<&TableInput> {
+        self.feeds[0].table()
+    }
+
+    /// Of the first input that has keys.
+    pub fn key_name(&self) -> Option<&str> {
+        self.feeds.iter().find_map(|feed| feed.source.key_name())
+    }
+
+    /// A pass has at least one sample, or fails. It leaves the item's epoch and row at 0.
+    pub fn read(&mut self) -> Result<Option<Item>> {
         if self.done == self.limit {
             return Ok(None);
         }
@@ -110,8 +119,12 @@ impl Pass {
                 None => self.check_targets(self.done).map(|()| None),
             };
         }
+        let mut records: Vec<_> = records.into_iter().flatten().collect();
+        let keyed = self.feeds.iter().position(|feed| feed.source.key_name().is_some());
+        let key = keyed.and_then(|feed| records[feed].key.take());
+        let follows_break = records.iter().any(|record| record.follows_break);
         let (inputs, mut own): (Vec<_>, Vec<_>) =
-            records.into_iter().flatten().map(|record| (record.input, record.target)).unzip();
+            records.into_iter().map(|record| (record.input, record.target)).unzip();
         let mut targets = Vec::new();
         for index in 0..self.targets.len() {
             let row = self.targets[index]
@@ -125,7 +138,8 @@ impl Pass {
         // A sample that lacks one target is not learned from.
         let targets = targets.into_iter().collect::<Option<_>>().unwrap_or_default();
         self.done += 1;
-        Ok(Some(RealSample { inputs, targets, ignored_rows: Vec::new() }))
+        let sample = RealSample { inputs, targets, ignored_rows: Vec::new() };
+        Ok(Some(Item { sample, epoch: 0, row: 0, key, follows_break }))
     }
 
     fn check_targets(&self, samples: u64) -> Result<()> {
@@ -198,7 +212,7 @@ fn open_feeds(origins: &[Origin], options: &StreamOptions) -> Result<Vec<Feed>> 
         let suits = |feed: &Feed| match feed.source.content() {
             Content::Pictures => true,
             Content::Arrays { shape } => shape.ends_with(&[size.height, size.width]),
-            Content::Table { .. } => false,
+            Content::Table(_) => false,
         };
         if !feeds.iter().any(suits) {
             invalid!(

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::pass::Pass;
-use super::source::Origin;
+use super::source::{Origin, TableInput};
 use super::window::Window;
 use super::{Classes, StreamOptions};
 use crate::error::{Error, Result, invalid};
@@ -16,6 +16,10 @@ pub struct Item {
     pub epoch: u64,
     /// The row of the batch that is the new sample: 0 without a window.
     pub row: usize,
+    /// The time stamp or key of the sample's last row, as the table has it, or an image's name.
+    pub key: Option<String>,
+    /// It is the first of a later pass, or the first after a reconnection.
+    pub follows_break: bool,
 }
 
 /// Blocks while it reads or waits, so it belongs on a thread of its own. Ends after an error.
@@ -25,7 +29,9 @@ pub struct Stream {
     /// `None` once the stream has ended.
     pass: Option<Pass>,
     epoch: u64,
-    first: Option<RealSample>,
+    first: Option<Item>,
+    key_name: Option<String>,
+    table: Option<TableInput>,
     record_shapes: Vec<Vec<usize>>,
     classes: Option<Classes>,
     target_shapes: Vec<Vec<usize>>,
@@ -44,16 +50,18 @@ impl Stream {
         pass.remarks().iter().for_each(|remark| tracing::info!("{remark}"));
         let first = pass.read()?.expect("a pass without samples fails");
         let target_shapes = pass.target_shapes();
-        let window = |rows| Window::new(rows, &first.inputs, &target_shapes);
+        let window = |rows| Window::new(rows, &first.sample.inputs, &target_shapes);
         Ok(Self {
             options: options.clone(),
             origins,
             classes: pass.classes().cloned(),
+            key_name: pass.key_name().map(String::from),
+            table: pass.table().cloned(),
             expected_len: pass.expected_len().and_then(|len| len.checked_mul(options.epochs)),
             pass: Some(pass),
             epoch: 0,
             window: options.window.map(window).transpose()?,
-            record_shapes: first.inputs.iter().map(|input| input.shape.clone()).collect(),
+            record_shapes: first.sample.inputs.iter().map(|input| input.shape.clone()).collect(),
             first: Some(first),
             target_shapes,
             pace: options.fps.map(Pace::new),
@@ -76,6 +84,16 @@ impl Stream {
         self.classes.as_ref()
     }
 
+    /// What [`Item::key`] is called: a column's name, or "file".
+    pub fn key_name(&self) -> Option<&str> {
+        self.key_name.as_deref()
+    }
+
+    /// If the first input is a table.
+    pub fn table(&self) -> Option<TableInput> {
+        self.table.clone()
+    }
+
     /// Over all passes, where it is known.
     pub fn expected_len(&self) -> Option<u64> {
         self.expected_len
@@ -89,26 +107,28 @@ impl Stream {
     /// Leaves out the next `count` samples, at full speed. They still pass through the window.
     pub fn pass_over(&mut self, count: u64) -> Result<()> {
         for _ in 0..count {
-            let Some(record) = self.read()? else { break };
-            self.window.as_mut().map(|window| window.push(&record));
+            let Some(item) = self.read()? else { break };
+            self.window.as_mut().map(|window| window.push(&item.sample));
         }
         Ok(())
     }
 
-    fn read(&mut self) -> Result<Option<RealSample>> {
+    fn read(&mut self) -> Result<Option<Item>> {
         if let Some(first) = self.first.take() {
             return Ok(Some(first));
         }
+        let epoch = self.epoch;
         // The pass is put back only after a good sample, so an error ends the stream.
         while let Some(mut pass) = self.pass.take() {
-            if let Some(record) = pass.read()? {
-                let mut shapes = record.inputs.iter().zip(&self.record_shapes);
+            if let Some(item) = pass.read()? {
+                let mut shapes = item.sample.inputs.iter().zip(&self.record_shapes);
                 if let Some(changed) = shapes.position(|(input, shape)| input.shape != *shape) {
                     let problem = "its samples changed shape while being read";
                     return Err(Error::file(&self.origins[changed].name, problem));
                 }
                 self.pass = Some(pass);
-                return Ok(Some(record));
+                let follows_break = item.follows_break || self.epoch != epoch;
+                return Ok(Some(Item { epoch: self.epoch, follows_break, ..item }));
             }
             drop(pass);
             if self.epoch + 1 < self.options.epochs {
@@ -125,15 +145,14 @@ impl Stream {
         Ok(None)
     }
 
-    fn deliver(&mut self, record: RealSample) -> Item {
-        let (sample, row) = match &mut self.window {
-            Some(window) => window.push(&record),
-            None => (record, 0),
-        };
+    fn deliver(&mut self, mut item: Item) -> Item {
+        if let Some(window) = &mut self.window {
+            (item.sample, item.row) = window.push(&item.sample);
+        }
         if let Some(pace) = &mut self.pace {
             std::thread::sleep(pace.wait(Instant::now()));
         }
-        Item { sample, epoch: self.epoch, row }
+        item
     }
 }
 
@@ -141,7 +160,7 @@ impl Iterator for Stream {
     type Item = Result<Item>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.read().transpose()?.map(|record| self.deliver(record)))
+        Some(self.read().transpose()?.map(|item| self.deliver(item)))
     }
 }
 

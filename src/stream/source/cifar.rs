@@ -40,7 +40,7 @@ impl Source for Cifar {
         }
         let planes = planes.iter().map(|&value| f32::from(value) / 255.0).collect();
         let input = picture::resized(picture::from_planes(planes, SIZE), self.size);
-        Ok(Some(Record { input, target: Some(Tensor::filled(vec![1], class.into())) }))
+        Ok(Some(Record { target: Some(Tensor::filled(vec![1], class.into())), ..input.into() }))
     }
 
     fn count(&self) -> Option<u64> {

@@ -21,6 +21,7 @@ pub fn is_image(path: &Path) -> bool {
 }
 
 pub struct Images {
+    folder: PathBuf,
     files: Vec<PathBuf>,
     /// For each file, if they are in a subfolder for each class.
     labels: Vec<f32>,
@@ -33,6 +34,7 @@ pub struct Images {
 impl Images {
     pub fn single(path: &Path, size: Option<Size>) -> Self {
         Self {
+            folder: path.parent().unwrap_or(path).into(),
             files: vec![path.into()],
             labels: Vec::new(),
             classes: None,
@@ -44,7 +46,7 @@ impl Images {
 
     pub fn folder(path: &Path, size: Option<Size>, options: &StreamOptions) -> Result<Self> {
         let (files, names) = folder::list(path)?;
-        let mut images = Self { files, ..Self::single(path, size) };
+        let mut images = Self { folder: path.into(), files, ..Self::single(path, size) };
         if !names.is_empty() {
             // With --targets, the classes that are given are those of its labels.
             let given = Classes::given(&options.classes).filter(|_| options.targets.is_empty());
@@ -75,7 +77,8 @@ impl Source for Images {
             );
             return Err(Error::file(path, problem));
         }
-        Ok(Some(Record { input, target }))
+        let key = path.strip_prefix(&self.folder).unwrap_or(path).to_string_lossy().into();
+        Ok(Some(Record { target, key: Some(key), ..input.into() }))
     }
 
     fn count(&self) -> Option<u64> {
@@ -92,6 +95,10 @@ impl Source for Images {
 
     fn files(&self) -> Option<&[PathBuf]> {
         Some(&self.files)
+    }
+
+    fn key_name(&self) -> Option<&str> {
+        Some("file")
     }
 }
 

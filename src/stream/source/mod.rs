@@ -29,11 +29,15 @@ use y4m::Y4m;
 pub struct Record {
     pub input: Tensor,
     pub target: Option<Tensor>,
+    /// A row's time stamp or key, or an image's name.
+    pub key: Option<String>,
+    /// It is the first after a reconnection.
+    pub follows_break: bool,
 }
 
 impl From<Tensor> for Record {
     fn from(input: Tensor) -> Self {
-        Self { input, target: None }
+        Self { input, target: None, key: None, follows_break: false }
     }
 }
 
@@ -60,6 +64,11 @@ pub trait Source: Send {
 
     /// If each record is a file.
     fn files(&self) -> Option<&[PathBuf]> {
+        None
+    }
+
+    /// What its records' keys are called, if they have any.
+    fn key_name(&self) -> Option<&str> {
         None
     }
 
@@ -96,7 +105,9 @@ impl Request<'_> {
     fn suggests_table(&self) -> bool {
         let has_flags =
             self.columns.or(self.target_columns).is_some() || self.options.rows.is_some();
-        self.input.shape.len() != 3 || has_flags && self.options.inputs.len() == 1
+        self.options.any_table
+            || self.input.shape.len() != 3
+            || has_flags && self.options.inputs.len() == 1
     }
 }
 
@@ -110,11 +121,17 @@ pub enum Content<'a> {
     Arrays {
         shape: &'a [usize],
     },
-    Table {
-        columns: usize,
-        rows: usize,
-        columns_first: bool,
-    },
+    Table(&'a TableInput),
+}
+
+/// What a sample holds of a table. Columns are named by the header, or else by their numbers.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TableInput {
+    pub columns: Vec<String>,
+    pub target_columns: Vec<String>,
+    pub rows: usize,
+    /// `[columns, rows]` rather than `[rows, columns]`.
+    pub columns_first: bool,
 }
 
 /// Where the input comes from.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::bytes::Bytes;
-use super::{Content, Origin, Record, Request, Source};
+use super::{Content, Origin, Record, Request, Source, TableInput};
 use crate::error::Result;
 use crate::model::Input;
 use crate::stream::Classes;
@@ -60,7 +60,11 @@ pub struct Sensors {
     columns: Vec<usize>,
     numbers: Numbers,
     labels: Option<Labels>,
-    fit: Fit,
+    /// The column, and its name.
+    key: Option<(usize, String)>,
+    /// Of a sample, without the batch.
+    shape: Vec<usize>,
+    described: TableInput,
     /// Row by row, the oldest first.
     window: VecDeque<f32>,
 }
@@ -74,18 +78,26 @@ impl Sensors {
             || origin.can_repeat().then(|| Table::open(Bytes::open(origin)?, &lists, options));
         let labels = |list| Labels::new(&table, table.choose(list)?, &options.classes, reopen);
         let labels = request.target_columns.map(labels).transpose()?;
-        let is_target =
-            |column| labels.as_ref().is_some_and(|labels| labels.columns.contains(&column));
+        let targets = labels.as_ref().map_or(&[][..], |labels| &labels.columns);
+        let is_input = |&column: &usize| match targets.contains(&column) {
+            true => options.targets_are_inputs && table.has_numbers(column),
+            false => table.has_numbers(column) && !(options.any_table && table.is_key(column)),
+        };
         let columns = match request.columns {
             Some(list) => table.choose(list)?,
-            None => table.columns().filter(|&c| table.has_numbers(c) && !is_target(c)).collect(),
+            None => table.columns().filter(is_input).collect(),
         };
         if columns.is_empty() {
             return Err(table.error("has no column of numbers to take as input"));
         }
         // Beside inputs that take windows, one may take single rows.
         let is_single = options.inputs.len() > 1 && input.shape == [columns.len()];
-        let fit = Fit::new(input, columns.len(), options.rows.filter(|_| !is_single));
+        let fit = match options.rows.filter(|_| !is_single) {
+            Some(rows) if options.any_table => {
+                Ok(Fit { shape: vec![rows, columns.len()], rows, columns_first: false })
+            }
+            rows => Fit::new(input, columns.len(), rows),
+        };
         let fit = fit.map_err(|problem| {
             let size = |(axis, size): (usize, &usize)| match input.resizable && axis > 0 {
                 true => "any".into(),
@@ -101,19 +113,28 @@ impl Sensors {
         })?;
         sample_values(&fit.shape).map_err(|e| table.error(e))?;
         let numbers = table.numbers(&columns);
-        Ok(Self { table, columns, numbers, labels, fit, window: VecDeque::new() })
+        let key = table.key(targets).map(|column| (column, table.column_name(column)));
+        let names = |columns: &[usize]| columns.iter().map(|&c| table.column_name(c)).collect();
+        let Fit { shape, rows, columns_first } = fit;
+        let described = TableInput {
+            columns: names(&columns),
+            target_columns: names(targets),
+            rows,
+            columns_first,
+        };
+        Ok(Self { table, columns, numbers, labels, key, shape, described, window: VecDeque::new() })
     }
 
     fn sample(&mut self) -> Tensor {
         let (window, columns) = (self.window.make_contiguous(), self.columns.len());
-        let data = match self.fit.columns_first {
+        let data = match self.described.columns_first {
             true => {
                 (0..columns).flat_map(|c| window[c..].iter().step_by(columns)).copied().collect()
             }
             false => window.to_vec(),
         };
         self.window.drain(..columns);
-        Tensor::new([&[1], &self.fit.shape[..]].concat(), data)
+        Tensor::new([&[1], &self.shape[..]].concat(), data)
     }
 }
 
@@ -133,11 +154,13 @@ impl Source for Sensors {
                 };
                 self.window.push_back(value.map_err(|e| self.table.cell_error(&row, column, &e))?);
             }
-            if self.window.len() == self.fit.rows * self.columns.len() {
+            if self.window.len() == self.described.rows * self.columns.len() {
                 let target = self.labels.as_mut().map(|labels| labels.read(&self.table, &row));
                 let target = target.transpose()?.flatten();
                 let target = target.map(|values| Tensor::new(vec![1, values.len()], values));
-                return Ok(Some(Record { input: self.sample(), target }));
+                let key = self.key.as_ref().map(|&(column, _)| row.cell(column));
+                let key = key.filter(|key| !key.is_empty()).map(String::from);
+                return Ok(Some(Record { target, key, ..self.sample().into() }));
             }
         }
         Ok(None)
@@ -148,8 +171,11 @@ impl Source for Sensors {
     }
 
     fn content(&self) -> Content<'_> {
-        let Fit { rows, columns_first, .. } = self.fit;
-        Content::Table { columns: self.columns.len(), rows, columns_first }
+        Content::Table(&self.described)
+    }
+
+    fn key_name(&self) -> Option<&str> {
+        self.key.as_ref().map(|(_, name)| name.as_str())
     }
 
     fn target_shape(&self) -> Option<Vec<usize>> {

@@ -1,6 +1,7 @@
 //! CSV and its kin, as loggers and spreadsheets write them, read row by row.
 
 mod columns;
+mod key;
 mod labels;
 mod layout;
 mod lines;
@@ -101,9 +102,20 @@ impl Table {
         Numbers::new(self.layout.separator, cells)
     }
 
+    /// None if there is no header.
+    fn heading(&self, column: usize) -> Option<&str> {
+        self.layout.header.as_ref().map(|row| row.cell(column))
+    }
+
+    /// From the header, or else its number.
+    pub fn column_name(&self, column: usize) -> String {
+        let name = self.heading(column).filter(|name| !name.is_empty());
+        name.map_or_else(|| (column + 1).to_string(), String::from)
+    }
+
     /// By name, or else by number.
     pub fn describe(&self, columns: &[usize]) -> String {
-        let name = |&column: &usize| match self.layout.header.as_ref().map(|row| row.cell(column)) {
+        let name = |&column: &usize| match self.heading(column) {
             None | Some("") => (column + 1).to_string(),
             Some(name) => format!("{name:?}"),
         };
