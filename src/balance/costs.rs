@@ -150,6 +150,9 @@ impl Memory {
         for owned in &whole.parameters {
             parameters[owned.layer] += (owned.parameter.len() * whole.copies(owned)) as f64;
         }
+        for part in &whole.states {
+            parameters[part.state.layer] += (part.words.len() * whole.state_slots) as f64;
+        }
         let saved =
             (0..count).map(|layer| whole.saved_by_layer.get(&layer).map_or(0.0, |&len| len as f64));
         Self {

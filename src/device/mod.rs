@@ -12,7 +12,7 @@ pub use spec::{DeviceOptions, DeviceSpec};
 
 use crate::error::Result;
 use crate::model::Optimizer;
-use crate::program::{ParameterId, Phase, Program};
+use crate::program::{ParameterId, Phase, Program, StateSlots};
 
 /// A GPU or a set of cores. It belongs to the thread that opened it.
 pub trait Device {
@@ -72,6 +72,14 @@ pub trait Executor {
     fn write_slot(&mut self, slot: usize, values: &[f32]) -> Result<()>;
 
     fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>>;
+
+    /// The slots of state that forward passes read and write from now on.
+    fn choose_state(&mut self, slots: StateSlots);
+
+    /// Fills the first slots of state, which lie end to end in `values`.
+    fn write_states(&mut self, values: &[f32]) -> Result<()>;
+
+    fn read_states(&mut self, count: usize) -> Result<Vec<f32>>;
 
     /// Goes on as if the optimizer had made `steps` steps, and with these options.
     fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()>;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::{Device, Executor, Ports};
 use crate::error::{Error, Result};
 use crate::model::Optimizer;
-use crate::program::{ALIGNMENT, ParameterId, Phase, Program};
+use crate::program::{ALIGNMENT, ParameterId, Phase, Program, StateSlots};
 
 #[derive(Clone, Copy)]
 pub struct Simulated {
@@ -86,6 +86,16 @@ impl Executor for Simulated {
     }
 
     fn read_slot(&mut self, _: usize) -> Result<Vec<f32>> {
+        stateless()
+    }
+
+    fn choose_state(&mut self, _: StateSlots) {}
+
+    fn write_states(&mut self, _: &[f32]) -> Result<()> {
+        Ok(())
+    }
+
+    fn read_states(&mut self, _: usize) -> Result<Vec<f32>> {
         stateless()
     }
 

@@ -19,15 +19,17 @@ pub use nccl::{HostEnd, NcclLinks, Side, probe_nccl};
 pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
 
 use crate::error::{Error, Result};
+use crate::program::StateSlots;
 
 /// Announces a message.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Header {
     /// A sample's activations. If `learn`, it counts in the learning rule; otherwise it leaves no
-    /// trace. If `scored`, its target or the client's gradient will come to the last stage.
+    /// trace but its `state`. If `scored`, its target or the client's gradient will come to the last stage.
     Sample {
         learn: bool,
         scored: bool,
+        state: StateSlots,
     },
     /// The last stage's answer to a sample, with the loss if `scored`.
     Output {

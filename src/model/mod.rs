@@ -12,6 +12,7 @@ mod optimizer;
 mod options;
 mod parameter;
 mod presets;
+mod state;
 mod weights;
 
 use std::collections::{BTreeSet, HashMap};
@@ -29,6 +30,7 @@ pub(crate) use optimizer::for_each_option;
 pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind};
 pub use options::suggest;
 pub use parameter::{Declaration, Parameter, Role};
+pub use state::{Feedback, State, StateDeclaration};
 pub use weights::Weights;
 
 use crate::error::{Result, invalid};
@@ -50,6 +52,10 @@ pub struct Model {
     pub outputs: Vec<ValueId>,
     /// By which a loss refers to them.
     pub output_names: Vec<String>,
+    /// One for each `state` layer.
+    pub feedback: Vec<Feedback>,
+    /// The bytes that the states of all streams may take, if the user says.
+    pub state_memory: Option<u64>,
     /// The parameters that never learn.
     pub frozen: BTreeSet<String>,
     /// The loss to use when the user names none.
@@ -129,7 +135,8 @@ impl Model {
         self.source.as_ref().map(onnx::Source::weights)
     }
 
-    /// How many stages have enough to do. While it `learns`, layers that share a weight count as one.
+    /// How many stages have enough to do. The layers from a state's reading to its writing count
+    /// as one, and while it `learns` so do those that share a weight.
     pub fn useful_stages(&self, learns: bool) -> usize {
         let mut last_user = HashMap::new();
         for (index, layer) in self.layers.iter().enumerate().filter(|_| learns) {
@@ -145,6 +152,8 @@ impl Model {
                 .iter()
                 .filter_map(|name| last_user.get(name))
                 .fold(reach, |a, &b| a.max(b));
+            let fed = self.feedback.iter().filter(|feedback| feedback.layer == index);
+            reach = fed.fold(reach, |reach, feedback| reach.max(*feedback.layers(self).end()));
         }
         stages.max(1)
     }

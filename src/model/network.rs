@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::{Model, Parameter, Role, ValueId};
+use super::{Feedback, Model, Parameter, Role, State, StateDeclaration, ValueId};
 use crate::error::{Error, Result, invalid};
 use crate::ops::shape::check_size;
 use crate::tensor::{DType, ValueType};
@@ -13,6 +13,8 @@ pub struct Network {
     pub model: Model,
     /// Each once, in the order of their first uses.
     pub parameters: Vec<Parameter>,
+    /// In the order of their layers.
+    pub states: Vec<State>,
     /// For each layer, the places of its parameters in that table.
     uses: Vec<Vec<usize>>,
     types: Vec<ValueType>,
@@ -47,6 +49,7 @@ impl Network {
     /// `types` are those of the inputs.
     pub(super) fn of_types(model: Model, mut types: Vec<ValueType>) -> Result<Self> {
         let (mut table, mut uses) = (ParameterTable::default(), Vec::new());
+        let mut states = Vec::new();
         let mut last_use = vec![0; model.output_of(model.layers.len()).0];
         for (index, layer) in model.layers.iter().enumerate() {
             let blame = |problem: String| {
@@ -57,11 +60,31 @@ impl Network {
             let outputs = layer.op.infer(&operands).map_err(blame)?;
             let first = operands.first().map_or(&[][..], |x| &x.shape);
             uses.push(table.add_uses(&model, index, first).map_err(blame)?);
+            let shapes: Vec<&[usize]> = operands.iter().map(|x| &x.shape[..]).collect();
+            for StateDeclaration { suffix, shape, start } in layer.op.states(&shapes) {
+                check_size("its state", &shape).map_err(blame)?;
+                let dot = if suffix.is_empty() { "" } else { "." };
+                let name = format!("{}{dot}{suffix}", layer.name);
+                states.push(State { name, layer: index, shape, start });
+            }
             types.extend(outputs);
             layer.inputs.iter().for_each(|v| last_use[v.0] = index);
         }
+        for &Feedback { layer, next } in &model.feedback {
+            let (own, given) = (&types[model.output_of(layer).0], &types[next.0]);
+            if own != given {
+                invalid!(
+                    "the state {:?} is float32 of {:?}, but its next value is {} of {:?}; a state keeps its shape and its type",
+                    model.layers[layer].name,
+                    own.shape,
+                    given.dtype,
+                    given.shape
+                );
+            }
+            last_use[next.0] = last_use[next.0].max(layer);
+        }
         model.outputs.iter().for_each(|v| last_use[v.0] = usize::MAX);
-        Ok(Self { model, parameters: table.entries, uses, types, last_use })
+        Ok(Self { model, parameters: table.entries, states, uses, types, last_use })
     }
 
     pub fn layer_count(&self) -> usize {

@@ -25,6 +25,7 @@ mod resample;
 pub mod shape;
 mod softmax;
 mod source;
+mod state;
 mod sum;
 #[cfg(test)]
 mod tests;
@@ -56,11 +57,12 @@ pub use pool::{GlobalPool, Pool, Reduction};
 pub use resample::Resample;
 pub use softmax::Softmax;
 pub use source::{Constant, Weight};
+pub use state::State;
 pub use sum::Sum;
 pub use view::{Expand, Permute, Reshape};
 pub use window::Window;
 
-use crate::model::{Declaration, Keys, Parsed};
+use crate::model::{Declaration, Keys, Parsed, StateDeclaration};
 use crate::program::{Epilogue, Form, Pass, View};
 use crate::tensor::{DType, ValueType};
 
@@ -68,6 +70,7 @@ operators! {
     Conv, ConvTranspose, Linear, Embedding, BatchNorm, Norm, Function, Softmax, Dropout, Pool,
     GlobalPool, Sum, Reshape, Permute, Expand, Resample, Gather, ScatterAdd, Arithmetic, Compare,
     Where, Extreme, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,
+    State,
 }
 
 /// The shape of each output. A problem reads on from the layer's name, as in "it needs ...".
@@ -106,6 +109,12 @@ pub trait Operator {
 
     /// For each of its parameters, given the shape of its first input.
     fn parameter_shapes(&self, _: &[usize]) -> Vec<Vec<usize>> {
+        Vec::new()
+    }
+
+    /// What it carries from sample to sample, given its inputs' shapes. Its forward pass reads each
+    /// with [`Pass::state`], and leaves them all with [`Pass::carry`].
+    fn states(&self, _: &[&[usize]]) -> Vec<StateDeclaration> {
         Vec::new()
     }
 

@@ -10,7 +10,7 @@ pub struct Analysis {
     has_gradient: Vec<bool>,
     /// The last layer that adds to its gradient; past the end for the loss.
     last_gradient: Vec<usize>,
-    /// How often layers and the network's outputs read it.
+    /// How often layers, states and the network's outputs read it.
     readers: Vec<usize>,
     forms: Vec<Form>,
     /// For each layer: the rule for its indexes, if they cannot be checked as a sample comes in.
@@ -54,6 +54,7 @@ impl Analysis {
         }
         let mut readers = vec![0; count];
         let read = model.layers.iter().flat_map(|layer| &layer.inputs).chain(&model.outputs);
+        let read = read.chain(model.feedback.iter().map(|feedback| &feedback.next));
         read.for_each(|value| readers[value.0] += 1);
         for layer in &model.layers {
             let inputs: Vec<&Form> = layer.inputs.iter().map(|input| &forms[input.0]).collect();

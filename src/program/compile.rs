@@ -5,10 +5,10 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::analysis::{Analysis, varying};
-use super::{Dims, Form, Layout, Program, Trailer, stage};
+use super::{Dims, Form, Layout, Program, Trailer, stage, state};
 use crate::error::{Result, invalid};
 use crate::model::loss::{Feed, FittedLoss, FittedTarget};
-use crate::model::{Learning, Network, Parameter, ValueId};
+use crate::model::{Feedback, Learning, Network, Parameter, ValueId};
 use crate::ops::Op;
 use crate::tensor::{DType, ValueType};
 
@@ -51,8 +51,18 @@ pub struct Compiler {
     pub(super) analysis: Analysis,
     pub(super) loss_analysis: Option<Analysis>,
     target: Layout,
-    /// For a cut just before each layer: a parameter that changes, and is used on both sides.
-    spanning: Vec<Option<usize>>,
+    /// How many slots of state each stage keeps; 0 for a network without state.
+    pub state_slots: usize,
+    /// For a cut just before each layer: what forbids it.
+    spanning: Vec<Option<Tie>>,
+}
+
+/// What keeps layers on one stage.
+#[derive(Debug, Clone, Copy)]
+enum Tie {
+    /// One that changes, by its place in the table.
+    Parameter(usize),
+    State(Feedback),
 }
 
 impl Compiler {
@@ -89,12 +99,26 @@ impl Compiler {
         let mut bounds = bounds_of(&network, Feed::Input);
         bounds.extend(loss.iter().flat_map(|loss| bounds_of(&loss.network, |i| loss.feeds[i])));
         let spanning = vec![None; network.layer_count()];
-        let mut this =
-            Self { network, learning, loss, bounds, analysis, loss_analysis, target, spanning };
+        let state_slots = state::slot_count(&network)?;
+        let mut this = Self {
+            network,
+            learning,
+            loss,
+            bounds,
+            analysis,
+            loss_analysis,
+            target,
+            state_slots,
+            spanning,
+        };
         for (place, parameter) in this.network.parameters.iter().enumerate().rev() {
             if let (true, [first, .., last]) = (this.changes(parameter), &parameter.users[..]) {
-                this.spanning[first + 1..=*last].fill(Some(place));
+                this.spanning[first + 1..=*last].fill(Some(Tie::Parameter(place)));
             }
+        }
+        for &feedback in &this.network.model.feedback {
+            this.spanning[feedback.layers(&this.network.model)][1..]
+                .fill(Some(Tie::State(feedback)));
         }
         Ok(this)
     }
@@ -157,32 +181,44 @@ impl Compiler {
         self.spanning.get(layer).is_none_or(Option::is_none)
     }
 
-    /// Refuses cuts between the uses of a parameter that changes.
+    /// Refuses cuts between the uses of a parameter that changes, and within a state's loop.
     pub fn check_balance(&self, balance: &[usize]) -> Result<()> {
         let spanned =
             |stage: &StageSpec| Some((stage.layers.start, self.spanning[stage.layers.start]?));
-        if let Some((cut, place)) = StageSpec::all(balance).iter().find_map(spanned) {
+        if let Some((cut, tie)) = StageSpec::all(balance).iter().find_map(spanned) {
+            let other = if let Tie::Parameter(_) = tie { ", or freeze it" } else { "" };
             invalid!(
-                "the balance cuts before layer {cut}, but {}; move the cut, or freeze it",
-                self.span(place)
+                "the balance cuts before layer {cut}, but {}; move the cut{other}",
+                self.span(tie)
             );
         }
         Ok(())
     }
 
-    /// Refuses more stages than shared parameters leave room for.
+    /// Refuses more stages than shared parameters and states leave room for.
     pub fn check_stages(&self, stages: usize) -> Result<()> {
-        let most = self.spanning.iter().filter(|place| place.is_none()).count();
-        if let Some(&place) = self.spanning.iter().flatten().next().filter(|_| stages > most) {
+        let most = self.spanning.iter().filter(|tie| tie.is_none()).count();
+        if let Some(&tie) = self.spanning.iter().flatten().next().filter(|_| stages > most) {
             invalid!(
                 "{stages} workers are too many, since {}; use --workers {most} or fewer",
-                self.span(place)
+                self.span(tie)
             );
         }
         Ok(())
     }
 
-    fn span(&self, place: usize) -> String {
+    fn span(&self, tie: Tie) -> String {
+        let place = match tie {
+            Tie::Parameter(place) => place,
+            Tie::State(feedback) => {
+                let model = &self.network.model;
+                let ((first, last), name) =
+                    (feedback.layers(model).into_inner(), &model.layers[feedback.layer].name);
+                return format!(
+                    "layers {first} to {last} read and write the state {name:?} and must stay on one stage"
+                );
+            }
+        };
         let Parameter { name, users, .. } = &self.network.parameters[place];
         let (first, last) = (users[0], users[users.len() - 1]);
         format!(

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::buffers::Buffers;
 use super::{
     BufferId, Call, Compiler, ParameterId, Phase, SavedValue, Space, StageParameter, StageSpec,
-    Step, View,
+    StatePart, Step, View,
 };
 
 #[derive(Default)]
@@ -16,7 +16,8 @@ pub struct Draft {
     /// By place in the network's table.
     pub parameter_ids: HashMap<usize, ParameterId>,
     pub saved: Vec<SavedValue>,
-    /// The copy of each part of the incoming message that is saved.
+    pub states: Vec<StatePart>,
+    /// The copy of each part of the incoming message or the state that is saved.
     saved_inputs: HashMap<BufferId, BufferId>,
 }
 
@@ -57,8 +58,8 @@ impl Draft {
         match place.space {
             Space::Constant => return view,
             Space::Scratch => self.buffers.relocate(view.buffer, Space::Saved, 0),
-            // The message is gone by then.
-            Space::Input => {
+            // These are gone by then.
+            Space::Input | Space::State => {
                 view.buffer = *self.saved_inputs.entry(view.buffer).or_insert_with(|| {
                     let call = |y| Call::Copy { x: view.buffer, y };
                     let copy = self.buffers.at(Space::Saved, 0..place.len);

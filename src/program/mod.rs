@@ -15,6 +15,7 @@ mod message;
 mod operands;
 mod pass;
 mod stage;
+mod state;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -29,6 +30,7 @@ pub use operands::{
     Source,
 };
 pub use pass::Pass;
+pub use state::{StatePart, StateSlots, slot_bytes};
 
 use crate::model::{Optimizer, Parameter};
 
@@ -40,7 +42,7 @@ pub struct BufferId(pub usize);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ParameterId(pub usize);
 
-/// A block of four-byte words. The first three belong to the device; the others are messages.
+/// A block of four-byte words. The first five belong to the device; the others are messages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
     /// Written by [`Phase::Prepare`] alone.
@@ -49,6 +51,10 @@ pub enum Space {
     Saved,
     /// Reused by lifetime. It must survive from the loss to the backward pass after it.
     Scratch,
+    /// What the stream's sample before left. Read by the forward pass.
+    State,
+    /// For the stream's next sample. Written by the forward pass.
+    NextState,
     /// From the previous stage. Read by the forward pass.
     Input,
     /// For the next stage. Written, and read back, by the forward pass and the loss.
@@ -62,7 +68,7 @@ pub enum Space {
 }
 
 impl Space {
-    pub const COUNT: usize = 8;
+    pub const COUNT: usize = 10;
 }
 
 /// Counted in words. Offsets are multiples of [`ALIGNMENT`].
@@ -141,6 +147,9 @@ pub struct Program {
     /// How many forward passes are kept for the backward passes that come late.
     pub slots: usize,
     pub saved: Vec<SavedValue>,
+    pub states: Vec<StatePart>,
+    /// How many copies of [`Space::State`] the device keeps.
+    pub state_slots: usize,
     pub optimizer: Option<Optimizer>,
     /// The age of its gradients if the update makes up for that, or else 0.
     pub compensated_delay: usize,
@@ -182,6 +191,7 @@ impl Program {
         let parameters: usize =
             self.parameters.iter().map(|p| p.parameter.len() * self.copies(p)).sum();
         let buffers = self.space_len(Space::Constant) + self.space_len(Space::Scratch);
-        4 * (parameters + buffers + self.slots * self.space_len(Space::Saved)) as u64
+        let states = self.state_slots * self.space_len(Space::State);
+        4 * (parameters + buffers + states + self.slots * self.space_len(Space::Saved)) as u64
     }
 }

@@ -6,7 +6,7 @@ use super::draft::Draft;
 use super::pass::{Part, Pass};
 use super::{
     BufferId, Call, Combiner, Compiler, Form, ParameterId, Phase, Program, Space, StageSpec, Step,
-    Trailer, View,
+    Trailer, View, state,
 };
 use crate::model::ValueId;
 use crate::tensor::{DType, Data};
@@ -16,6 +16,8 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     let (learning, is_last) = (compiler.learning.as_ref(), end == network.layer_count());
     let (incoming, outgoing) = (compiler.crossing_layout(start), compiler.crossing_layout(end));
     let mut draft = Draft::new(compiler, stage);
+    let state_len;
+    (draft.states, state_len) = state::parts(network, start..end);
     let part = Part::Stage { learning: learning.is_some() };
     let mut pass = Pass::new(&mut draft, (network, &compiler.analysis), part, start..end);
 
@@ -41,6 +43,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
         pass.values.insert(value, own.buffer);
     }
     pass.forward();
+    pass.feed_back(network, start..end);
     let output = |value| {
         let laid_out = pass.shaped(&pass.view(value), &form(value, is_last));
         pass.packed(&laid_out)
@@ -58,6 +61,8 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     draft.phases[Phase::Infer as usize] = inference_steps(&draft.phases[Phase::Forward as usize]);
     let saved_by_layer = draft.buffers.saved_by_layer();
     let (buffers, mut space_lens) = draft.buffers.finish();
+    space_lens[Space::State as usize] = state_len;
+    space_lens[Space::NextState as usize] = state_len;
     space_lens[Space::Input as usize] = incoming.len;
     space_lens[Space::Output as usize] = outgoing.len;
     space_lens[Space::Target as usize] = if is_last { compiler.target_layout().len } else { 0 };
@@ -68,6 +73,8 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
         parameters: draft.parameters,
         slots: 1 + learning.map_or(0, |learning| learning.gradients.delay(stage.later_stages)),
         saved: draft.saved,
+        states: draft.states,
+        state_slots: compiler.state_slots,
         saved_by_layer,
         optimizer: learning.map(|learning| learning.optimizer),
         compensated_delay: learning

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 
+use super::Carried;
 use super::meter::Meter;
 use super::schedule::Schedule;
 use super::state::{Floats, InFlight, StageState};
@@ -9,7 +10,7 @@ use crate::device::Executor;
 use crate::error::{Error, Result};
 use crate::link::{Depth, Header, Marker};
 use crate::model::Optimizer;
-use crate::program::{Phase, Program, Trailer};
+use crate::program::{Phase, Program, StateSlots, Trailer};
 
 /// A stage's device together with its links. Calls may return before their work is done, as long
 /// as it happens in their order.
@@ -61,6 +62,8 @@ pub struct Actor {
     source: Source,
     schedule: Schedule,
     steps: u64,
+    /// The first slot of state past all that have been written.
+    states_end: u32,
 }
 
 impl Actor {
@@ -83,7 +86,7 @@ impl Actor {
                 engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
             }
         }
-        Ok(Self { engine, program, source, schedule, steps })
+        Ok(Self { engine, program, source, schedule, steps, states_end: state.carried.end() })
     }
 
     pub fn run(
@@ -93,8 +96,8 @@ impl Actor {
     ) -> Result<Infallible> {
         loop {
             match self.engine.receive()? {
-                Header::Sample { learn, scored } => {
-                    self.sample(learn, scored)?;
+                Header::Sample { learn, scored, state } => {
+                    self.sample(learn, scored, state)?;
                     meter.count_sample(self.steps);
                 }
                 Header::Marker(marker) => {
@@ -113,13 +116,15 @@ impl Actor {
         }
     }
 
-    fn sample(&mut self, learn: bool, scored: bool) -> Result<()> {
+    fn sample(&mut self, learn: bool, scored: bool, state: StateSlots) -> Result<()> {
+        self.engine.executor().choose_state(state);
+        self.states_end = self.states_end.max(state.write + 1);
         let slot = self.schedule.forward_slot();
         self.engine
             .forward(if learn { Phase::Forward } else { self.program.inference_phase() }, slot)?;
         let has_gradient = match self.source {
             Source::NextStage => {
-                self.engine.send(Header::Sample { learn, scored })?;
+                self.engine.send(Header::Sample { learn, scored, state })?;
                 learn && self.engine.receive_gradient()?
             }
             Source::Loss => {
@@ -162,6 +167,7 @@ impl Actor {
                 saved,
                 gradients: self.engine.sent_gradients()?,
             };
+            state.carried = Carried::read(self.engine.executor(), &self.program, self.states_end)?;
         }
         Ok(state)
     }

@@ -4,6 +4,7 @@
 //! which is the only one to touch the device and the links.
 
 mod actor;
+mod carried;
 mod compute;
 mod control;
 mod gpu;
@@ -16,6 +17,7 @@ mod schedule;
 mod state;
 pub mod wire;
 
+pub use carried::Carried;
 pub use control::Invitation;
 pub use meter::{Activity, Span, StageStatus};
 pub use state::{Floats, InFlight, ParameterState, StageState};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::Carried;
 use crate::device::{Executor, Ports};
 use crate::error::Result;
 use crate::link::Depth;
@@ -58,6 +59,7 @@ pub struct InFlight {
 pub struct StageState {
     pub parameters: BTreeMap<String, ParameterState>,
     pub in_flight: InFlight,
+    pub carried: Carried,
 }
 
 impl StageState {
@@ -84,6 +86,7 @@ impl StageState {
                 executor.write_parameter(id, 1 + moment, &values.0)?;
             }
         }
+        self.carried.write(executor, program)?;
         executor.run(Phase::Prepare, 0, Ports::default())
     }
 

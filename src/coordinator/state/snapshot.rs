@@ -175,7 +175,11 @@ impl Snapshot {
             };
             let own = spec.layers.clone().flat_map(|layer| compiler.network.parameters_of(layer));
             let in_flight = if exact { self.in_flight[stage].clone() } else { InFlight::default() };
-            StageState { parameters: own.filter_map(known).collect(), in_flight }
+            StageState {
+                parameters: own.filter_map(known).collect(),
+                in_flight,
+                carried: Default::default(),
+            }
         };
         StageSpec::all(balance).into_iter().enumerate().map(state).collect()
     }

@@ -214,7 +214,11 @@ fn feed(
             Feed::Marker(marker) => input.send(Header::Marker(marker))?,
             Feed::Sample { sample, learn } => {
                 sample.write_inputs(input.reserve()?, &layouts.0);
-                input.send(Header::Sample { learn, scored: sample.is_scored() })?;
+                input.send(Header::Sample {
+                    learn,
+                    scored: sample.is_scored(),
+                    state: Default::default(),
+                })?;
                 if let Some(targets) = targets.as_mut().filter(|_| sample.is_scored()) {
                     let len = sample.write_targets(targets.reserve()?, &layouts.1);
                     targets.send(Header::Targets { len })?;

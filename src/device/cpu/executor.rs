@@ -15,7 +15,7 @@ use super::team::{Needs, Team};
 use crate::device::{Executor, Ports};
 use crate::error::{Error, Result, invalid};
 use crate::model::Optimizer;
-use crate::program::{Call, ParameterId, Phase, Program, Space, Step};
+use crate::program::{Call, ParameterId, Phase, Program, Space, StateSlots, Step};
 
 /// All that is decided before any memory is taken.
 pub struct Blueprint {
@@ -26,6 +26,8 @@ pub struct Blueprint {
     prepared: Vec<(ParameterId, Phase, usize)>,
     /// Of the parameters, constants, saved slots, scratch buffers, and common and local scratch.
     lens: [usize; 6],
+    /// Of all slots of state.
+    states_len: usize,
 }
 
 impl Blueprint {
@@ -78,11 +80,13 @@ impl Blueprint {
             needs.common,
             machine.threads * needs.local,
         ];
-        Self { machine, plans, stored, prepared, lens }
+        let states_len = program.state_slots * program.space_len(Space::State);
+        Self { machine, plans, stored, prepared, lens, states_len }
     }
 
     pub fn bytes(&self) -> u64 {
-        self.lens.iter().fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
+        let lens = self.lens.iter().chain([&self.states_len]);
+        lens.fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
     }
 }
 
@@ -91,6 +95,8 @@ pub struct CpuExecutor {
     blueprint: Blueprint,
     pool: Rc<Pool>,
     block: Block,
+    states: Block,
+    chosen: StateSlots,
     /// How many steps the optimizer has taken.
     steps: u64,
 }
@@ -105,7 +111,8 @@ impl CpuExecutor {
             )));
         }
         let block = Block::new(blueprint.lens.iter().sum())?;
-        Ok(Self { program: program.clone(), blueprint, pool, block, steps: 0 })
+        let (states, chosen) = (Block::reserved(blueprint.states_len)?, StateSlots::default());
+        Ok(Self { program: program.clone(), blueprint, pool, block, states, chosen, steps: 0 })
     }
 
     fn stored(&self, id: ParameterId, copy: usize) -> Result<&Stored> {
@@ -142,7 +149,12 @@ impl CpuExecutor {
         let slot_len = program.space_len(Space::Saved);
         let saved = saved.get_mut(slot * slot_len..(slot + 1) * slot_len).unwrap_or_default();
         let arenas = Arenas { parameters, constant, saved, scratch };
-        let mut memory = Memory::new(&program.buffers, &blueprint.stored, arenas, ports);
+        let (len, StateSlots { read, write }) = (program.space_len(Space::State), self.chosen);
+        let slots = [read, write].map(|slot| slot as usize * len..(slot as usize + 1) * len);
+        let [state, next] =
+            self.states.get_disjoint_mut(slots).map_err(|e| Error::system("find a state", e))?;
+        let mut memory =
+            Memory::new(&program.buffers, &blueprint.stored, arenas, ports).with_state(state, next);
         let team = Team::new(blueprint.machine.isa, &self.pool, locals);
 
         if phase == Phase::Prepare {
@@ -196,6 +208,19 @@ impl Executor for CpuExecutor {
 
     fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>> {
         Ok(self.slot(slot)?.to_vec())
+    }
+
+    fn choose_state(&mut self, slots: StateSlots) {
+        self.chosen = slots;
+    }
+
+    fn write_states(&mut self, values: &[f32]) -> Result<()> {
+        self.states[..values.len()].copy_from_slice(values);
+        Ok(())
+    }
+
+    fn read_states(&mut self, count: usize) -> Result<Vec<f32>> {
+        Ok(self.states[..count * self.program.space_len(Space::State)].to_vec())
     }
 
     fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {

@@ -23,6 +23,16 @@ pub struct Block {
 
 impl Block {
     pub fn new(len: usize) -> Result<Self> {
+        let mut block = Self::reserved(len)?;
+        // Small pages will do if this is refused.
+        #[cfg(target_os = "linux")]
+        let _ = block.map.advise_range(memmap2::Advice::HugePage, block.bytes.start, 4 * len);
+        block.map[block.bytes.clone()].iter_mut().step_by(PAGE).for_each(|byte| *byte = 0);
+        Ok(block)
+    }
+
+    /// A page of it takes memory only once it is used.
+    pub fn reserved(len: usize) -> Result<Self> {
         let size = 4 * len;
         let refused = |cause| {
             let megabytes = size >> 20;
@@ -31,12 +41,8 @@ impl Block {
             ))
         };
         // The slack is never touched, so it costs only addresses.
-        let mut map = MmapMut::map_anon(size + HUGE_PAGE).map_err(refused)?;
+        let map = MmapMut::map_anon(size + HUGE_PAGE).map_err(refused)?;
         let start = map.as_ptr().align_offset(HUGE_PAGE);
-        // Small pages will do if this is refused.
-        #[cfg(target_os = "linux")]
-        let _ = map.advise_range(memmap2::Advice::HugePage, start, size);
-        map[start..start + size].iter_mut().step_by(PAGE).for_each(|byte| *byte = 0);
         Ok(Self { map, bytes: start..start + size })
     }
 }
@@ -148,6 +154,12 @@ impl<'a> Memory<'a> {
             loan_count: Cell::new(0),
             borrow: PhantomData,
         }
+    }
+
+    pub fn with_state(mut self, state: &'a [f32], next: &'a mut [f32]) -> Self {
+        self.spaces[Space::State as usize] = Region::of(state);
+        self.spaces[Space::NextState as usize] = Region::of_mut(next);
+        self
     }
 
     pub fn end_loans(&mut self) {

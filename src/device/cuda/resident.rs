@@ -12,7 +12,7 @@ use super::{Cuda, Gpu, arguments};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
 use crate::model::Optimizer;
-use crate::program::{Call, ParameterId, Phase, Program, Space};
+use crate::program::{Call, ParameterId, Phase, Program, Space, StateSlots};
 
 /// Each lane is a set of messages, so that one can travel while a phase works on another.
 /// A graph holds addresses, so each phase has one for each slot and lane.
@@ -24,6 +24,7 @@ pub struct Resident {
     timers: HashMap<(Phase, usize), Timer>,
     convolutions: Chosen,
     storage: Storage,
+    chosen: StateSlots,
     pub program: Program,
     gpu: Rc<Gpu>,
 }
@@ -60,6 +61,7 @@ impl Resident {
             timers: HashMap::new(),
             convolutions,
             storage: Storage::new(&gpu.stream, program, layout, lanes)?,
+            chosen: StateSlots::default(),
             program: program.clone(),
             gpu: gpu.clone(),
         };
@@ -121,11 +123,22 @@ impl Resident {
         marks: Option<&[Event; 2]>,
     ) -> Result<()> {
         let mark = |index: usize| marks.map_or(Ok(()), |marks| self.stream().record(&marks[index]));
+        let carries =
+            matches!(phase, Phase::Forward | Phase::Infer) && !self.program.states.is_empty();
+        let StateSlots { read, write } = self.chosen;
+        let own = |space| self.storage.space(space, 0, 0);
+        let kept = |slot: u32| self.storage.state_slots(slot as usize..slot as usize + 1);
         self.in_turn(phase, lane, || {
             mark(0)?;
+            if carries {
+                self.stream().copy(kept(read), own(Space::State))?;
+            }
             match self.graphs.get(&(phase, slot, lane)) {
                 Some(graph) => self.stream().replay(graph)?,
                 None => self.enqueue(phase, slot, lane, |_| Ok(()))?,
+            }
+            if carries {
+                self.stream().copy(own(Space::NextState), kept(write))?;
             }
             mark(1)
         })
@@ -250,6 +263,19 @@ impl Executor for Resident {
 
     fn read_slot(&mut self, slot: usize) -> Result<Vec<f32>> {
         self.gpu.stream.read(self.storage.space(Space::Saved, slot, 0))
+    }
+
+    fn choose_state(&mut self, slots: StateSlots) {
+        self.chosen = slots;
+    }
+
+    fn write_states(&mut self, values: &[f32]) -> Result<()> {
+        let count = values.len() / self.program.space_len(Space::State);
+        self.gpu.stream.write(values, self.storage.state_slots(0..count))
+    }
+
+    fn read_states(&mut self, count: usize) -> Result<Vec<f32>> {
+        self.gpu.stream.read(self.storage.state_slots(0..count))
     }
 
     fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {

@@ -25,6 +25,11 @@ pub struct Layout {
     constant: Range<usize>,
     scratch: Range<usize>,
     saved: Vec<Range<usize>>,
+    /// A graph holds addresses, so a sample's state is copied from its slot, and to the next.
+    state: Range<usize>,
+    next_state: Range<usize>,
+    /// The slots of state, end to end.
+    states: Range<usize>,
     /// For the gradient of one layer's parameters, between its kernel and the update.
     pub gradient: Range<usize>,
     /// Between the two launches of a reduction.
@@ -97,6 +102,9 @@ impl Layout {
             constant: take(program.space_len(Space::Constant)),
             scratch: take(program.space_len(Space::Scratch)),
             saved: (0..program.slots).map(|_| take(program.space_len(Space::Saved))).collect(),
+            state: take(program.space_len(Space::State)),
+            next_state: take(program.space_len(Space::NextState)),
+            states: take(program.state_slots * program.space_len(Space::State)),
             gradient: take(gradient),
             parts: take(parts),
             workspace: take(room),
@@ -140,8 +148,15 @@ impl Storage {
             Space::Constant => self.at(&self.layout.constant),
             Space::Scratch => self.at(&self.layout.scratch),
             Space::Saved => self.at(&self.layout.saved[slot]),
+            Space::State => self.at(&self.layout.state),
+            Space::NextState => self.at(&self.layout.next_state),
             _ => self.message(space, lane).span(),
         }
+    }
+
+    pub fn state_slots(&self, slots: Range<usize>) -> Span {
+        let len = self.layout.state.len();
+        self.at(&self.layout.states).slice(slots.start * len..slots.end * len)
     }
 }
 

@@ -180,6 +180,11 @@ impl<'a> Fitting<'a> {
                 self.note_probabilities(*term, &inputs);
                 terms.term(*term, &inputs)?
             }
+            Action::Op(Op::State(_)) => {
+                return Err(
+                    "a loss keeps no state; move it into the model, and make it an output".into()
+                );
+            }
             Action::Op(op) if op.parameters().is_empty() => {
                 let first = terms.add(op.clone(), &inputs)?;
                 let sums_rows = matches!(op, Op::Sum(sum) if sum.spans(0, terms.shape(inputs[0])));
