@@ -1,7 +1,5 @@
 //! A client of a running coordinator.
 
-use std::time::Duration;
-
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio::sync::oneshot;
 
@@ -11,10 +9,8 @@ use crate::model::Weights;
 use crate::net::{Connection, Remote};
 use crate::proto::WEIGHTS_CHUNK_BYTES;
 use crate::proto::v1::pipeline_client::PipelineClient;
-use crate::proto::v1::{
-    GetWeightsRequest, LoadWeightsRequest, StreamOptions, StreamRequest, StreamResponse,
-};
-use crate::tensor::Sample;
+use crate::proto::v1::{GetWeightsRequest, LoadWeightsRequest, StreamRequest};
+use crate::tensor::Message;
 
 #[derive(Clone)]
 pub struct Client {
@@ -31,11 +27,9 @@ impl Client {
     pub async fn open_stream(
         &mut self,
         settings: StreamSettings,
-        samples: impl Stream<Item = Result<Sample>> + Send + 'static,
+        samples: impl Stream<Item = Result<impl Into<Message> + Send + 'static>> + Send + 'static,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
-        let StreamSettings { name, inference_only, drop_oldest } = settings;
-        let name = name.unwrap_or_default();
-        let open = Some(StreamOptions { name, inference_only, drop_oldest, ..Default::default() });
+        let open = Some(settings.into());
         // A source's error cannot travel with the samples, so it waits here for their results.
         let (failed, failure) = oneshot::channel();
         let requests =
@@ -43,7 +37,7 @@ impl Client {
                 .next()
                 .await?
             {
-                Ok(sample) => Some((StreamRequest::from(sample), (samples, failed))),
+                Ok(sample) => Some((StreamRequest::from(sample.into()), (samples, failed))),
                 Err(error) => {
                     let _ = failed.send(error);
                     None
@@ -58,7 +52,7 @@ impl Client {
         let source_error = stream::once(failure).filter_map(async |error| error.ok().map(Err));
         Ok((
             opened.next_sample,
-            responses.map(|response| outcome(response?)).chain(source_error).boxed(),
+            responses.map(|response| response?.try_into()).chain(source_error).boxed(),
         ))
     }
 
@@ -81,20 +75,4 @@ impl Client {
         self.rpc.load_weights(stream::iter(chunks)).await?;
         Ok(())
     }
-}
-
-fn outcome(response: StreamResponse) -> Result<Outcome> {
-    let duration = |seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default();
-    Ok(Outcome {
-        sample: response.sample,
-        outputs: response.outputs.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
-        loss: response.loss,
-        diverged: response.diverged,
-        outlier: response.outlier,
-        notice: None,
-        warning: Some(response.warning).filter(|warning| !warning.is_empty()),
-        queued: duration(response.queue_seconds),
-        computed: duration(response.compute_seconds),
-        gradient: None,
-    })
 }

@@ -17,6 +17,7 @@ mod dashboard;
 mod device;
 mod doctor;
 mod error;
+mod forecast;
 mod host;
 mod link;
 mod logs;
@@ -37,7 +38,7 @@ mod text_file;
 mod worker;
 
 pub use api::{
-    Error, Gradients, Layer, LayerFunction, Loss, Model, Optimizer, Output, Pipeline,
+    Error, Gradients, Layer, LayerFunction, Loss, Model, Optimizer, Output, PendingScore, Pipeline,
     PipelineBuilder, Result, init,
 };
 pub use candle_core as candle;

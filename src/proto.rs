@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result, invalid};
-use crate::tensor::{AnyTensor, DType, Data, Sample, ValueType, element_count};
+use crate::tensor::{
+    AnyTensor, DType, Data, LateTarget, Message, Sample, ValueType, element_count,
+};
 
 pub mod v1 {
     tonic::include_proto!("partime.v1");
@@ -89,6 +91,40 @@ impl From<Sample> for v1::StreamRequest {
     }
 }
 
+impl From<Message> for v1::StreamRequest {
+    fn from(message: Message) -> Self {
+        match message {
+            Message::Sample(sample) => sample.into(),
+            Message::Target(LateTarget { sample, targets, baseline }) => {
+                let (targets, baseline) =
+                    (targets.into_iter().map(Into::into).collect(), baseline.map(Into::into));
+                Self {
+                    late_target: Some(v1::LateTarget { sample, targets, baseline }),
+                    ..Self::default()
+                }
+            }
+        }
+    }
+}
+
+impl TryFrom<v1::StreamRequest> for Message {
+    type Error = Error;
+
+    fn try_from(mut request: v1::StreamRequest) -> Result<Self> {
+        match request.late_target.take() {
+            None => request.try_into().map(Self::Sample),
+            Some(_) if request != v1::StreamRequest::default() => {
+                invalid!("`late_target` belongs in a request that holds nothing else")
+            }
+            Some(v1::LateTarget { sample, targets, baseline }) => Ok(Self::Target(LateTarget {
+                sample,
+                targets: targets.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
+                baseline: baseline.map(TryInto::try_into).transpose()?,
+            })),
+        }
+    }
+}
+
 impl TryFrom<v1::StreamRequest> for Sample {
     type Error = Error;
 
@@ -100,6 +136,9 @@ impl TryFrom<v1::StreamRequest> for Sample {
             invalid!(
                 "`gradient` belongs in a request that holds nothing else, on a stream opened with `sends_gradients`"
             );
+        }
+        if request.late_target.is_some() {
+            invalid!("a stream that sends gradients has no late targets; use a built-in --loss");
         }
         if request.target.is_none() && !request.more_targets.is_empty() {
             invalid!("it has `more_targets` but no `target`; put the first there");
@@ -169,6 +208,8 @@ impl v1::GetStatusResponse {
             "samples_in": self.samples_in, "samples_out": self.samples_out, "samples_dropped": self.samples_dropped,
             "recent_loss": self.recent_loss, "diverged": self.diverged, "learning_rate": self.learning_rate,
             "outliers": self.outliers, "rollbacks": self.rollbacks, "samples_learned": self.samples_learned,
+            "recent_accuracy": self.recent_accuracy, "recent_baseline_loss": self.recent_baseline_loss,
+            "samples_waiting": self.samples_waiting, "samples_expired": self.samples_expired, "targets_missed": self.targets_missed,
             "paused": self.paused, "restarts": self.restarts, "checkpoint_age_seconds": self.checkpoint_age_seconds,
             "checkpoint_error": self.checkpoint_error, "stages": self.stages.iter().map(stage).collect::<Vec<_>>(),
         })

@@ -205,6 +205,29 @@ impl From<RealSample> for Sample {
     }
 }
 
+/// The targets of an earlier sample of the stream, which had none.
+#[derive(Debug, Clone, PartialEq)]
+pub struct LateTarget {
+    pub sample: u64,
+    /// Empty if none will come.
+    pub targets: Vec<AnyTensor>,
+    /// Another answer, to be scored in the first output's place.
+    pub baseline: Option<AnyTensor>,
+}
+
+/// What a stream carries. Each gets one result.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Message {
+    Sample(Sample),
+    Target(LateTarget),
+}
+
+impl From<Sample> for Message {
+    fn from(sample: Sample) -> Self {
+        Self::Sample(sample)
+    }
+}
+
 pub fn all_finite(values: &[f32]) -> bool {
     // Without an early exit, this vectorises.
     values.iter().fold(true, |finite, value| finite & value.is_finite())

@@ -9,7 +9,7 @@ use std::fmt;
 use candle_core::{DType, Device, Tensor};
 pub use learning::{Gradients, Loss, Optimizer};
 pub use model::{Layer, Model};
-pub use pipeline::{Output, Pipeline, PipelineBuilder};
+pub use pipeline::{Output, PendingScore, Pipeline, PipelineBuilder};
 
 pub use crate::ops::custom::LayerFunction;
 use crate::tensor::{AnyTensor, Data};

@@ -17,11 +17,13 @@ use super::{Error, Gradients, Loss, Model, Optimizer, Result, from_candle, to_ca
 
 use crate::balance::parse_balance;
 use crate::console::commas;
-use crate::coordinator::{self, Outcome, Settings, StreamSettings, Workers};
+use crate::coordinator::{
+    self, LateTargets, Outcome, Settings, StreamSettings, TargetFate, Workers,
+};
 use crate::device::{Devices, Selection};
 use crate::model::{Learning, OptimizerKind, Weights};
 use crate::ops::custom;
-use crate::tensor::Sample;
+use crate::tensor::{LateTarget, Message, Sample};
 
 /// Results that wait for [`Pipeline::receive`].
 const MOST_UNREAD: usize = 1024;
@@ -40,6 +42,7 @@ pub struct PipelineBuilder {
     gradients: Gradients,
     guard: bool,
     max_rollbacks: usize,
+    late_targets: LateTargets,
     seed: u64,
 }
 
@@ -84,6 +87,16 @@ impl PipelineBuilder {
         Self { max_rollbacks, ..self }
     }
 
+    /// With `true`, a sample without a target is answered as in inference, and leaves no trace until
+    /// [`Pipeline::send_target`]. With `false`, it is not kept for that. By default it is kept, and
+    /// also takes its turn under the learning rule.
+    pub fn late_targets(self, expected: bool) -> Self {
+        Self {
+            late_targets: if expected { LateTargets::Expected } else { LateTargets::Never },
+            ..self
+        }
+    }
+
     /// For a model that has no weights yet, and for dropout.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
@@ -122,35 +135,51 @@ impl PipelineBuilder {
         if !custom::are_registered() {
             return Err(Error::invalid("workers cannot start; call partime::init first in main"));
         }
+        let stream =
+            StreamSettings { late_targets: self.late_targets, ..StreamSettings::default() };
         let (loss, settings) = (self.loss.1.clone(), self.settings().map_err(Error)?);
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
         let runtime = Background(Some(
             runtime.map_err(|e| Error(crate::error::Error::system("start the runtime", e)))?,
         ));
-        let ((samples, queue), own_loss) = (mpsc::channel(1), loss.is_some());
+        let ((samples, queue), own_loss) = (mpsc::channel::<Message>(1), loss.is_some());
         let (core, outcomes) = runtime.wait(async move {
             let (core, queue) =
                 (coordinator::Pipeline::start(settings)?, ReceiverStream::new(queue).map(Ok));
             core.ready().await?;
             let (_, outcomes) = if own_loss {
-                core.open_gradient_stream(StreamSettings::default(), PATIENCE, queue).await?
+                let samples = queue.map(|message| match message? {
+                    Message::Sample(sample) => Ok(sample),
+                    Message::Target(_) => crate::error::invalid!(
+                        "a custom loss takes no late targets; use Loss::parse"
+                    ),
+                });
+                core.open_gradient_stream(stream, PATIENCE, samples).await?
             } else {
-                core.open_stream(StreamSettings::default(), queue).await?
+                core.open_stream(stream, queue).await?
             };
             Ok((core, outcomes))
         })?;
         let ((targets, kept_targets), (finished, results)) =
             (blocking::channel(), blocking::channel());
-        runtime.spawn(collect(outcomes, loss.map(|loss| (loss, kept_targets)), finished));
+        let (scores, awaited_scores) = blocking::channel();
+        runtime.spawn(collect(
+            outcomes,
+            loss.map(|loss| (loss, kept_targets)),
+            awaited_scores,
+            finished,
+        ));
         let targets = own_loss.then_some(targets);
         Ok(Pipeline {
             core,
             samples,
             targets,
+            scores,
             results,
             ready: VecDeque::new(),
             awaited: 0,
+            awaited_targets: 0,
             runtime,
         })
     }
@@ -174,19 +203,35 @@ pub struct Output {
     pub notice: Option<String>,
 }
 
+/// What [`Pipeline::send_target`] will come to. It may be dropped.
+#[derive(Debug)]
+pub struct PendingScore(blocking::Receiver<Result<f32>>);
+
+impl PendingScore {
+    /// The loss of the answer that was given. It fails if the sample had expired, or was not waiting.
+    pub fn wait(self) -> Result<f32> {
+        self.0.recv().unwrap_or_else(|_| Err(ended()))
+    }
+}
+
+type ScoreSender = blocking::Sender<Result<f32>>;
+
 /// Worker processes that run a model on a stream. Dropping it ends them.
 ///
 /// Stages work at the same time only while several samples are under way, so send ahead of what
 /// you receive.
 pub struct Pipeline {
     core: coordinator::Pipeline,
-    samples: mpsc::Sender<Sample>,
+    samples: mpsc::Sender<Message>,
     /// For a custom loss.
     targets: Option<blocking::Sender<Option<Tensor>>>,
-    results: blocking::Receiver<Result<Output>>,
+    scores: blocking::Sender<ScoreSender>,
+    /// None stands for a late target.
+    results: blocking::Receiver<Option<Result<Output>>>,
     ready: VecDeque<Result<Output>>,
     /// Samples whose results are not yet in `ready`.
     awaited: usize,
+    awaited_targets: usize,
     runtime: Background,
 }
 
@@ -203,6 +248,7 @@ impl Pipeline {
             gradients: Gradients::default(),
             guard: true,
             max_rollbacks: Settings::DEFAULT_ROLLBACKS,
+            late_targets: LateTargets::default(),
             seed: 0,
         }
     }
@@ -231,15 +277,32 @@ impl Pipeline {
             .filter(|_| self.targets.is_none())
             .map(from_candle)
             .collect::<Result<_>>()?;
-        let (sample, samples) =
-            (Sample { inputs, targets: sent, ignored_rows: Vec::new() }, self.samples.clone());
         self.targets.iter().for_each(|kept| drop(kept.send(targets.first().cloned())));
-        if self.runtime.wait(async move { Ok(samples.send(sample).await.is_ok()) })? {
-            self.awaited += 1;
+        self.submit(Sample { inputs, targets: sent, ignored_rows: Vec::new() }.into())?;
+        self.awaited += 1;
+        Ok(())
+    }
+
+    /// Sends the targets of an earlier sample that had none: the answer that was given is scored, and
+    /// the sample is learned from. With no `targets`, the sample waits no longer. The samples that
+    /// wait may take 256 MiB; past that, the oldest expire.
+    pub fn send_target(&mut self, sample: u64, targets: &[Tensor]) -> Result<PendingScore> {
+        let targets = targets.iter().map(from_candle).collect::<Result<_>>()?;
+        let (reply, score) = blocking::channel();
+        let _ = self.scores.send(reply);
+        self.submit(Message::Target(LateTarget { sample, targets, baseline: None }))?;
+        self.awaited_targets += 1;
+        self.take_finished();
+        Ok(PendingScore(score))
+    }
+
+    fn submit(&mut self, message: Message) -> Result<()> {
+        let samples = self.samples.clone();
+        if self.runtime.wait(async move { Ok(samples.send(message).await.is_ok()) })? {
             return Ok(());
         }
-        self.ready.extend(self.results.iter());
-        self.awaited = 0;
+        self.ready.extend(self.results.iter().flatten());
+        (self.awaited, self.awaited_targets) = (0, 0);
         Err(self.ready.iter().find_map(|result| result.clone().err()).unwrap_or_else(ended))
     }
 
@@ -251,10 +314,7 @@ impl Pipeline {
 
     /// Like [`receive`](Self::receive), but None if the next result has yet to come.
     pub fn try_receive(&mut self) -> Result<Option<Output>> {
-        if let (true, Ok(result)) = (self.ready.is_empty(), self.results.try_recv()) {
-            self.awaited = self.awaited.saturating_sub(1);
-            return result.map(Some);
-        }
+        self.take_finished();
         self.ready.pop_front().transpose()
     }
 
@@ -295,10 +355,26 @@ impl Pipeline {
 
     /// Waits until `count` results are ready, or all are.
     fn gather(&mut self, count: usize) {
-        while self.ready.len() < count && self.awaited > 0 {
-            self.ready.push_back(self.results.recv().unwrap_or_else(|_| Err(ended())));
-            self.awaited -= 1;
+        while self.ready.len() < count && self.awaited + self.awaited_targets > 0 {
+            self.keep(self.results.recv().unwrap_or_else(|_| Some(Err(ended()))));
         }
+    }
+
+    fn take_finished(&mut self) {
+        while let Ok(result) = self.results.try_recv() {
+            self.keep(result);
+        }
+    }
+
+    fn keep(&mut self, result: Option<Result<Output>>) {
+        match &result {
+            None => self.awaited_targets -= 1,
+            Some(Ok(_)) => self.awaited -= 1,
+            Some(Err(_)) => {
+                (self.awaited, self.awaited_targets) = (self.awaited.saturating_sub(1), 0)
+            }
+        }
+        self.ready.extend(result);
     }
 }
 
@@ -317,19 +393,39 @@ fn ended() -> Error {
 async fn collect(
     mut outcomes: BoxStream<'static, crate::error::Result<Outcome>>,
     mut own_loss: Option<(LossFunction, blocking::Receiver<Option<Tensor>>)>,
-    finished: blocking::Sender<Result<Output>>,
+    scores: blocking::Receiver<ScoreSender>,
+    finished: blocking::Sender<Option<Result<Output>>>,
 ) {
     while let Some(outcome) = outcomes.next().await {
+        match &outcome {
+            Ok(Outcome { sample, target: Some(fate), loss, .. }) => {
+                let _ = scores.try_recv().map(|reply| reply.send(score(*sample, *fate, *loss)));
+                let _ = finished.send(None);
+                continue;
+            }
+            Ok(_) => {}
+            Err(error) => scores.try_iter().for_each(|it| drop(it.send(Err(Error(error.clone()))))),
+        }
         let scoring = own_loss
             .as_mut()
             .and_then(|(loss, targets)| Some((loss.clone(), targets.try_recv().ok()??)));
         let result = outcome
             .map_err(Error)
             .and_then(|outcome| tokio::task::block_in_place(|| finish(outcome, scoring)));
-        if finished.send(result).is_err() {
+        if finished.send(Some(result)).is_err() {
             return;
         }
     }
+}
+
+fn score(sample: u64, fate: TargetFate, loss: Option<f32>) -> Result<f32> {
+    loss.ok_or_else(|| {
+        Error::invalid(match fate {
+            TargetFate::Expired => format!("sample {sample} had expired; send targets sooner"),
+            TargetFate::Withdrawn => format!("sample {sample} got no target, and so has no score"),
+            _ => format!("sample {sample} waits for no target: it was never sent, or has had one"),
+        })
+    })
 }
 
 fn finish(outcome: Outcome, scoring: Option<(LossFunction, Tensor)>) -> Result<Output> {

@@ -60,7 +60,7 @@ pub async fn main(mut args: Args) -> Result<()> {
         let log =
             recorder.log.insert(ResultLog::new(folder.join(format!("{own}.results")))).clone();
         settings.before_checkpoint =
-            Some(Box::new(move |positions| log.secure(positions.get(&own))));
+            Some(Box::new(move |progress| log.secure(progress.positions.get(&own))));
     }
     let pipeline = args.keep.start(settings, &stop)?;
     let serving = ports.serve(&pipeline);

@@ -53,8 +53,14 @@ fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String
             (false, true) => "paused",
             (false, false) => "on",
         };
-        let loss =
-            status.recent_loss.map(|loss| format!("; recent loss {loss:.5}")).unwrap_or_default();
+        let scores = [
+            status.recent_loss.map(|loss| format!("; recent loss {loss:.5}")),
+            status
+                .recent_baseline_loss
+                .map(|loss| format!(", against {loss:.5} of repeating the last value")),
+            status.recent_accuracy.map(|share| format!(", accuracy {:.1}%", 100.0 * share)),
+        ];
+        let loss: String = scores.into_iter().flatten().collect();
         lines.push(format!(
             "learning is {state}: {}, {} at {rate}, {} gradients{loss}",
             description.loss, description.optimizer, description.gradients
@@ -62,6 +68,12 @@ fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String
         lines.push(format!(
             "{} outliers not learned from; {} rollbacks",
             status.outliers, status.rollbacks
+        ));
+    }
+    if status.samples_waiting + status.samples_expired + status.targets_missed > 0 {
+        lines.push(format!(
+            "{} samples wait for targets, and {} have expired; {} targets found no sample",
+            status.samples_waiting, status.samples_expired, status.targets_missed
         ));
     }
     lines.extend(

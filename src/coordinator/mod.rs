@@ -19,5 +19,5 @@ pub use pipeline::{Pipeline, State};
 pub use planning::planner::Plan;
 pub use settings::{Settings, Workers};
 pub use streams::client_loss::GradientSlot;
-pub use streams::{Outcome, StreamSettings};
+pub use streams::{LateTargets, Outcome, StreamSettings, TargetFate};
 pub use totals::{RecentSample, Totals};

@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::state::snapshot::Positions;
+use super::state::snapshot::Progress;
 use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
 use crate::model::{GradientRule, Learning, Model, Network, Optimizer, Weights};
 use crate::program::Compiler;
 
-/// Given the named streams' positions, returns once whoever keeps their results has those on disk.
-pub type Barrier = Box<dyn Fn(&Positions) -> Result<()> + Send + Sync>;
+/// Given the named streams' progress, returns once whoever keeps their results has those on disk.
+pub type Barrier = Box<dyn Fn(&Progress) -> Result<()> + Send + Sync>;
 
 pub enum Workers {
     /// The coordinator starts one for each of these devices.
@@ -52,6 +52,8 @@ pub struct Settings {
     pub guard: bool,
     /// How often in a row learning that has diverged may go back to sound weights.
     pub max_rollbacks: usize,
+    /// For the samples that wait for late targets, with their answers.
+    pub waiting_bytes: usize,
     pub workers: Workers,
     pub device_options: DeviceOptions,
     /// Layers per stage; measured if absent.
@@ -69,6 +71,7 @@ pub struct Settings {
 
 impl Settings {
     pub const DEFAULT_ROLLBACKS: usize = 10;
+    pub const DEFAULT_WAITING_MIB: usize = 256;
 
     /// Inference from the model file's weights or seeded ones, with nothing kept.
     pub fn new(model: Model, workers: Workers) -> Self {
@@ -82,6 +85,7 @@ impl Settings {
             resumed_options: Vec::new(),
             guard: true,
             max_rollbacks: Self::DEFAULT_ROLLBACKS,
+            waiting_bytes: Self::DEFAULT_WAITING_MIB << 20,
             workers,
             device_options: DeviceOptions::default(),
             balance: None,

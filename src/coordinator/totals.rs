@@ -7,13 +7,14 @@ use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
 use super::Outcome;
 use super::streams::intake::Admitted;
+use crate::forecast::Track;
 use crate::model::Optimizer;
 use crate::tensor::AnyTensor;
 
 const CURVE_POINTS: usize = 160;
 /// The recent means span about this many samples.
 const RECENT: u64 = 100;
-/// Glimpses are taken only while somebody looks, and no more often than this.
+/// Recent samples are taken only while somebody looks, and no more often than this.
 const RECENT_SAMPLE_EVERY: Duration = Duration::from_millis(300);
 const ATTENTION: Duration = Duration::from_secs(3);
 
@@ -45,6 +46,31 @@ impl Curve {
     }
 }
 
+/// The mean of about the last [`RECENT`] finite values.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RecentMean {
+    pub value: Option<f64>,
+    count: u64,
+}
+
+impl RecentMean {
+    fn add(&mut self, value: Option<f32>) {
+        if let Some(value) = value.filter(|value| value.is_finite()).map(f64::from) {
+            self.count += 1;
+            let mean = self.value.unwrap_or(value);
+            self.value = Some(mean + (value - mean) / self.count.min(RECENT) as f64);
+        }
+    }
+}
+
+/// Of one answer, as it was given.
+#[derive(Default)]
+pub(super) struct Score {
+    pub loss: Option<f32>,
+    pub baseline_loss: Option<f32>,
+    pub accuracy: Option<f32>,
+}
+
 /// One sample beside its output.
 #[derive(Debug)]
 pub struct RecentSample {
@@ -64,9 +90,15 @@ pub struct Totals {
     pub samples_learned: u64,
     pub outliers: u64,
     pub rollbacks: u64,
-    pub recent_loss: Option<f64>,
-    /// The losses in that mean.
-    losses: u64,
+    /// For their targets.
+    pub samples_waiting: u64,
+    pub samples_expired: u64,
+    /// Late targets whose samples were not waiting.
+    pub targets_missed: u64,
+    pub recent_loss: RecentMean,
+    pub recent_baseline_loss: RecentMean,
+    pub recent_accuracy: RecentMean,
+    pub forecasts: Track,
     pub curve: Curve,
     pub queue_seconds: Histogram,
     pub compute_seconds: Histogram,
@@ -96,8 +128,13 @@ impl Default for Totals {
             samples_learned: 0,
             outliers: 0,
             rollbacks: 0,
-            recent_loss: None,
-            losses: 0,
+            samples_waiting: 0,
+            samples_expired: 0,
+            targets_missed: 0,
+            recent_loss: RecentMean::default(),
+            recent_baseline_loss: RecentMean::default(),
+            recent_accuracy: RecentMean::default(),
+            forecasts: Track::default(),
             curve: Curve::default(),
             queue_seconds: latency(
                 "partime_queue_latency_seconds",
@@ -148,16 +185,20 @@ impl Totals {
 
     /// The losses so far were those of other weights.
     pub(super) fn forget_recent_loss(&mut self) {
-        (self.recent_loss, self.losses) = (None, 0);
+        (self.recent_loss, self.recent_baseline_loss, self.recent_accuracy) = Default::default();
     }
 
     pub(super) fn count_loss(&mut self, loss: Option<f32>) {
-        if let Some(loss) = loss.filter(|loss| loss.is_finite()).map(f64::from) {
-            self.losses += 1;
-            let mean = self.recent_loss.unwrap_or(loss);
-            self.recent_loss = Some(mean + (loss - mean) / self.losses.min(RECENT) as f64);
-            self.curve.add(loss);
-        }
+        self.recent_loss.add(loss);
+        loss.into_iter()
+            .filter(|loss| loss.is_finite())
+            .for_each(|loss| self.curve.add(loss.into()));
+    }
+
+    pub(super) fn count_score(&mut self, score: Score) {
+        self.count_loss(score.loss);
+        self.recent_baseline_loss.add(score.baseline_loss);
+        self.recent_accuracy.add(score.accuracy);
     }
 
     /// The newest one. Asking keeps them coming.

@@ -23,6 +23,16 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
             "Frames too far outside the stream to be learned from.",
             status.outliers,
         ),
+        (
+            "frames_expired_total",
+            "Frames that gave up waiting for their targets.",
+            status.samples_expired,
+        ),
+        (
+            "targets_missed_total",
+            "Late targets whose frames were not waiting.",
+            status.targets_missed,
+        ),
         ("rollbacks_total", "Returns of learning to sound weights.", status.rollbacks),
         ("restarts_total", "Restarts of the workers after a failure.", status.restarts),
     ] {
@@ -38,6 +48,21 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
             flag(matches!(status.state(), State::Running | State::WaitingForShapes)),
         ),
         ("loss", "The mean of about the last hundred losses.", status.recent_loss),
+        (
+            "baseline_loss",
+            "The same of the baselines, such as repeating the last row.",
+            status.recent_baseline_loss,
+        ),
+        (
+            "accuracy",
+            "The share of class labels that about the last hundred answers gave.",
+            status.recent_accuracy,
+        ),
+        (
+            "frames_waiting",
+            "Frames that wait for their targets.",
+            Some(status.samples_waiting as f64),
+        ),
         ("learning_rate", "The optimizer's learning rate.", status.learning_rate),
         ("paused", "1 while learning is paused.", flag(status.paused)),
         (

@@ -147,6 +147,7 @@ async fn state(State(pipeline): State<Pipeline>) -> Response {
         "compute_seconds": totals.compute_seconds.get_sample_sum(),
         "curve": totals.curve.points,
         "samples_per_point": totals.curve.samples_per_point(),
+        "forecasts": totals.forecasts.svg().map(|svg| pictures::data_url("svg+xml", svg.as_bytes())),
         "recent_sample": recent_sample.ok().flatten(),
     });
     (

@@ -59,6 +59,8 @@ function showFigures(now, before) {
     say("latency-parts", `queue ${time(queue)}, stages ${time(compute)}`);
   }
   say("loss", brief(status.recent_loss));
+  const [baseline, accuracy] = [status.recent_baseline_loss, status.recent_accuracy];
+  say("score", baseline != null ? `repeating the last value: ${brief(baseline)}` : accuracy != null ? `accuracy ${brief(100 * accuracy)}%` : "");
   say("learning-rate", status.learning_rate == null ? "" : `learning rate ${status.learning_rate}`);
   say("frames", count(status.samples_out));
   const age = status.checkpoint_age_seconds;
@@ -90,11 +92,13 @@ function showPanel(figure, { title, picture, bars = [] }) {
   }));
 }
 
-function showGlimpse({ glimpse }) {
-  if (!glimpse) return say("source", "none yet");
-  say("source", `frame ${count(glimpse.sample)}${glimpse.stream ? ` of ${glimpse.stream}` : ""}`);
-  showPanel(byId("input"), glimpse.input);
-  showPanel(byId("output"), glimpse.output);
+function showNewest({ recent_sample: newest, forecasts }) {
+  [byId("newest").hidden, byId("forecasts").hidden] = [Boolean(forecasts), !forecasts];
+  if (forecasts) return (byId("forecasts").querySelector("img").src = forecasts);
+  if (!newest) return say("source", "none yet");
+  say("source", `frame ${count(newest.sample)}${newest.stream ? ` of ${newest.stream}` : ""}`);
+  showPanel(byId("input"), newest.input);
+  showPanel(byId("output"), newest.output);
 }
 
 function showStages(now, before) {
@@ -129,7 +133,7 @@ function show(state) {
   showHeader(state);
   showFigures(state, recent[0]);
   showCurve(state);
-  showGlimpse(state);
+  showNewest(state);
   showStages(state, recent[0]);
 }
 

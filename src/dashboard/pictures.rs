@@ -22,14 +22,14 @@ pub fn describe(recent_sample: &RecentSample, loss: Option<&Loss>) -> Value {
         && (input.planes.len() == 6 || matches!(loss, Some(Loss::Flow { .. })));
     let output = match output.size.pixels() {
         1 => json!({ "title": "Top classes", "bars": top_classes(&output.planes.concat(), loss) }),
-        _ if is_flow => json!({ "title": "Flow", "picture": data_url(&output.flow()) }),
-        _ => json!({ "title": "Output", "picture": data_url(&output.colours()) }),
+        _ if is_flow => json!({ "title": "Flow", "picture": png_url(&output.flow()) }),
+        _ => json!({ "title": "Output", "picture": png_url(&output.colours()) }),
     };
     let input = match input.size.pixels() {
         1 => {
             json!({ "title": "Input", "bars": input.planes.concat().into_iter().enumerate().take(MOST_BARS).collect::<Vec<_>>() })
         }
-        _ => json!({ "title": "Input", "picture": data_url(&input.colours()) }),
+        _ => json!({ "title": "Input", "picture": png_url(&input.colours()) }),
     };
     json!({ "stream": recent_sample.stream, "sample": recent_sample.sample, "input": input, "output": output })
 }
@@ -104,10 +104,14 @@ fn top_classes(values: &[f32], loss: Option<&Loss>) -> Vec<(usize, f32)> {
     ranked
 }
 
-fn data_url(picture: &RgbImage) -> Option<String> {
+fn png_url(picture: &RgbImage) -> Option<String> {
     let mut png = std::io::Cursor::new(Vec::new());
     picture.write_to(&mut png, ImageFormat::Png).ok()?;
-    Some(format!("data:image/png;base64,{}", BASE64_STANDARD.encode(png.get_ref())))
+    Some(data_url("png", png.get_ref()))
+}
+
+pub fn data_url(format: &str, image: &[u8]) -> String {
+    format!("data:image/{format};base64,{}", BASE64_STANDARD.encode(image))
 }
 
 #[cfg(test)]

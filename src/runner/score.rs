@@ -10,7 +10,6 @@ use crate::mean::Mean;
 use crate::model::{GradientRule, Learning, Loss, Optimizer, OptimizerKind};
 use crate::signals::unless_interrupted;
 use crate::stream::Stream;
-use crate::tensor::Tensor;
 
 /// Cross-entropy for targets that lack the output's channels, which makes them class numbers.
 pub fn default_loss(target: &[usize], output: &[usize]) -> Loss {
@@ -35,8 +34,7 @@ pub struct Score {
     /// The samples that have a loss.
     pub scored: u64,
     pub loss: Mean,
-    labels: u64,
-    right: u64,
+    labels: crate::model::loss::Labels,
 }
 
 impl Score {
@@ -71,9 +69,11 @@ impl Score {
             self.scored += u64::from(outcome.loss.is_some());
             self.loss.add(outcome.loss);
             if let Some((output, target)) = outcome.outputs.first().zip(target) {
-                let verdicts = verdicts(loss, &output.clone().into_reals(), &target.data);
-                self.labels += verdicts.len() as u64;
-                self.right += verdicts.iter().filter(|&&right| right).count() as u64;
+                self.labels = self.labels.plus(loss.labels(
+                    &output.shape,
+                    &output.data.reals(),
+                    &target.data,
+                ));
             }
             recorder.record(outcome, note)?;
         }
@@ -84,44 +84,6 @@ impl Score {
     }
 
     pub fn accuracy(&self) -> Option<f64> {
-        (self.labels > 0).then(|| self.right as f64 / self.labels as f64)
-    }
-}
-
-/// For each class label in one sample's target, whether the output gives it.
-fn verdicts(loss: &Loss, output: &Tensor, target: &[f32]) -> Vec<bool> {
-    match loss {
-        Loss::CrossEntropy => {
-            let places = output.shape.iter().skip(2).product();
-            let best = |values: &[f32], place: usize| {
-                let scores = values[place..].iter().step_by(places).enumerate();
-                scores.reduce(|best, next| if next.1 > best.1 { next } else { best }).map(|b| b.0)
-            };
-            let label = |place| match target.len() == output.data.len() {
-                true => best(target, place),
-                false => Some(target[place] as usize),
-            };
-            (0..places).map(|place| best(&output.data, place) == label(place)).collect()
-        }
-        Loss::Bce => {
-            output.data.iter().zip(target).map(|(&p, &t)| (p > 0.5) == (t > 0.5)).collect()
-        }
-        _ => Vec::new(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_pixel_is_judged_along_the_channels() {
-        let output = Tensor::new(vec![1, 3, 1, 2], vec![0.1, 5.0, 0.7, 5.0, 0.2, -1.0]);
-        assert_eq!(verdicts(&Loss::CrossEntropy, &output, &[1.0, 1.0]), [true, false]);
-        let probabilities = [0.5, 1.0, 0.2, 0.0, 0.3, 0.0];
-        assert_eq!(verdicts(&Loss::CrossEntropy, &output, &probabilities), [false, true]);
-        let output = Tensor::new(vec![1, 3], vec![0.9, 0.4, 0.2]);
-        assert_eq!(verdicts(&Loss::Bce, &output, &[1.0, 1.0, 0.0]), [true, false, true]);
-        assert!(verdicts(&Loss::Mse, &output, &[1.0, 1.0, 0.0]).is_empty());
+        self.labels.accuracy()
     }
 }

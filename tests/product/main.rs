@@ -11,6 +11,7 @@ mod eval;
 mod fixture;
 mod hosts;
 mod inputs;
+mod late_targets;
 mod learning_rule;
 mod processes;
 mod recovery;

@@ -90,12 +90,16 @@ class Client:
         name: str = "",
         drop_oldest: bool = False,
         gradient_timeout: float = 30,
+        late_targets: bool | None = None,
     ) -> Stream:
         """Opens a stream to send to and receive from.
 
         Under `--loss client`, `loss(output, target)` returns the loss and its gradient with respect
         to the first output, or None to learn nothing from that sample. It is called on the stream's
         own thread, and may take up to `gradient_timeout` seconds.
+
+        A sample without a target is kept for `Stream.send_target`, unless `late_targets` is False.
+        If that is True, it is answered as in inference, and leaves no trace until its target comes.
         """
         options = message("StreamOptions")(
             name=name,
@@ -103,6 +107,7 @@ class Client:
             drop_oldest=drop_oldest,
             sends_gradients=loss is not None and not inference_only,
             gradient_timeout_seconds=gradient_timeout,
+            late_targets=late_targets,
         )
         return Stream(self._connection, options, loss)
 

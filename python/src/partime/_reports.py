@@ -79,6 +79,11 @@ class Status:
     outliers: int = 0
     rollbacks: int = 0
     samples_learned: int = 0
+    recent_accuracy: float | None = None
+    recent_baseline_loss: float | None = None
+    samples_waiting: int = 0
+    samples_expired: int = 0
+    targets_missed: int = 0
 
 
 def optional(message: Any, name: str) -> Any:
@@ -107,7 +112,8 @@ def description(reply: Any) -> Description:
 
 def status(reply: Any) -> Status:
     state = reply.DESCRIPTOR.enum_types_by_name["State"].values_by_number.get(reply.state)
-    absent = ("recent_loss", "learning_rate", "checkpoint_age_seconds")
+    scores = ("recent_loss", "recent_accuracy", "recent_baseline_loss")
+    absent = (*scores, "learning_rate", "checkpoint_age_seconds")
     return _copy(
         Status,
         reply,

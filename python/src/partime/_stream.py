@@ -4,6 +4,7 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,12 @@ from ._reports import optional
 Loss = Callable[[Array, Any], tuple[float, ArrayLike] | None]
 
 _log = logging.getLogger("partime")
+
+# By the proto's TargetFate.
+_MISSED = {
+    3: "had expired when its target came; send targets sooner, or raise --waiting-memory",
+    4: "waits for no target: it was never sent, was dropped, or has had one",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +68,8 @@ class Stream:
         # For each sample that has no result yet, the target that the loss will be given.
         self._unanswered: deque[Any] = deque()
         self._results: deque[Result] = deque()
+        self._scores: deque[Future[float | None]] = deque()
+        self._missed = 0
         self._closed = self._reported = False
         self._failure: BaseException | None = None
         self._call = connection.call("Stream", self._requests(), "stream_stream")
@@ -110,12 +119,32 @@ class Stream:
         )
         if self._loss and isinstance(target, np.ndarray):
             target = target.copy()
+        self._submit(request, self._unanswered, target if self._loss else None)
+
+    def send_target(self, sample: int, target: Any) -> Future[float | None]:
+        """Sends the target of an earlier sample that had none, or None if it will get none.
+
+        The answer that was given is scored, and then the sample is learned from. The future, which
+        may be ignored, gives that loss. It raises if the sample had expired, or was not waiting.
+        """
+        if self._loss:
+            raise Error("a stream with a `loss` of its own has no late targets; use a built-in one")
+        if not self._typed:
+            raise Error("the coordinator is of a release that takes no late targets; upgrade it")
+        targets = [encode(it, self._typed) for it in self._in_order(target)]
+        late = message("LateTarget")(sample=sample, targets=targets)
+        score: Future[float | None] = Future()
+        score.set_running_or_notify_cancel()
+        self._submit(message("StreamRequest")(late_target=late), self._scores, score)
+        return score
+
+    def _submit(self, request: Any, awaited: deque[Any], note: Any) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._closed or self._has_room())
             self._check()
             if self._closed:
                 raise Error("the stream is closed")
-            self._unanswered.append(target if self._loss else None)
+            awaited.append(note)
             self._outbox.append(request)
             self._changed.notify_all()
 
@@ -131,7 +160,7 @@ class Stream:
     def flush(self) -> None:
         """Waits until every sample is answered. Raises a failure that nothing else has."""
         with self._changed:
-            self._changed.wait_for(lambda: self._closed or not self._unanswered)
+            self._changed.wait_for(lambda: self._closed or not self._awaited())
             if not self._reported:
                 self._check()
 
@@ -139,7 +168,7 @@ class Stream:
         """Lets the samples finish, and ends the stream. Raises a failure that nothing else has."""
         try:
             with self._changed:
-                self._changed.wait_for(lambda: self._closed or not self._unanswered)
+                self._changed.wait_for(lambda: self._closed or not self._awaited())
                 self._closed = True
                 self._changed.notify_all()
             self._reader.join()
@@ -173,7 +202,10 @@ class Stream:
 
     def _has_room(self) -> bool:
         # A live stream's samples are dropped by the coordinator, so they only have to leave.
-        return not self._outbox if self._live else len(self._unanswered) < self._most_unanswered
+        return not self._outbox if self._live else self._awaited() < self._most_unanswered
+
+    def _awaited(self) -> int:
+        return len(self._unanswered) + len(self._scores)
 
     def _check(self) -> None:
         if self._failure:
@@ -204,10 +236,26 @@ class Stream:
         except BaseException as failure:
             self._failure = failure
         self._cancel()
+        for score in self._scores:
+            score.set_exception(self._failure or Error("the stream is closed"))
+
+    def _take_score(self, response: Any) -> None:
+        if problem := _MISSED.get(response.target_fate):
+            self._missed += 1
+            if self._missed.bit_count() == 1:
+                _log.warning("sample %d %s (%d so far)", response.sample, problem, self._missed)
+            self._scores[0].set_exception(Error(f"sample {response.sample} {problem}"))
+        else:
+            self._scores[0].set_result(optional(response, "loss"))
+        with self._changed:
+            self._scores.popleft()
+            self._changed.notify_all()
 
     def _take(self, response: Any) -> None:
         if response.warning:
             _log.warning("%s", response.warning)
+        if response.target_fate:
+            return self._take_score(response)
         outputs = tuple(decode(tensor) for tensor in response.outputs)
         loss, gradient = optional(response, "loss"), None
         if self._loss and outputs and (scored := self._loss(outputs[0], self._unanswered[0])):

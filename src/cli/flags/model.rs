@@ -67,6 +67,9 @@ pub struct ModelFlags {
     /// How often learning that diverges goes back to sound weights, at a lower rate, before it stops
     #[arg(long, value_name = "N", default_value_t = Settings::DEFAULT_ROLLBACKS)]
     max_rollbacks: usize,
+    /// Memory for samples that wait for late targets; past it, the oldest expire
+    #[arg(long, value_name = "MIB", default_value_t = Settings::DEFAULT_WAITING_MIB, value_parser = count(1 << 24))]
+    waiting_memory: usize,
     #[command(flatten)]
     pub placement: PlacementFlags,
 }
@@ -136,6 +139,7 @@ impl ModelFlags {
             resumed_options,
             guard: !self.no_guard,
             max_rollbacks: self.max_rollbacks,
+            waiting_bytes: self.waiting_memory << 20,
             ..settings
         })
     }

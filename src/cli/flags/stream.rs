@@ -140,6 +140,8 @@ impl StreamFlags {
             name,
             inference_only: self.inference_only,
             drop_oldest: self.when_full == WhenFull::Drop,
+            late_targets: crate::coordinator::LateTargets::Never,
+            forecast: None,
         }
     }
 

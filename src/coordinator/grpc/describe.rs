@@ -38,8 +38,10 @@ impl Pipeline {
         let targets = loss
             .filter(|(feed, _)| matches!(feed, Feed::Target(_) | Feed::Probabilities))
             .map(|(_, value)| value);
-        let values: usize =
-            compiler.network.input_types().iter().chain(targets).map(ValueType::len).sum();
+        // A late target's baseline is shaped like this.
+        let baseline = compiler.network.type_of(compiler.network.model.outputs[0]);
+        let tensors = compiler.network.input_types().iter().chain(targets).chain([baseline]);
+        let values: usize = tensors.map(ValueType::len).sum();
         let bytes =
             8 * values + 4 * compiler.target_layout().len * usize::from(compiler.loss.is_none());
         let limit = if plan.is_some() { bytes + (1 << 20) } else { OPEN_MESSAGE_LIMIT };
@@ -107,7 +109,12 @@ impl Pipeline {
             uptime_seconds: self.started.elapsed().as_secs_f64(),
             samples_in: totals.samples_in,
             samples_out: totals.samples_out,
-            recent_loss: totals.recent_loss,
+            recent_loss: totals.recent_loss.value,
+            recent_baseline_loss: totals.recent_baseline_loss.value,
+            recent_accuracy: totals.recent_accuracy.value,
+            samples_waiting: totals.samples_waiting,
+            samples_expired: totals.samples_expired,
+            targets_missed: totals.targets_missed,
             diverged: totals.diverged,
             stages: stages.collect(),
             samples_dropped: totals.samples_dropped,

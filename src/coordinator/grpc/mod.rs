@@ -4,3 +4,4 @@ mod describe;
 mod gradient_stream;
 pub mod listener;
 mod service;
+mod stream_messages;

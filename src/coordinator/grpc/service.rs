@@ -8,12 +8,13 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::gradient_stream;
 use crate::coordinator::streams::most_unanswered;
-use crate::coordinator::{Outcome, Pipeline, StreamSettings};
+use crate::coordinator::{Pipeline, StreamSettings};
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::proto::v1::pipeline_server;
 use crate::proto::v1::*;
 use crate::proto::{WEIGHTS_CHUNK_BYTES, narrow, widen};
+use crate::tensor::Message;
 
 /// Each holds a copy of the weights.
 static DOWNLOADS: Semaphore = Semaphore::const_new(8);
@@ -22,28 +23,6 @@ static UPLOADS: Semaphore = Semaphore::const_new(8);
 pub struct Api(pub Pipeline);
 
 type Reply<T> = Result<Response<T>, Status>;
-
-impl From<Outcome> for StreamResponse {
-    fn from(outcome: Outcome) -> Self {
-        Self {
-            sample: outcome.sample,
-            dropped: outcome.outputs.is_empty(),
-            outputs: outcome.outputs.into_iter().map(Into::into).collect(),
-            loss: outcome.loss,
-            diverged: outcome.diverged,
-            outlier: outcome.outlier,
-            queue_seconds: outcome.queued.as_secs_f64(),
-            compute_seconds: outcome.computed.as_secs_f64(),
-            opened: None,
-            awaits_gradient: outcome.gradient.is_some(),
-            warning: [outcome.notice, outcome.warning]
-                .into_iter()
-                .flatten()
-                .collect::<Vec<_>>()
-                .join("; "),
-        }
-    }
-}
 
 fn unreadable(status: Status) -> Error {
     match status.code() {
@@ -77,18 +56,18 @@ impl pipeline_server::Pipeline for Api {
             first => (None, first),
         };
         let settings =
-            options.clone().map_or_else(StreamSettings::default, |options| StreamSettings {
-                name: Some(options.name).filter(|name| !name.is_empty()),
-                inference_only: options.inference_only,
-                drop_oldest: options.drop_oldest,
-            });
+            options.clone().map_or_else(|| Ok(StreamSettings::default()), TryInto::try_into)?;
         let requests = stream::iter(first).chain(requests).map_err(unreadable);
         let (next_sample, outcomes) = match &options {
             Some(StreamOptions { sends_gradients: true, gradient_timeout_seconds, .. }) => {
                 gradient_stream::open(&self.0, settings, *gradient_timeout_seconds, requests)
                     .await?
             }
-            _ => self.0.open_stream(settings, requests.map(|request| request?.try_into())).await?,
+            _ => {
+                self.0
+                    .open_stream(settings, requests.map(|request| Message::try_from(request?)))
+                    .await?
+            }
         };
         let most_unanswered = most_unanswered(self.0.settings.workers.count()) as u32;
         let opened = options.map(|_| {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::coordinator::health::guard::Guard;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
+use crate::coordinator::streams::waiting::Waiting;
 use crate::device::cuda::Algorithms;
 use crate::model::{GradientRule, Network, Parameter, Weights};
 use crate::program::{Compiler, StageSpec};
@@ -56,6 +57,12 @@ pub struct Progress {
     /// By the place of a tensor in a sample.
     #[serde(default)]
     pub guards: Vec<Guard>,
+    /// For each named stream, the number after that of the sample whose late target came last.
+    #[serde(default)]
+    pub scored: Positions,
+    /// A checkpoint has them in a file of their own.
+    #[serde(skip)]
+    pub waiting: Waiting,
 }
 
 impl Progress {
@@ -124,7 +131,9 @@ impl Snapshot {
             .in_flight
             .iter()
             .flat_map(|stage| stage.saved.iter().chain(stage.gradients.iter().flatten()));
-        self.learned_arrays().chain(in_flight).map(|array| 4 * array.0.len()).sum()
+        let named = self.progress.waiting.streams.iter().filter(|stream| stream.name.is_some());
+        let waiting = named.flat_map(|stream| stream.samples.values()).map(|it| it.sample.bytes());
+        self.learned_arrays().chain(in_flight).map(|array| 4 * array.0.len()).chain(waiting).sum()
     }
 
     /// The name of one that is finite, but far larger than any that are `sound`.

@@ -1,19 +1,23 @@
 //! Checks a sample against the network, so that nothing unfit reaches a worker.
 
+use std::sync::Arc;
+
 use super::client_loss::Gradient;
 use crate::coordinator::health::guard::{Ranges, Reading};
 use crate::coordinator::health::watchdog::Peaks;
 use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
-use crate::model::loss::{Feed, FittedLoss, FittedTarget};
+use crate::model::loss::{Feed, FittedLoss, FittedTarget, Labels};
 use crate::ops::FusedLoss;
 use crate::program::{Bound, Compiler, Layout};
-use crate::tensor::{AnyTensor, DType, Data, Sample, ValueType, all_finite};
+use crate::tensor::{AnyTensor, DType, Data, LateTarget, Sample, ValueType, all_finite};
 
 /// A sample that fits its pipeline.
 #[derive(Debug)]
 pub struct Admitted {
-    inputs: Vec<AnyTensor>,
+    inputs: Arc<[AnyTensor]>,
+    /// None if every row is ignored.
+    row_weights: Option<Vec<f32>>,
     /// The first parts of the target's message; empty if the sample has no loss.
     scoring: Vec<Part>,
     /// Under `--loss client`, for a sample that is learned from: its gradient, and how long that is.
@@ -27,6 +31,39 @@ pub struct Admitted {
 enum Part {
     Input(usize),
     Own(Data),
+}
+
+/// A late target that fits the pipeline's loss.
+pub struct AdmittedTarget {
+    /// Empty if none will come.
+    pub targets: Vec<Data>,
+    pub baseline: Option<AnyTensor>,
+}
+
+impl AdmittedTarget {
+    pub fn new(
+        LateTarget { targets, baseline, .. }: LateTarget,
+        compiler: &Compiler,
+    ) -> Result<Self> {
+        let Some(loss) = compiler.loss.as_ref().filter(|loss| !loss.targets.is_empty()) else {
+            invalid!(
+                "the pipeline has no loss that takes targets; start it with one, such as --loss mse"
+            );
+        };
+        let output = compiler.network.type_of(compiler.network.model.outputs[0]);
+        let fit = |AnyTensor { shape, data }| {
+            if !same_sizes(&shape, &output.shape) {
+                invalid!(
+                    "its baseline has the shape {shape:?}, not the output's, {:?}",
+                    output.shape
+                );
+            }
+            Ok(AnyTensor { shape, data: fitted("baseline", data, output.dtype)? })
+        };
+        let targets =
+            if targets.is_empty() { Vec::new() } else { fitted_targets(targets, loss, compiler)? };
+        Ok(Self { targets, baseline: baseline.map(fit).transpose()? })
+    }
 }
 
 impl Admitted {
@@ -51,26 +88,93 @@ impl Admitted {
         let inputs =
             inputs.into_iter().zip(wanted).enumerate().map(input).collect::<Result<_>>()?;
         let row_weights = row_weights(compiler.network.batch(), &ignored_rows)?;
+        if compiler.loss.as_ref().is_some_and(|loss| loss.mixes_rows)
+            && !ignored_rows.is_empty()
+            && row_weights.is_some()
+            && (!targets.is_empty() || compiler.targets().is_empty())
+        {
+            invalid!(
+                "it ignores rows, but the loss combines the batch's rows by itself; let it keep the batch's dimension, or leave --window out"
+            );
+        }
         let scoring = match (&compiler.learning, &compiler.loss) {
             (Some(_), None) if !targets.is_empty() || !ignored_rows.is_empty() => invalid!(
                 "it has a target or ignored rows, but under --loss client the client computes the loss; leave them out"
             ),
             (_, Some(loss)) if loss.targets.is_empty() || !targets.is_empty() => {
-                if loss.mixes_rows && !ignored_rows.is_empty() && row_weights.is_some() {
-                    invalid!(
-                        "it ignores rows, but the loss combines the batch's rows by itself; let it keep the batch's dimension, or leave --window out"
-                    );
-                }
                 let targets = fitted_targets(targets, loss, compiler)?;
-                row_weights.map(|weights| message(loss, weights, targets)).unwrap_or_default()
+                row_weights
+                    .clone()
+                    .map(|weights| message(loss, weights, targets))
+                    .unwrap_or_default()
             }
             _ => Vec::new(),
         };
-        let mut admitted = Self { inputs, scoring, gradient: None, ranges: Vec::new() };
+        let mut admitted =
+            Self { inputs, row_weights, scoring, gradient: None, ranges: Vec::new() };
         if compiler.learning.is_some() {
             admitted.measure(compiler);
         }
         Ok(admitted)
+    }
+
+    /// Whether a late target could score it.
+    pub fn lacks_target(&self, compiler: &Compiler) -> bool {
+        let takes = |loss: &FittedLoss| {
+            !loss.targets.is_empty() && (!loss.mixes_rows || self.ignored_rows().is_empty())
+        };
+        !self.is_scored() && self.row_weights.is_some() && compiler.loss.as_ref().is_some_and(takes)
+    }
+
+    /// The same inputs, for a sample that [lacks a target](Self::lacks_target).
+    pub fn with_targets(&self, targets: Vec<Data>, compiler: &Compiler) -> Self {
+        let scoring = compiler.loss.as_ref().zip(self.row_weights.clone());
+        let mut admitted = Self {
+            inputs: self.inputs.clone(),
+            row_weights: self.row_weights.clone(),
+            scoring: scoring.map(|(loss, rows)| message(loss, rows, targets)).unwrap_or_default(),
+            gradient: None,
+            ranges: self.ranges.clone(),
+        };
+        admitted.measure(compiler);
+        admitted
+    }
+
+    pub fn inputs(&self) -> &[AnyTensor] {
+        &self.inputs
+    }
+
+    pub fn ignored_rows(&self) -> Vec<usize> {
+        let weights = self.row_weights.iter().flatten().enumerate();
+        weights.filter(|(_, weight)| **weight == 0.0).map(|(row, _)| row).collect()
+    }
+
+    /// Its targets, in the order of their feeds.
+    fn targets(&self) -> impl Iterator<Item = &Data> {
+        self.own_parts().skip(1)
+    }
+
+    fn own_parts(&self) -> impl Iterator<Item = &Data> {
+        self.scoring
+            .iter()
+            .filter_map(|part| if let Part::Own(data) = part { Some(data) } else { None })
+    }
+
+    pub fn first_target(&self) -> Option<&Data> {
+        self.targets().next()
+    }
+
+    /// The share of its class labels that `output` gives, if the loss is one of classes.
+    pub fn accuracy(&self, output: &AnyTensor, compiler: &Compiler) -> Option<f32> {
+        let loss = Some(&compiler.learning.as_ref()?.loss).filter(|loss| loss.has_classes())?;
+        // Probabilities follow the class numbers whose place they take.
+        let (target, values) = (self.targets().last()?.reals(), output.data.reals());
+        let weights = self.row_weights.as_ref()?;
+        let rows = values.chunks(values.len() / weights.len());
+        let rows = rows.zip(target.chunks((target.len() / weights.len()).max(1))).zip(weights);
+        let counted = rows.filter(|(_, weight)| **weight > 0.0);
+        let labels = counted.map(|((row, target), _)| loss.labels(&output.shape, row, target));
+        labels.fold(Labels::default(), Labels::plus).accuracy().map(|share| share as f32)
     }
 
     /// The inputs, and then the parts of the target's message.
@@ -90,10 +194,13 @@ impl Admitted {
         let parts = feeds.filter(|(feed, _)| !matches!(feed, Feed::Output(_)));
         let targets =
             parts.map(|(feed, value)| matches!(feed, Feed::Target(_)).then_some(&value.shape));
-        let measured = inputs.chain(targets).enumerate().filter_map(|(place, shape)| {
-            Some((place, shape?.clone(), Ranges::of(shape?, self.tensor(place)?)))
-        });
-        self.ranges = measured.collect();
+        let known = if self.ranges.is_empty() { 0 } else { self.inputs.len() };
+        let measured =
+            inputs.chain(targets).enumerate().skip(known).filter_map(|(place, shape)| {
+                Some((place, shape?.clone(), Ranges::of(shape?, self.tensor(place)?)))
+            });
+        let measured: Vec<_> = measured.collect();
+        self.ranges.extend(measured);
     }
 
     /// Each with a place that is the same in all samples.
@@ -130,10 +237,7 @@ impl Admitted {
     }
 
     pub fn bytes(&self) -> usize {
-        let own = self
-            .scoring
-            .iter()
-            .filter_map(|part| if let Part::Own(data) = part { Some(data) } else { None });
+        let own = self.own_parts();
         let tensors =
             self.inputs.iter().map(|input| &input.data).chain(own).map(|data| data.as_ref().len());
         // The constant stands for the vectors' and the queue's own memory.
@@ -141,7 +245,7 @@ impl Admitted {
     }
 
     pub fn write_inputs(&self, message: &mut [f32], layout: &Layout) {
-        (0..).zip(&self.inputs).for_each(|(part, input)| layout.write(message, part, &input.data));
+        (0..).zip(self.inputs()).for_each(|(part, input)| layout.write(message, part, &input.data));
     }
 
     /// Returns how many words of the message that fills.

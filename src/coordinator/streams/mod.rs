@@ -2,26 +2,30 @@
 
 pub mod client_loss;
 pub mod intake;
+mod reader;
 pub mod registry;
+pub mod scorer;
 mod smoothness;
+pub mod waiting;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::stream::{self, BoxStream, Stream, StreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::coordinator::Pipeline;
 use crate::coordinator::workers::stages::{Answer, capacity};
-use crate::error::{Error, Result, invalid};
-use crate::model::{GradientRule, Loss};
-use crate::program::Compiler;
-use crate::tensor::{AnyTensor, Sample};
+use crate::error::{Result, invalid};
+use crate::forecast::ForecastLayout;
+use crate::model::Loss;
+use crate::tensor::{AnyTensor, Message, Sample};
 use client_loss::{GradientSlot, GradientSource, PendingGradient};
-use intake::Admitted;
+use intake::{Admitted, AdmittedTarget};
+use reader::Reader;
 use registry::Registration;
-use smoothness::Smoothness;
+use waiting::GivenAnswer;
 
 /// Results, drops included, that wait for a client to read them.
 const MOST_UNREAD: usize = 1024;
@@ -39,14 +43,45 @@ pub struct StreamSettings {
     pub inference_only: bool,
     /// A sample that still waits when the next one comes is dropped.
     pub drop_oldest: bool,
+    pub late_targets: LateTargets,
+    /// If its late targets are a table's next rows.
+    pub forecast: Option<Arc<ForecastLayout>>,
+}
+
+/// What becomes of a sample that has no target.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum LateTargets {
+    /// It takes its turn under the learning rule, and waits in case a target comes.
+    #[default]
+    Possible,
+    /// It leaves no trace until its target comes.
+    Expected,
+    /// It takes its turn, and is not kept.
+    Never,
+}
+
+/// What became of a late target.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TargetFate {
+    Scored,
+    /// It was empty, and its sample waits no longer.
+    Withdrawn,
+    /// Its sample had given way to newer ones.
+    Expired,
+    /// Its sample was never sent, was dropped, or has had a target.
+    NotWaiting,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Outcome {
     pub sample: u64,
-    /// Empty if the sample was dropped.
+    /// Present if this is the result of a late target for that sample, and not the sample's own.
+    pub target: Option<TargetFate>,
+    /// Empty if the sample was dropped, and for a late target.
     pub outputs: Vec<AnyTensor>,
+    /// For a late target, that of the answer that was given.
     pub loss: Option<f32>,
+    pub baseline_loss: Option<f32>,
     pub diverged: bool,
     /// It lay far outside what the streams have shown, and was not learned from.
     pub outlier: bool,
@@ -71,9 +106,19 @@ pub struct Standing {
     /// Whether its loss is one of learning, paused or not.
     pub counts: bool,
     pub outlier: bool,
+    /// It was counted as an outlier when it was answered, and this is its second trip.
+    pub counted: bool,
     /// It has shown that one of the first samples was an outlier.
     pub false_start: bool,
     pub notice: Option<String>,
+}
+
+/// The two trips of a sample whose target comes late.
+pub enum Trip {
+    /// Its answer is kept here.
+    Answer(GivenAnswer),
+    /// Its answer is of no use. The one that was given is scored.
+    Learning { given: GivenAnswer, baseline: Option<AnyTensor>, stream: StreamSettings },
 }
 
 /// The way back to a sample's stream.
@@ -82,6 +127,7 @@ pub struct ResultRoute {
     pub stream: Option<String>,
     pub pending_gradient: Option<PendingGradient>,
     pub standing: Standing,
+    pub trip: Option<Trip>,
     arrived: Instant,
     taken: Instant,
     warning: Option<String>,
@@ -103,11 +149,16 @@ impl ResultRoute {
             diverged,
             outlier: self.standing.outlier,
             notice: self.standing.notice.clone(),
-            warning: None,
             queued: self.taken - self.arrived,
             computed: self.taken.elapsed(),
-            gradient: None,
+            ..Outcome::default()
         }
+    }
+
+    /// For a late target that goes through no stage.
+    pub fn pass_over(self, fate: TargetFate) {
+        let sample = self.number;
+        self.deliver(Ok(Outcome { sample, target: Some(fate), ..Outcome::default() }));
     }
 
     pub fn deliver(self, outcome: Result<Outcome>) {
@@ -116,28 +167,34 @@ impl ResultRoute {
     }
 }
 
-/// A sample on its way to the supervisor.
+pub enum Content {
+    Sample(Admitted),
+    /// For the sample that the route names.
+    Target(AdmittedTarget),
+}
+
+/// A message on its way to the supervisor.
 pub struct Submission {
-    pub sample: Admitted,
+    pub content: Content,
     pub registration: Arc<Registration>,
     pub route: ResultRoute,
     pub gradient_source: Option<GradientSource>,
 }
 
 impl Pipeline {
-    /// Returns the number that the first sample gets, and the results. They end after the samples
-    /// do, or with the first error.
+    /// Returns the number that the first sample gets, and a result for each message. They end after
+    /// the messages do, or with the first error.
     pub async fn open_stream(
         &self,
         settings: StreamSettings,
-        samples: impl Stream<Item = Result<Sample>> + Send + 'static,
+        messages: impl Stream<Item = Result<impl Into<Message> + 'static>> + Send + 'static,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         if self.has_client_loss() && !settings.inference_only {
             invalid!(
                 "under --loss client each stream must compute its own gradients, and this one cannot; use the Python or Rust API, a built-in --loss, or an inference-only stream"
             );
         }
-        self.open(settings, None, samples.boxed()).await
+        self.open(settings, None, messages.map_ok(Into::into).boxed()).await
     }
 
     /// Like [`open_stream`](Self::open_stream), under [`Loss::Client`]. Its samples have no targets,
@@ -152,7 +209,8 @@ impl Pipeline {
         if !self.has_client_loss() {
             invalid!("this pipeline takes no gradients from clients; start it with --loss client");
         }
-        self.open(settings, Some(GradientSource::new(patience)), samples.boxed()).await
+        self.open(settings, Some(GradientSource::new(patience)), samples.map_ok(Into::into).boxed())
+            .await
     }
 
     fn has_client_loss(&self) -> bool {
@@ -163,29 +221,14 @@ impl Pipeline {
         &self,
         settings: StreamSettings,
         gradient_source: Option<GradientSource>,
-        samples: BoxStream<'static, Result<Sample>>,
+        messages: BoxStream<'static, Result<Message>>,
     ) -> Result<(u64, BoxStream<'static, Result<Outcome>>)> {
         let registration = self.register(&settings).await?;
         // The results keep the registration, so that unread ones count against the limit of streams.
         let (first, held) = (registration.position, registration.clone());
-        let latest = self
-            .settings
-            .learning
-            .as_ref()
-            .is_some_and(|learning| learning.gradients == GradientRule::Latest);
-        let smoothness = (latest && !settings.inference_only && self.settings.workers.count() > 1)
-            .then(Smoothness::default);
         let (queue, unread) = mpsc::channel(MOST_UNREAD);
-        let reader = Reader {
-            pipeline: self.clone(),
-            registration,
-            queue,
-            compiler: None,
-            next: first,
-            smoothness,
-            gradient_source,
-        };
-        let task = AbortOnDropHandle::new(tokio::spawn(reader.run(samples)));
+        let reader = Reader::new(self.clone(), registration, queue, gradient_source);
+        let task = AbortOnDropHandle::new(tokio::spawn(reader.run(messages)));
         let results = stream::unfold(Some((unread, task, self.clone(), held)), async |state| {
             let (mut unread, task, pipeline, registration) = state?;
             let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
@@ -198,132 +241,5 @@ impl Pipeline {
             Some((outcome, state))
         });
         Ok((first, results.boxed()))
-    }
-}
-
-struct Reader {
-    pipeline: Pipeline,
-    registration: Arc<Registration>,
-    queue: mpsc::Sender<oneshot::Receiver<Delivery>>,
-    compiler: Option<Arc<Compiler>>,
-    next: u64,
-    smoothness: Option<Smoothness>,
-    gradient_source: Option<GradientSource>,
-}
-
-impl Reader {
-    async fn run(mut self, samples: BoxStream<'static, Result<Sample>>) {
-        let (pipeline, registration) = (self.pipeline.clone(), self.registration.clone());
-        let gradient_source = self.gradient_source.clone();
-        let late = async {
-            let gradient_source = gradient_source?;
-            gradient_source.given_up.cancelled().await;
-            Some(gradient_source.too_late())
-        };
-        let result = tokio::select! {
-            result = self.read(samples) => result,
-            () = registration.taken_over.cancelled() => Err(Registration::lost()),
-            Some(error) = late => Err(error),
-            error = pipeline.stopped() => Err(error),
-        };
-        if let Err(error) = result {
-            self.route().await.deliver(Err(error));
-        }
-    }
-
-    async fn read(&mut self, mut samples: BoxStream<'static, Result<Sample>>) -> Result<()> {
-        let window = Arc::new(Semaphore::new(self.window()));
-        let submissions = self.pipeline.submissions.clone();
-        let (mut waiting, mut end): (Option<Submission>, Option<Result<()>>) = (None, None);
-        loop {
-            if let Some(end) = end.take_if(|_| waiting.is_none()) {
-                return end;
-            }
-            let turn =
-                async { (window.clone().acquire_owned().await, submissions.reserve().await) };
-            tokio::select! {
-                biased;
-                turn = turn, if waiting.is_some() => match (turn, waiting.take()) {
-                    ((Ok(permit), Ok(place)), Some(mut submission)) => {
-                        submission.route.permit = Some(permit);
-                        place.send(submission);
-                    }
-                    _ => return Err(self.pipeline.stopped().await),
-                },
-                sample = samples.next(), if end.is_none() && (waiting.is_none() || self.registration.stream.drop_oldest) => match sample {
-                    None => end = Some(Ok(())),
-                    Some(sample) => match self.submission(sample).await {
-                        Err(error) => end = Some(Err(error)),
-                        Ok(submission) => waiting.replace(submission).into_iter().for_each(|old| self.drop_submission(old)),
-                    },
-                },
-            }
-        }
-    }
-
-    /// How many of its samples may be in the pipeline or unread.
-    fn window(&self) -> usize {
-        let stages = self.pipeline.settings.workers.count();
-        match (
-            self.registration.stream.drop_oldest,
-            self.pipeline.settings.learning.is_some() && !self.registration.stream.inference_only,
-        ) {
-            // A result leaves after the forward passes, which are under half of a learning stage's work.
-            (true, true) => stages.div_ceil(2),
-            (true, false) => stages,
-            (false, _) => most_unanswered(stages),
-        }
-    }
-
-    fn drop_submission(&self, submission: Submission) {
-        self.pipeline.totals().samples_dropped += 1;
-        let sample = submission.route.number;
-        submission.route.deliver(Ok(Outcome { sample, ..Outcome::default() }));
-    }
-
-    /// Takes the next place among the stream's results.
-    async fn route(&mut self) -> ResultRoute {
-        let (arrived, (reply, result)) = (Instant::now(), oneshot::channel());
-        let _ = self.queue.send(result).await;
-        self.next += 1;
-        ResultRoute {
-            number: self.next - 1,
-            stream: self.registration.stream.name.clone(),
-            pending_gradient: None,
-            standing: Standing::default(),
-            arrived,
-            taken: arrived,
-            warning: None,
-            reply,
-            permit: None,
-        }
-    }
-
-    async fn submission(&mut self, sample: Result<Sample>) -> Result<Submission> {
-        let number = self.next;
-        let sample = self.admit(sample?).await.map_err(|error| match error {
-            Error::Invalid(problem) => {
-                Error::Invalid(format!("sample {number} was refused: {problem}"))
-            }
-            other => other,
-        })?;
-        let warning = self
-            .smoothness
-            .as_mut()
-            .and_then(|smoothness| smoothness.observe(&sample.first_input().data.reals()));
-        Ok(Submission {
-            sample,
-            registration: self.registration.clone(),
-            gradient_source: self.gradient_source.clone(),
-            route: ResultRoute { warning, ..self.route().await },
-        })
-    }
-
-    async fn admit(&mut self, sample: Sample) -> Result<Admitted> {
-        let compiler = match &self.compiler {
-            Some(compiler) => compiler,
-            None => self.compiler.insert(self.pipeline.compiler_for(&sample).await?),
-        };
-        Admitted::new(sample, compiler)
     }
 }

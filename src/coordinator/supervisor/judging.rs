@@ -33,16 +33,21 @@ impl Supervisor {
             && !matches!(self.settings.workers.device(0), Some(DeviceSpec::Simulated { .. }))
     }
 
-    /// For a sample of a stream that learns.
-    pub(super) fn judge_sample(&mut self, sample: &Admitted) -> Standing {
+    /// For a sample of a stream that learns, by its tensors from place `first` on.
+    pub(super) fn judge_sample(&mut self, sample: &Admitted, first: usize) -> Standing {
         let (guards, mut standing) = (&mut self.progress.guards, Standing::default());
-        for (place, reading) in sample.readings().filter(|_| self.settings.guard) {
+        for (place, reading) in
+            sample.readings().filter(|(place, _)| self.settings.guard && *place >= first)
+        {
             guards.resize_with(guards.len().max(place + 1), Guard::default);
             match guards[place].judge(&reading) {
                 Verdict::Ordinary => {}
                 Verdict::Outlier => standing.outlier = true,
                 Verdict::FalseStart => standing.false_start = true,
             }
+        }
+        if standing.false_start && first == 0 {
+            self.progress.waiting.distrust();
         }
         Standing { counts: !standing.outlier, ..standing }
     }

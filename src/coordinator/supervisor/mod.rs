@@ -4,6 +4,7 @@
 //! short by a worker's failure, so whatever must survive lives in the `Supervisor`, not in a future.
 
 mod judging;
+mod late_targets;
 mod requests;
 mod rollback;
 mod serving;
@@ -30,6 +31,7 @@ use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::coordinator::streams::registry::Registry;
+use crate::coordinator::streams::scorer::Scorer;
 use crate::coordinator::workers::group::{Arrivals, Worker, WorkerGroup};
 use crate::coordinator::workers::joining::JoinQueue;
 use crate::coordinator::workers::stages::{Feed, Running};
@@ -77,6 +79,8 @@ pub struct Supervisor {
     restarting: bool,
     client_answers: (mpsc::UnboundedSender<ClientAnswer>, mpsc::UnboundedReceiver<ClientAnswer>),
     outlier_logged: Option<Instant>,
+    /// Once a late target has come.
+    scorer: Option<Scorer>,
     snapshots: Snapshots,
     registry: Registry,
     /// The shapes that a first sample proposed, until they are planned.
@@ -119,6 +123,7 @@ impl Supervisor {
             restarting: false,
             client_answers: mpsc::unbounded_channel(),
             outlier_logged: None,
+            scorer: None,
             snapshots: Snapshots::new(&settings, store, &base),
             base: Arc::new(base),
             registry: Registry::default(),
@@ -348,5 +353,6 @@ impl Supervisor {
         (totals.paused, totals.optimizer) = (self.progress.paused, self.optimizer());
         (totals.diverged, totals.samples_learned) =
             (self.watchdog.stopped, self.progress.batches());
+        totals.samples_waiting = self.progress.waiting.len() as u64;
     }
 }

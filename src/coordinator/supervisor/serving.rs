@@ -6,8 +6,11 @@ use super::Supervisor;
 use super::judging::ClientAnswer;
 use super::snapshots::Stages;
 use crate::coordinator::Plan;
-use crate::coordinator::streams::Submission;
+use crate::coordinator::streams::intake::Admitted;
 use crate::coordinator::streams::registry::Registration;
+use crate::coordinator::streams::scorer::Job;
+use crate::coordinator::streams::{Content, LateTargets, ResultRoute, Submission, Trip};
+use crate::coordinator::totals::Score;
 use crate::coordinator::workers::group::Worker;
 use crate::coordinator::workers::stages::{Answer, Feed, Running, capacity};
 use crate::error::{Error, Result};
@@ -41,7 +44,7 @@ impl Supervisor {
                 && !self.wants_candidate();
             tokio::select! {
                 biased;
-                answer = running.next_answer() => self.land(answer?)?,
+                answer = running.next_answer() => self.land(answer?, compiler)?,
                 Some(answer) = self.client_answers.1.recv() => self.judge_client_answer(answer),
                 event = self.snapshots.next_event() => self.on_snapshot_event(event?, &stages),
                 () = self.channels.stop.cancelled(), if !stopping => {}
@@ -53,33 +56,50 @@ impl Supervisor {
     }
 
     fn take(&mut self, submission: Submission, compiler: &Compiler) {
-        let Submission { mut sample, registration, mut route, gradient_source } = submission;
+        let Submission { content, registration, mut route, gradient_source } = submission;
         // Its successor has been told a position that this sample must not move.
         if registration.taken_over.is_cancelled() {
             return route.deliver(Err(Registration::lost()));
         }
+        let mut sample = match content {
+            Content::Sample(sample) => sample,
+            Content::Target(target) => {
+                return self.take_target(target, &registration, route, compiler);
+            }
+        };
         let stream = &registration.stream;
         if let Some(name) = &stream.name {
             self.progress.positions.set(name, route.number + 1);
         }
         if self.settings.learning.is_some() && !stream.inference_only {
-            route.standing = self.judge_sample(&sample);
+            route.standing = self.judge_sample(&sample, 0);
         }
-        let learn = route.standing.counts && !self.progress.paused && !self.watchdog.stopped;
+        let waits = stream.late_targets != LateTargets::Never && sample.lacks_target(compiler);
+        let learn = self.learns(&route) && !(waits && stream.late_targets == LateTargets::Expected);
         if let Some(gradient_source) = gradient_source.filter(|_| learn) {
             let pending_gradient = route.pending_gradient.insert(gradient_source.expect_gradient());
             sample.await_gradient(pending_gradient.gradient.clone(), compiler);
         }
-        self.progress.ticks += u64::from(learn);
-        let mut totals = self.totals();
-        (totals.samples_in, totals.samples_learned) =
-            (totals.samples_in + 1, self.progress.batches());
-        drop(totals);
-        route.stamp();
-        self.journal.push(Feed::Sample { sample: Arc::new(sample), learn }, Some(route));
+        let sample = Arc::new(sample);
+        if waits {
+            self.keep_waiting(&sample, &registration, &mut route, compiler);
+        }
+        self.totals().samples_in += 1;
+        self.enter(sample, learn, route);
     }
 
-    fn land(&mut self, answer: Option<Answer>) -> Result<()> {
+    pub(super) fn learns(&self, route: &ResultRoute) -> bool {
+        route.standing.counts && !self.progress.paused && !self.watchdog.stopped
+    }
+
+    pub(super) fn enter(&mut self, sample: Arc<Admitted>, learn: bool, mut route: ResultRoute) {
+        self.progress.ticks += u64::from(learn);
+        self.totals().samples_learned = self.progress.batches();
+        route.stamp();
+        self.journal.push(Feed::Sample { sample, learn }, Some(route));
+    }
+
+    fn land(&mut self, answer: Option<Answer>, compiler: &Arc<Compiler>) -> Result<()> {
         answer.iter().for_each(|answer| self.judge_answer(answer));
         if self.restarting {
             return Ok(());
@@ -104,13 +124,26 @@ impl Supervisor {
             route.deliver(Err(Error::Invalid(problem)));
             return Ok(());
         }
-        if route.standing.outlier {
+        if route.standing.outlier && !route.standing.counted {
             self.count_outlier(route.number);
         }
         let (outcome, peaks) = (route.outcome(answer, self.watchdog.stopped), sample.peaks());
+        match route.trip.take() {
+            Some(Trip::Learning { given, baseline, stream }) => {
+                return self
+                    .score(Job { sample, given, baseline, stream, outcome, route }, compiler);
+            }
+            Some(Trip::Answer(given)) => drop(given.set(outcome.outputs.clone())),
+            None => {}
+        }
+        let score = route.standing.counts.then(|| Score {
+            loss: outcome.loss,
+            accuracy: sample.accuracy(&outcome.outputs[0], compiler),
+            baseline_loss: None,
+        });
         let mut totals = self.totals();
         totals.count_result(&outcome, sample, &route.stream);
-        totals.count_loss(outcome.loss.filter(|_| route.standing.counts));
+        totals.count_score(score.unwrap_or_default());
         let outcome = match route.pending_gradient.take() {
             Some(pending) => {
                 let (answers, revision) = (self.client_answers.0.clone(), self.progress.revision);

@@ -1,6 +1,7 @@
 //! Losses. Each is a graph of operators over a network's outputs, its inputs and some targets.
 
 mod fitted;
+mod labels;
 mod terms;
 
 use std::fmt;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use fitted::{Feed, FittedLoss, FittedTarget};
+pub use labels::Labels;
 pub use terms::Term;
 
 use super::options::{Options, suggest};

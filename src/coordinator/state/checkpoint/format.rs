@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::in_flight::{Blocks, Named, Tensors};
-use super::version1;
+use super::{version1, waiting};
 use crate::coordinator::Settings;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
@@ -25,6 +25,7 @@ const MANIFEST: &str = "manifest.json";
 const WEIGHTS: &str = "weights.safetensors";
 const OPTIMIZER: &str = "optimizer.safetensors";
 const ROLLBACK: &str = "rollback.safetensors";
+const WAITING: &str = "waiting.safetensors";
 const IN_FLIGHT: &str = "in-flight.safetensors";
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +54,8 @@ struct Manifest {
     stages: Vec<Stage>,
     #[serde(default, skip_serializing_if = "Algorithms::is_empty")]
     algorithms: Algorithms,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    waiting: Vec<waiting::Listed>,
     /// Each file's CRC-32.
     files: BTreeMap<String, u32>,
 }
@@ -129,9 +132,6 @@ pub fn write(
             );
         }
     }
-    let in_flight = in_flight
-        .iter()
-        .map(|(name, t)| (name.clone(), t.data.dtype(), &t.shape[..], t.data.as_ref()));
     let mut files = BTreeMap::new();
     let mut keep = |name: &str, bytes: Vec<u8>| {
         files.insert(name.to_owned(), crc32fast::hash(&bytes));
@@ -139,7 +139,11 @@ pub fn write(
     };
     keep(WEIGHTS, weights.to_safetensors()?)?;
     keep(OPTIMIZER, encode(moments)?)?;
-    keep(IN_FLIGHT, encode(in_flight)?)?;
+    keep(IN_FLIGHT, encode_all(&in_flight)?)?;
+    let (waiting, stacked) = waiting::stack(&snapshot.progress.waiting, compiler);
+    if !waiting.is_empty() {
+        keep(WAITING, encode_all(&stacked)?)?;
+    }
     if let Some(Watchdog { sound, candidate, .. }) = &snapshot.watchdog {
         let sets = [("sound", sound)].into_iter().chain(candidate.iter().map(|c| ("candidate", c)));
         let kept = sets.flat_map(|(set, kept)| {
@@ -178,6 +182,7 @@ pub fn write(
             .collect(),
         stages: snapshot.balance.iter().zip(&snapshot.in_flight).map(stage).collect(),
         algorithms: snapshot.algorithms.clone(),
+        waiting,
         files,
     };
     let text = serde_json::to_string_pretty(&manifest).and_then(RawValue::from_string).and_then(
@@ -189,12 +194,22 @@ pub fn write(
     save(MANIFEST, &text.map_err(|e| Error::system("encode a checkpoint", e))?)
 }
 
+/// In the order of [`DType::NAMED`].
+const STORED_TYPES: [Dtype; 4] = [Dtype::BOOL, Dtype::U8, Dtype::I64, Dtype::F32];
+
+fn encode_all(tensors: &Tensors) -> Result<Vec<u8>> {
+    encode(
+        tensors
+            .iter()
+            .map(|(name, t)| (name.clone(), t.data.dtype(), &t.shape[..], t.data.as_ref())),
+    )
+}
+
 fn encode<'a>(
     arrays: impl Iterator<Item = (String, DType, &'a [usize], &'a [u8])>,
 ) -> Result<Vec<u8>> {
     let views = arrays.map(|(name, dtype, shape, bytes)| {
-        let dtype = if dtype == DType::I64 { Dtype::I64 } else { Dtype::F32 };
-        Ok((name, TensorView::new(dtype, shape.to_vec(), bytes)?))
+        Ok((name, TensorView::new(STORED_TYPES[dtype as usize], shape.to_vec(), bytes)?))
     });
     let bytes =
         views.collect::<Result<Vec<_>, _>>().and_then(|views| safetensors::serialize(views, None));
@@ -203,7 +218,8 @@ fn encode<'a>(
 
 fn decode(bytes: &[u8]) -> Result<Tensors, Unusable> {
     let tensor = |(name, view): (&str, TensorView)| {
-        let dtype = if view.dtype() == Dtype::I64 { DType::I64 } else { DType::F32 };
+        let known = STORED_TYPES.iter().position(|&stored| stored == view.dtype());
+        let dtype = known.map_or(DType::F32, |index| DType::NAMED[index].1);
         (
             name.to_owned(),
             AnyTensor { shape: view.shape().to_vec(), data: Data::from_bytes(dtype, view.data()) },
@@ -256,6 +272,8 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         ..Weights::from_safetensors(&load(WEIGHTS)?).map_err(damaged)?
     };
     let (mut moments, in_flight) = (decode(&load(OPTIMIZER)?)?, decode(&load(IN_FLIGHT)?)?);
+    let stacked =
+        if manifest.waiting.is_empty() { Tensors::new() } else { decode(&load(WAITING)?)? };
     let mut watchdog = manifest.watchdog.take();
     if let Some(Watchdog { sound, candidate, .. }) = &mut watchdog {
         let mut tensors = decode(&load(ROLLBACK)?)?;
@@ -289,6 +307,12 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         algorithms: std::mem::take(&mut manifest.algorithms),
         ..Snapshot::of_weights(weights)
     };
+    match waiting::unstack(std::mem::take(&mut manifest.waiting), &stacked, &compiler) {
+        Some(waiting) => snapshot.progress.waiting = waiting,
+        None => tracing::warn!(
+            "the samples that waited for targets in the checkpoint are left out, as they do not fit these shapes or this loss"
+        ),
+    }
     // Version 1 was written whenever its values were finite.
     if manifest.optimizer.is_some()
         && snapshot.watchdog.is_none()

@@ -4,6 +4,7 @@
 mod format;
 mod in_flight;
 mod version1;
+mod waiting;
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
@@ -88,7 +89,7 @@ impl Store {
                     .map_err(failed)
             })?;
             if let Some(barrier) = &self.settings.before_checkpoint {
-                barrier(&snapshot.progress.positions)?;
+                barrier(&snapshot.progress)?;
             }
             let sync = |folder: &Path| File::open(folder)?.sync_all();
             sync(&draft)
