@@ -12,7 +12,7 @@ from torch.optim import SGD, Adam
 from torch.testing import assert_close
 
 import partime
-from partime import _export
+from partime import _capture
 from partime.pipeline import Pipeline
 
 close = partial(assert_close, rtol=1e-4, atol=1e-5)
@@ -201,8 +201,8 @@ def test_a_weight_may_be_used_again_in_any_way(name):
         lambda: around(teacher_and_student, layer=nn.Linear(6, 6)),
     ],
 )
-def test_the_newer_exporter_keeps_ties_and_stops(network, monkeypatch):
-    monkeypatch.setattr(_export, "_trace_with_torchscript", None)
+def test_the_older_exporter_keeps_ties_and_stops(network, monkeypatch):
+    monkeypatch.setattr(_capture, "with_export", None)
     check(*network(), [1, 1, 1])
 
 

@@ -17,7 +17,7 @@ from torch.optim import SGD, Adam, AdamW
 from torch.testing import assert_close
 
 import partime
-from partime import _export
+from partime import _capture
 from partime._losses import known_name
 from partime._placement import even_cuts
 from partime.balancing import balance_pipeline_partitions
@@ -178,8 +178,8 @@ def test_what_runs_under_no_grad_does_not_learn():
     check(net, labelled(), [5, 4])
 
 
-def test_the_newer_exporter_serves_as_well(monkeypatch):
-    monkeypatch.setattr(_export, "_trace_with_torchscript", None)
+def test_the_older_exporter_serves_as_well(monkeypatch):
+    monkeypatch.setattr(_capture, "with_export", None)
     net = classifier()
     net[4].norm.eval()
     check(net, labelled(), [2, 3, 4])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Array
-from ._export import Tensors, TensorType, accepts
+from ._values import Tensors, TensorType, accepts, split
 
 LossFunction = Callable[..., Tensor]
 Shape = tuple[int, ...]
@@ -130,15 +130,6 @@ class OwnLoss:
                 "the loss's gradient holds NaN or infinity; check the loss, or lower lr"
             )
         return loss.item(), gradient.numpy()
-
-
-def split(joined: Tensor, outputs: list[TensorType]) -> Tensors:
-    if len(outputs) == 1:
-        return (joined,)
-    parts = joined.flatten(1).split([torch.Size(it.shape[1:]).numel() for it in outputs], 1)
-    return tuple(
-        part.reshape(it.shape).to(it.dtype) for part, it in zip(parts, outputs, strict=True)
-    )
 
 
 def to_array(values: Any, wanted: TensorType, what: str) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """What a module means and standard ONNX cannot say, as nodes of the domain `partime`."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import onnx
@@ -10,6 +11,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ._lineage import replaying
+from ._values import Tensors, tensors_in
+
 DOMAIN = "partime"
 
 
@@ -17,15 +21,17 @@ class Unsupported(ValueError):
     """Another exporter would not help."""
 
 
-def mark(model: nn.Module) -> nn.Module:
-    """Makes the module's forward pass leave such nodes in an export."""
-    mode = _Marking()
+def mark(model: nn.Module, answers: dict[str, list[Any]]) -> nn.Module:
+    """Makes the module's forward pass leave such nodes in an export, and return a flat tuple."""
+    modes = ExitStack()
 
     def enter(*_: object) -> None:
-        mode.__enter__()  # type: ignore[no-untyped-call]
+        modes.enter_context(_Marking())
+        modes.enter_context(replaying(answers))
 
-    def leave(*_: object) -> None:
-        mode.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+    def leave(_: object, __: object, result: object) -> Tensors:
+        modes.close()
+        return tensors_in(result)
 
     if not isinstance(model, torch.jit.ScriptModule):
         model.register_forward_pre_hook(enter, prepend=True)
@@ -70,17 +76,21 @@ class _Marking(TorchFunctionMode):
             raise Unsupported(
                 "the forward pass changes a tensor in place under no_grad; compute a new one"
             )
-        return tree_map_only(Tensor, _stopped, result)
+        return tree_map_only(Tensor, _stopped_if_detached, result)
 
 
 def _wants_gradient(value: object) -> bool:
     return isinstance(value, Tensor) and value.requires_grad
 
 
-def _stopped(result: Tensor) -> Tensor:
+def _stopped_if_detached(result: Tensor) -> Tensor:
     if result.requires_grad or not result.is_floating_point():
         return result
-    return _node("StopGradient", Tensor.clone, [result])
+    return stopped(result)
+
+
+def stopped(values: Tensor) -> Tensor:
+    return _node("StopGradient", Tensor.clone, [values])
 
 
 def _node(

@@ -74,7 +74,9 @@ def report(subcommand: str, **flags: object) -> Any:
 class Coordinator:
     """A `partime-coordinator` that does not outlive this process."""
 
-    def __init__(self, flags: Mapping[str, object], token: str) -> None:
+    def __init__(
+        self, flags: Mapping[str, object], token: str, environment: dict[str, str] | None = None
+    ) -> None:
         self._owner = os.getpid()
         self._errors: list[str] = []
         self._process = subprocess.Popen(
@@ -82,7 +84,7 @@ class Coordinator:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
-            env=_environment() | {"PARTIME_TOKEN": token},
+            env=(_environment() if environment is None else environment) | {"PARTIME_TOKEN": token},
             encoding="utf-8",
             errors="replace",
             # Ctrl-C is for Python, which may still want the weights.

@@ -5,12 +5,13 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from pathlib import Path
 from typing import Any, overload
 
 import torch
 from torch import nn
 
-from ._export import export
+from ._capture import capture
 from ._placement import Device, device_names, even_cuts
 from ._programs import report
 
@@ -79,8 +80,13 @@ def _now(
     sizes = [sample_input_size] if isinstance(sample_input_size[0], int) else sample_input_size
     with tempfile.TemporaryDirectory() as folder:
         learns = any(weight.requires_grad for weight in network.parameters())
-        exported = export(
-            network, tuple(torch.zeros(tuple(size)) for size in sizes), folder, learns
+        exported = capture(
+            network,
+            tuple(torch.zeros(tuple(size)) for size in sizes),
+            Path(folder),
+            learns=learns,
+            checks=not isinstance(network, nn.Sequential),
+            counts_layers=not isinstance(network, nn.Sequential),
         )
         plan = report(
             "plan",
@@ -92,7 +98,7 @@ def _now(
     ordered = [stage["device"] for stage in plan["stages"]]
     placed = [torch.device("cpu" if name.startswith("cpu") else name) for name in ordered]
     if exported.children is None:
-        return plan["balance"], placed
+        return [*plan["balance"][:-1], plan["balance"][-1] - exported.joining_layers], placed
 
     # A child that computes nothing goes with the next one that does.
     ends = [index + 1 for index, count in enumerate(exported.children) if count]

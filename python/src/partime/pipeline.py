@@ -6,6 +6,8 @@ import weakref
 from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -13,13 +15,15 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Error
+from ._capture import capture
 from ._client import Client, serve
-from ._export import Export, Tensors, export
-from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, split, to_array
+from ._export import Export
+from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, to_array
 from ._optimizers import OptimizerSettings, optimizer_flags
 from ._placement import Device, device_names, layer_counts
 from ._reports import Stage
 from ._state import State
+from ._values import Tensors, split
 from .balancing import MeasuredBalance
 
 __all__ = ["Pipeline"]
@@ -46,6 +50,7 @@ class Pipeline:
             If absent, "compensated", or with a warning "latest" where only that fits in memory.
         guard: Whether a sample far outside what the stream has shown is only answered.
         clip_grad_norm: As `clip_grad_norm_` before each update, over each stage's own parameters.
+        check: Whether to compare a few samples and one update with PyTorch's first.
     """
 
     stages: tuple[Stage, ...]
@@ -69,19 +74,35 @@ class Pipeline:
         gradients: Literal["compensated", "matched", "latest"] | None = None,
         guard: bool = True,
         clip_grad_norm: float | None = None,
+        check: bool = True,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
             raise TypeError("Pipeline takes an nn.Module, and then a tensor or a tuple of tensors")
         if optimizer_settings is not None and loss_function is None:
             raise ValueError("optimizer_settings needs a loss_function")
+        if isinstance(sample_target, tuple | list) and any(
+            isinstance(it, type) and issubclass(it, torch.optim.Optimizer) for it in sample_target
+        ):
+            raise TypeError(
+                "an optimizer stands in sample_target's place, so nothing would be learned; pass it "
+                "as optimizer_settings="
+            )
         flags = {} if optimizer_settings is None else optimizer_flags(optimizer_settings)
         self._learns = bool(flags)
         self._device = inputs[0].device
         self.outputs_buffer = self.loss_buffer = None
 
         with tempfile.TemporaryDirectory() as folder, ExitStack() as undo:
-            exported = export(model, inputs, folder, self._learns, join_outputs=self._learns)
+            exported = capture(
+                model,
+                inputs,
+                Path(folder),
+                learns=self._learns,
+                checks=check,
+                counts_layers=_counts_layers(model, balance),
+                fit=partial(_placement, balance, devices),
+            )
             self._inputs, self._outputs = exported.inputs, exported.outputs
             self._index_rules = [it["indexes"] for it in exported.layers if it["indexes"]]
             self._state = State(model, exported)
@@ -89,8 +110,7 @@ class Pipeline:
             if self._loss and self._learns:
                 flags |= {"loss": self._loss.name, "gradients": gradients}
             else:
-                # Only a pipeline that has a loss runs in training mode. This one gets no targets.
-                flags |= {"loss": "mse" if exported.trains else "none", "optimizer": "sgd"}
+                flags |= {"loss": exported.idle_loss, "optimizer": "sgd"}
             flags |= _placement(balance, devices, exported)
             flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
@@ -216,6 +236,12 @@ def _serve(flags: dict[str, object]) -> Client:
 
 def _several(values: Tensor | Sequence[Tensor]) -> Tensors:
     return tuple(values) if isinstance(values, Sequence) else (values,)
+
+
+def _counts_layers(model: nn.Module, balance: Sequence[int] | MeasuredBalance | None) -> bool:
+    if balance is None or isinstance(balance, MeasuredBalance):
+        return False
+    return not isinstance(model, nn.Sequential) and list(balance) != [-1]
 
 
 def _placement(
