@@ -59,7 +59,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let shapes = args.shape.shapes(&model)?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     if args.stages.is_empty() {
-        let given = args.model.settings(model.clone(), None)?;
+        let given = args.model.settings(model.clone(), Some(shapes.clone()))?;
         args.stages = if given.balance.is_some() {
             vec![given.workers.count()]
         } else {

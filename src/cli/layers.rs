@@ -23,7 +23,7 @@ pub struct Args {
 pub fn main(args: &Args) -> Result<()> {
     let model = args.network.model()?;
     let shapes = args.shape.shapes(&model)?;
-    let network = Network::new(model, &shapes)?;
+    let network = Network::new(args.network.fitted(model, Some(&shapes))?, &shapes)?;
     let layers = network.model.layers.iter().enumerate().map(|(index, layer)| {
         let parameters: Vec<_> =
             network.parameters_of(index).filter(|p| p.role != Role::RandomState).collect();

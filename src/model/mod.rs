@@ -114,6 +114,12 @@ impl Model {
 
     /// With `tie_weights`, layers of an ONNX file that read one stored weight share it.
     pub fn open_with(name: &str, tie_weights: bool) -> Result<Self> {
+        Self::open_unfitted(name, tie_weights)?.fitted(None)
+    }
+
+    /// For those who need its inputs to find the shapes. Until it is [fitted](Self::fitted), an ONNX
+    /// file with dynamic sizes may have no layers.
+    pub fn open_unfitted(name: &str, tie_weights: bool) -> Result<Self> {
         let path = std::path::Path::new(name);
         match extension(path).as_deref() {
             Some("toml") => file::read(path),
@@ -122,6 +128,14 @@ impl Model {
                 invalid!("{name} is not a model file; give a .onnx file, a .toml file or a preset")
             }
             _ => presets::build(name),
+        }
+    }
+
+    /// With the layers that it needs for these inputs, or for its own example. Freeze it afterwards.
+    pub fn fitted(self, shapes: Option<&[Vec<usize>]>) -> Result<Self> {
+        match self.source.clone() {
+            Some(source) => source.fitted(self, shapes),
+            None => Ok(self),
         }
     }
 

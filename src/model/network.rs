@@ -206,12 +206,13 @@ impl ParameterTable {
     }
 }
 
-fn check_inputs(model: &Model, shapes: &[Vec<usize>]) -> Result<()> {
+pub(super) fn check_inputs(model: &Model, shapes: &[Vec<usize>]) -> Result<()> {
     if shapes.len() != model.inputs.len() {
         invalid!("the model takes {} inputs, but got {}", model.inputs.len(), shapes.len());
     }
     for (input, shape) in model.inputs.iter().zip(shapes) {
-        let fixed = if input.resizable { 1 } else { input.shape.len() };
+        let is_open = model.source.as_ref().is_some_and(|file| file.is_wholly_dynamic(&input.name));
+        let fixed = if input.resizable { usize::from(!is_open) } else { input.shape.len() };
         if shape.len() != input.shape.len() + 1 || shape[1..][..fixed] != input.shape[..fixed] {
             let sizes = input.shape.iter().enumerate();
             let wanted: Vec<String> =

@@ -15,7 +15,7 @@ pub enum Role {
     NormShift,
     RunningMean,
     RunningVariance,
-    /// Two whole numbers below 2²⁴ that choose a dropout's next mask. No state dict has them.
+    /// Two whole numbers below 2²⁴ that choose a layer's next random numbers. No state dict has them.
     RandomState,
 }
 
@@ -80,6 +80,12 @@ impl Parameter {
 
     pub fn len(&self) -> usize {
         self.shape.iter().product()
+    }
+
+    /// Of a [`Role::Kernel`]: its inputs and its taps. A depth counts among the inputs.
+    pub fn kernel_sizes(&self) -> [usize; 2] {
+        let (inputs, taps) = self.shape[1..].split_at(self.shape.len().max(4) - 3);
+        [inputs, taps].map(|sizes| sizes.iter().product())
     }
 
     /// Whether an optimizer would update it, given a gradient.

@@ -14,6 +14,8 @@ pub enum Arithmetic {
     Multiply,
     /// Of whole numbers too, it gives `float32`.
     Divide,
+    /// Of whole numbers, cut towards zero. A divisor of 0 gives 0.
+    Quotient,
 }
 
 impl Spelled for Arithmetic {
@@ -22,6 +24,7 @@ impl Spelled for Arithmetic {
         Spelling::new("sub", "", |_| Ok(Self::Subtract.into())),
         Spelling::new("mul", "", |_| Ok(Self::Multiply.into())),
         Spelling::new("div", "", |_| Ok(Self::Divide.into())),
+        Spelling::new("quotient", "", |_| Ok(Self::Quotient.into())),
     ];
 }
 
@@ -31,7 +34,7 @@ impl Arithmetic {
             Self::Add => Combiner::Add,
             Self::Subtract => Combiner::Subtract,
             Self::Multiply => Combiner::Multiply,
-            Self::Divide => Combiner::Divide,
+            Self::Divide | Self::Quotient => Combiner::Divide,
         }
     }
 
@@ -53,6 +56,7 @@ impl Arithmetic {
                 let other = pass.saved(1 - index);
                 pass.combine(self.combiner(), &dy, Some(&other), &form, 1.0)
             }
+            (Self::Quotient, _) => unreachable!("whole numbers have no gradient"),
             (Self::Divide, _) => {
                 let (y, divisor) = (pass.saved_output(), pass.saved(1));
                 let share = pass.zip(Combiner::Divide, &dy, &divisor);
@@ -78,6 +82,9 @@ impl Operator for Arithmetic {
     fn dtype(&self, inputs: &[DType]) -> Result<DType, String> {
         match promoted(inputs) {
             _ if *self == Self::Divide => Ok(DType::F32),
+            DType::F32 if *self == Self::Quotient => {
+                Err("it takes int64; for float32, use div".into())
+            }
             small @ (DType::Bool | DType::U8) => {
                 Err(format!("its result would be {small}, and wrap round; cast an input first"))
             }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Window;
 
 /// For the table of one map.
-const MAX_TAPS: usize = 1 << 24;
+pub const MAX_TAPS: usize = 1 << 24;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum AxisMap {
@@ -33,6 +33,11 @@ pub enum AxisMap {
         window: Window,
         ceil: bool,
         count_padding: bool,
+    },
+    /// Each tap is an output, an input and a weight, in the order of the outputs.
+    Listed {
+        size: usize,
+        taps: Vec<(usize, usize, f32)>,
     },
 }
 
@@ -76,6 +81,7 @@ impl AxisMap {
             Self::Pad { .. } => "pad",
             Self::Resize { .. } => "resize",
             Self::Average { .. } => "avg_pool",
+            Self::Listed { .. } => "resample",
         }
     }
 
@@ -104,6 +110,7 @@ impl AxisMap {
             }
             Self::Resize { to: Target::Size(size), .. } => (size, 2),
             Self::Resize { to: Target::Scale(scale), .. } => ((input as f32 * scale) as usize, 2),
+            Self::Listed { size, .. } => (size, 1),
             Self::Average { window, ceil, .. } => {
                 let size = if ceil { Window::ceiled_size } else { Window::output_size };
                 (size(&window, 1, input).unwrap_or(0), window.kernel[1])
@@ -119,6 +126,9 @@ impl AxisMap {
 
     /// Calls `tap(output, input, weight)` in the order of the outputs. `size` has taken `input`.
     pub fn for_each_tap(&self, input: usize, mut tap: impl FnMut(usize, usize, f32)) {
+        if let Self::Listed { taps, .. } = self {
+            return taps.iter().for_each(|&(to, from, weight)| tap(to, from, weight));
+        }
         let (size, len) = (self.size(input).unwrap_or(0), input as i64);
         for output in 0..size {
             let mut copy = |from: i64| tap(output, from as usize, 1.0);
@@ -150,6 +160,7 @@ impl AxisMap {
                         }
                     }
                 }
+                Self::Listed { .. } => {}
                 Self::Average { window, count_padding, .. } => {
                     let (start, padding) = (output * window.stride[1], window.padding[1]);
                     let end = (start + window.kernel[1]).min(input + 2 * padding);
@@ -179,7 +190,7 @@ fn slice(start: i64, end: i64, step: i64, input: usize) -> (i64, usize) {
 }
 
 impl Alignment {
-    fn place(self, output: usize, [inputs, outputs]: [usize; 2], to: Target) -> f64 {
+    pub fn place(self, output: usize, [inputs, outputs]: [usize; 2], to: Target) -> f64 {
         let (output, inputs, outputs) = (output as f64, inputs as f64, outputs as f64);
         // Multiplying first keeps a whole result whole.
         let back = |place: f64| match to {

@@ -21,6 +21,18 @@ pub struct ConvTranspose {
     pub output_padding: [usize; 2],
 }
 
+/// The core of a 3-D convolution. Its input holds `depth` frames of each channel side by side, so
+/// the 2-D kernels serve a weight of `[out, in, depth, height, width]` as it is.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct StackedConv {
+    pub conv: Conv,
+    pub depth: usize,
+}
+
+impl Spelled for StackedConv {
+    const SPELLINGS: &[Spelling] = &[];
+}
+
 impl Spelled for Conv {
     const SPELLINGS: &[Spelling] = &[Spelling::new(
         "conv",
@@ -107,6 +119,43 @@ impl Operator for Conv {
 
     fn backward(&self, pass: &mut Pass) {
         self.product(pass).backward(pass);
+    }
+
+    fn is_heavy(&self) -> bool {
+        true
+    }
+}
+
+impl Operator for StackedConv {
+    fn kind(&self) -> &'static str {
+        "conv3d"
+    }
+
+    fn shapes(&self, inputs: &[&[usize]]) -> Shapes {
+        self.conv.shapes(inputs)
+    }
+
+    fn parameters(&self) -> Vec<Declaration> {
+        self.conv.parameters()
+    }
+
+    fn parameter_shapes(&self, x: &[usize]) -> Vec<Vec<usize>> {
+        let mut shapes = self.conv.parameter_shapes(x);
+        shapes[0][1] /= self.depth;
+        shapes[0].insert(2, self.depth);
+        shapes
+    }
+
+    fn operand_form(&self, index: usize, inputs: &[&Form]) -> Form {
+        self.conv.operand_form(index, inputs)
+    }
+
+    fn forward(&self, pass: &mut Pass) -> Vec<View> {
+        self.conv.forward(pass)
+    }
+
+    fn backward(&self, pass: &mut Pass) {
+        self.conv.backward(pass);
     }
 
     fn is_heavy(&self) -> bool {

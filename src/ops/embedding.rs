@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::gather::check_index_type;
 use super::{Operator, Shapes, Spelled, Spelling};
 use crate::model::{Declaration, Role};
-use crate::program::{Call, Combiner, Form, Lookup, Pass, View};
+use crate::program::{Call, Combiner, Form, Lookup, Merge, Pass, View};
 use crate::tensor::{DType, Data};
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -82,7 +82,8 @@ impl Operator for Embedding {
             dy = pass.zip(Combiner::KeepIf, &dy, &counts);
         }
         let (lookup, sums) = (self.lookup(&ids), pass.zeros(self.table()));
-        pass.emit(Call::ScatterAdd { lookup, indexes: ids.buffer, x: dy.buffer, y: sums.buffer });
+        let (merge, indexes) = (Merge::Add, ids.buffer);
+        pass.emit(Call::Scatter { merge, lookup, indexes, x: dy.buffer, y: sums.buffer });
         pass.learn(0, &sums);
     }
 }

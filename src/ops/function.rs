@@ -30,6 +30,17 @@ pub enum Function {
     Power(f32),
     /// `scale * x + shift`.
     Affine(f32, f32),
+    Sin,
+    Cos,
+    Atan,
+    Floor,
+    /// Halves go to the even side.
+    Round,
+    Sign,
+    Log1p,
+    Expm1,
+    /// The square root in a norm. As in PyTorch, its slope at 0 is 0.
+    Root,
 }
 
 impl Spelled for Function {
@@ -50,6 +61,14 @@ impl Spelled for Function {
         Spelling::new("exp", "", |_| Ok(Self::Exp.into())),
         Spelling::new("log", "", |_| Ok(Self::Log.into())),
         Spelling::new("abs", "", |_| Ok(Self::Abs.into())),
+        Spelling::new("sin", "", |_| Ok(Self::Sin.into())),
+        Spelling::new("cos", "", |_| Ok(Self::Cos.into())),
+        Spelling::new("atan", "", |_| Ok(Self::Atan.into())),
+        Spelling::new("floor", "", |_| Ok(Self::Floor.into())),
+        Spelling::new("round", "", |_| Ok(Self::Round.into())),
+        Spelling::new("sign", "", |_| Ok(Self::Sign.into())),
+        Spelling::new("log1p", "", |_| Ok(Self::Log1p.into())),
+        Spelling::new("expm1", "", |_| Ok(Self::Expm1.into())),
         Spelling::new("pow", "exponent", |keys| Ok(Self::Power(keys.number("exponent", 2.0)?).into())),
         Spelling::new("scale", "factor shift", |keys| Ok(Self::Affine(keys.number("factor", 1.0)?, keys.number("shift", 0.0)?).into())),
     ];
@@ -98,6 +117,15 @@ impl Operator for Function {
             Self::Abs => "abs",
             Self::Power(_) => "pow",
             Self::Affine(..) => "scale",
+            Self::Sin => "sin",
+            Self::Cos => "cos",
+            Self::Atan => "atan",
+            Self::Floor => "floor",
+            Self::Round => "round",
+            Self::Sign => "sign",
+            Self::Log1p => "log1p",
+            Self::Expm1 => "expm1",
+            Self::Root => "root",
         }
     }
 

@@ -1,4 +1,4 @@
-//! Picking values by a tensor of indexes, and adding to them. Each is the other's gradient.
+//! Picking values by a tensor of indexes, and changing them. Adding is the gradient of picking.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::shape::{axis, checked_axis};
 use super::{AxisMap, Op, Operator, Reads, Resample, Shapes, Spelled, Spelling, only_reals};
 use crate::model::{Keys, Parsed};
-use crate::program::{Call, Form, Lookup, Pass, Source, View};
+use crate::program::{Call, Combiner, Form, Lookup, Merge, Pass, Source, View};
 use crate::tensor::DType;
 
 /// How the second input's indexes choose from the first input.
@@ -27,6 +27,18 @@ pub struct Gather(pub Indexing);
 /// The first input, with the third added where a [`Gather`] would have taken it.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct ScatterAdd(pub Indexing);
+
+/// Like [`ScatterAdd`], for the other ways in which two values meet.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Scatter(pub Indexing, pub Merge);
+
+impl Spelled for Scatter {
+    const SPELLINGS: &[Spelling] = &[Spelling::new("scatter", "dim reduce", |keys| {
+        let merge =
+            keys.choice("reduce", &[("amax", Merge::Largest), ("amin", Merge::Smallest)])?;
+        Ok(Self(Indexing::read(keys, true)?, merge.unwrap_or(Merge::Replace)).into())
+    })];
+}
 
 impl Spelled for Gather {
     const SPELLINGS: &[Spelling] = &[
@@ -98,9 +110,23 @@ impl Indexing {
         })
     }
 
-    fn add(&self, pass: &mut Pass, sums: &View, indexes: &View, terms: &View) {
-        let (lookup, indexes) = (self.lookup(sums, indexes), pass.cast(indexes, DType::I64).buffer);
-        pass.emit(Call::ScatterAdd { lookup, indexes, x: terms.buffer, y: sums.buffer });
+    fn merge(&self, pass: &mut Pass, merge: Merge, into: &View, indexes: &View, terms: &View) {
+        let (lookup, indexes) = (self.lookup(into, indexes), pass.cast(indexes, DType::I64).buffer);
+        pass.emit(Call::Scatter { merge, lookup, indexes, x: terms.buffer, y: into.buffer });
+    }
+
+    /// Leaves `x` as it is.
+    fn merged(
+        &self,
+        pass: &mut Pass,
+        merge: Merge,
+        x: &View,
+        indexes: &View,
+        terms: &View,
+    ) -> View {
+        let copy = pass.call_of(x.form.clone(), x.dtype, |y| Call::Copy { x: x.buffer, y });
+        self.merge(pass, merge, &copy, indexes, terms);
+        copy
     }
 }
 
@@ -136,7 +162,7 @@ impl Operator for Gather {
 
     fn backward(&self, pass: &mut Pass) {
         let (indexes, dy, dx) = (pass.saved(1), pass.dy(), pass.zeros(pass.operand_form(0)));
-        self.0.add(pass, &dx, &indexes, &dy);
+        self.0.merge(pass, Merge::Add, &dx, &indexes, &dy);
         pass.pass_back(0, &dx);
     }
 }
@@ -153,7 +179,7 @@ impl Operator for ScatterAdd {
     fn shapes(&self, inputs: &[&[usize]]) -> Shapes {
         let (chosen, terms) = (self.0.chosen(inputs[0], inputs[1])?, inputs[2]);
         if chosen != terms {
-            return Err(format!("its indexes choose {chosen:?}, but it is to add {terms:?}"));
+            return Err(format!("its indexes choose {chosen:?}, but its terms are {terms:?}"));
         }
         Ok(vec![inputs[0].to_vec()])
     }
@@ -171,10 +197,8 @@ impl Operator for ScatterAdd {
     }
 
     fn forward(&self, pass: &mut Pass) -> Vec<View> {
-        let (x, indexes, terms) = (pass.input(0).buffer, pass.input(1), pass.input(2));
-        let sums = pass.call(pass.form(), |y| Call::Copy { x, y });
-        self.0.add(pass, &sums, &indexes, &terms);
-        vec![sums]
+        let (x, indexes, terms) = (pass.input(0), pass.input(1), pass.input(2));
+        vec![self.0.merged(pass, Merge::Add, &x, &indexes, &terms)]
     }
 
     fn backward(&self, pass: &mut Pass) {
@@ -185,6 +209,69 @@ impl Operator for ScatterAdd {
             }
             let (indexes, form) = (pass.saved(1), pass.operand_form(2));
             self.0.gather(pass, &dy, &indexes, form)
+        });
+    }
+}
+
+impl Operator for Scatter {
+    fn kind(&self) -> &'static str {
+        "scatter"
+    }
+
+    fn reads(&self) -> Reads {
+        Reads::Exactly(3)
+    }
+
+    fn shapes(&self, inputs: &[&[usize]]) -> Shapes {
+        ScatterAdd(self.0).shapes(inputs)
+    }
+
+    fn dtype(&self, inputs: &[DType]) -> Result<DType, String> {
+        match self.1 {
+            Merge::Replace if inputs[0] == inputs[2] => {
+                check_index_type(inputs[1]).map(|()| inputs[0])
+            }
+            _ => ScatterAdd(self.0).dtype(inputs),
+        }
+    }
+
+    fn operand_form(&self, index: usize, inputs: &[&Form]) -> Form {
+        Form::row_major(&inputs[index].shape)
+    }
+
+    fn indexes(&self, inputs: &[&[usize]]) -> Option<(usize, Range<i64>)> {
+        self.0.range(inputs[0])
+    }
+
+    fn forward(&self, pass: &mut Pass) -> Vec<View> {
+        let (x, indexes, terms) = (pass.input(0), pass.input(1), pass.input(2));
+        vec![self.0.merged(pass, self.1, &x, &indexes, &terms)]
+    }
+
+    fn backward(&self, pass: &mut Pass) {
+        let (indexes, dy, chosen) = (pass.saved(1), pass.dy(), pass.operand_form(2));
+        if self.1 == Merge::Replace {
+            return pass.pass_back_each(|pass, index| {
+                if index == 2 {
+                    return self.0.gather(pass, &dy, &indexes, chosen.clone());
+                }
+                let zeros = pass.zeros(chosen.clone());
+                self.0.merged(pass, Merge::Replace, &dy, &indexes, &zeros)
+            });
+        }
+        // Equal values get equal shares.
+        let (x, terms, y) = (pass.saved(0), pass.saved(2), pass.saved_output());
+        let reached = self.0.gather(pass, &y, &indexes, chosen.clone());
+        let (stays, wins) =
+            (pass.zip(Combiner::Equal, &x, &y), pass.zip(Combiner::Equal, &terms, &reached));
+        let winners = self.0.merged(pass, Merge::Add, &stays, &indexes, &wins);
+        let share = pass.zip(Combiner::Divide, &dy, &winners);
+        pass.pass_back_each(|pass, index| {
+            if index == 0 {
+                return pass.zip(Combiner::KeepIf, &share, &stays);
+            }
+            let share = self.0.gather(pass, &share, &indexes, chosen.clone());
+            pass.zip(Combiner::KeepIf, &share, &wins)
         });
     }
 }

@@ -36,6 +36,12 @@ impl FusedLoss {
     /// As the first class number, it says that the probabilities hold instead.
     pub const NO_CLASSES: i64 = i64::MIN;
 
+    /// Whether a class number outside a model's own marks something to leave out of the loss:
+    /// PyTorch's -100, or on a pixel the 255 of VOC's and Cityscapes' masks.
+    pub fn is_void(class: i64, has_pixels: bool) -> bool {
+        class == -100 || (class == 255 && has_pixels)
+    }
+
     fn has_classes(self) -> bool {
         self == Self::CrossEntropy { classes: true }
     }

@@ -12,6 +12,7 @@ mod concat;
 mod conv;
 pub mod custom;
 mod dropout;
+mod edges;
 mod embedding;
 mod extreme;
 mod function;
@@ -20,7 +21,9 @@ mod linear;
 mod loss;
 mod matmul;
 mod norm;
+mod peak;
 mod pool;
+mod random;
 mod resample;
 pub mod shape;
 mod softmax;
@@ -42,18 +45,21 @@ pub use batch_norm::BatchNorm;
 pub use cast::Cast;
 pub use compare::{Compare, Where};
 pub use concat::{Concat, Split};
-pub use conv::{Conv, ConvTranspose};
+pub use conv::{Conv, ConvTranspose, StackedConv};
 pub use custom::Custom;
 pub use dropout::Dropout;
+pub use edges::Edgewise;
 pub use embedding::Embedding;
 pub use extreme::Extreme;
 pub use function::Function;
-pub use gather::{Gather, Indexing, ScatterAdd};
+pub use gather::{Gather, Indexing, Scatter, ScatterAdd};
 pub use linear::Linear;
 pub use loss::FusedLoss;
 pub use matmul::MatMul;
 pub use norm::{Extent, Norm};
+pub use peak::Peak;
 pub use pool::{GlobalPool, Pool, Reduction};
+pub use random::Random;
 pub use resample::Resample;
 pub use softmax::Softmax;
 pub use source::{Constant, Weight};
@@ -67,6 +73,7 @@ use crate::program::{Epilogue, Form, Pass, View};
 use crate::tensor::{DType, ValueType};
 
 operators! {
+    StackedConv, Random, Peak, Scatter, Edgewise,
     Conv, ConvTranspose, Linear, Embedding, BatchNorm, Norm, Function, Softmax, Dropout, Pool,
     GlobalPool, Sum, Reshape, Permute, Expand, Resample, Gather, ScatterAdd, Arithmetic, Compare,
     Where, Extreme, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,

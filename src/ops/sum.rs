@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::shape::{MAX_RANK, axis, checked_axis};
-use super::{Op, Operator, Shapes, Spelled, Spelling};
+use super::{Operator, Shapes, Spelled, Spelling};
 use crate::model::{Keys, Parsed};
 use crate::program::{Combiner, Form, Pass, View};
 
@@ -16,23 +16,23 @@ pub struct Sum {
 
 impl Spelled for Sum {
     const SPELLINGS: &[Spelling] = &[
-        Spelling::new("mean", "dims keepdim", |keys| read(keys, true)),
-        Spelling::new("sum", "dims keepdim", |keys| read(keys, false)),
+        Spelling::new("mean", "dims keepdim", |keys| Ok(Self::read(keys, true)?.into())),
+        Spelling::new("sum", "dims keepdim", |keys| Ok(Self::read(keys, false)?.into())),
     ];
 }
 
-fn read(keys: &Keys, mean: bool) -> Parsed<Op> {
-    let dims = keys.list("dims", -(MAX_RANK as i64))?.iter().map(|&dim| dim as isize).collect();
-    Ok(Sum { dims, keep: keys.flag("keepdim")?.unwrap_or(false), mean }.into())
-}
-
 impl Sum {
+    pub(super) fn read(keys: &Keys, mean: bool) -> Parsed<Self> {
+        let dims = keys.list("dims", -(MAX_RANK as i64))?.iter().map(|&dim| dim as isize).collect();
+        Ok(Self { dims, keep: keys.flag("keepdim")?.unwrap_or(false), mean })
+    }
+
     pub fn spans(&self, axis: usize, shape: &[usize]) -> bool {
         self.dims.iter().any(|&dim| checked_axis(dim, shape) == axis)
     }
 
     /// With 1 for each of its dimensions, and the factor that makes a sum what is wanted.
-    fn summed(&self, x: &Form) -> (Form, f32) {
+    pub(super) fn summed(&self, x: &Form) -> (Form, f32) {
         let axes = (0..x.shape.len()).filter(|&axis| self.spans(axis, &x.shape));
         let result = axes.fold(x.clone(), |form, axis| form.with_size(axis, 1));
         let scale = if self.mean { result.len() as f32 / x.len() as f32 } else { 1.0 };

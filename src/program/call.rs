@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
-    BufferId, Combination, ConvShape, Dims, Lookup, NormParameters, Output, ParameterId, Source,
+    BufferId, Combination, ConvShape, Dims, Lookup, Merge, NormParameters, Output, ParameterId,
+    Source,
 };
 use crate::ops::{Function, FusedLoss};
 use crate::tensor::DType;
@@ -76,7 +77,8 @@ pub enum Call {
         b: Option<BufferId>,
         y: BufferId,
     },
-    /// The same on `int64`, which wraps round. It has no sum, scale, division or maximum.
+    /// The same on `int64`, which wraps round. It has no sum, scale or maximum. A quotient is cut
+    /// towards zero, and is 0 for a divisor of 0.
     CombineWholes {
         combination: Combination,
         a: BufferId,
@@ -90,8 +92,9 @@ pub enum Call {
         x: Source,
         y: BufferId,
     },
-    /// Adds each value of `x` to the one of `y` that its index chooses, in their order.
-    ScatterAdd {
+    /// Merges each value of `x` into the one of `y` that its index chooses, in their order.
+    Scatter {
+        merge: Merge,
         lookup: Lookup,
         indexes: BufferId,
         x: BufferId,
@@ -127,6 +130,14 @@ pub enum Call {
     Mask {
         rate: f32,
         state: Option<ParameterId>,
+        y: BufferId,
+    },
+    /// Uniform from 0 to below 1, or standard normal, by the hash and the step of a `Mask`.
+    /// Inference takes `inference_state` for its `state`.
+    Noise {
+        normal: bool,
+        state: ParameterId,
+        inference_state: ParameterId,
         y: BufferId,
     },
     /// A user's function of row-major operands with these shapes. With `dy`, the results are the
@@ -222,7 +233,8 @@ pub enum Call {
         loss: FusedLoss,
         dims: Dims,
         output: BufferId,
-        /// For cross-entropy: each pixel's, as `int64`. See [`FusedLoss::NO_CLASSES`].
+        /// For cross-entropy: each pixel's, as `int64`. See [`FusedLoss::NO_CLASSES`]. A pixel
+        /// of no class is void: the mean is over the others, and is 0 if there are none.
         classes: Option<BufferId>,
         target: Option<BufferId>,
         row_weights: BufferId,
@@ -244,6 +256,7 @@ impl Call {
             | Self::Constant { y, .. }
             | Self::Load { y, .. }
             | Self::Mask { y, .. }
+            | Self::Noise { y, .. }
             | Self::Learn { gradient: y, .. } => vec![y],
             Self::Copy { x, y }
             | Self::Convert { x, y, .. }
@@ -254,7 +267,7 @@ impl Call {
             | Self::Gather { indexes: x, x: Source::Parameter(_), y, .. }
             | Self::CheckIndexes { indexes: x, trailer: y, .. } => vec![x, y],
             Self::Gather { indexes: by, x: Source::Buffer(x), y, .. }
-            | Self::ScatterAdd { indexes: by, x, y, .. }
+            | Self::Scatter { indexes: by, x, y, .. }
             | Self::Resample { table: by, x, y, .. }
             | Self::MaxPoolBackward { winners: by, dy: x, dx: y, .. } => vec![by, x, y],
             Self::Combine { a: x, b: other, y, .. }

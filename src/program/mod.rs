@@ -26,8 +26,8 @@ pub use compile::{Bound, Compiler, StageSpec};
 pub use form::Form;
 pub use message::{Layout, Trailer};
 pub use operands::{
-    Axis, Combination, Combiner, ConvShape, Dims, Epilogue, Gate, Lookup, NormParameters, Output,
-    Source,
+    Axis, Combination, Combiner, ConvShape, Dims, Epilogue, Gate, Lookup, Merge, NormParameters,
+    Output, Source,
 };
 pub use pass::Pass;
 pub use state::{StatePart, StateSlots, slot_bytes};

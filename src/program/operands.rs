@@ -1,5 +1,7 @@
 //! The shapes and options that calls take.
 
+use serde::{Deserialize, Serialize};
+
 use super::{BufferId, ParameterId, View};
 use crate::ops::{Function, Window};
 
@@ -164,6 +166,17 @@ impl Lookup {
     pub fn rows(size: usize, inner: usize, count: usize) -> Self {
         Self { outer: 1, size, count, inner, width: 1, by_value: false }
     }
+}
+
+/// What becomes of a value that another is scattered to. `index.cu` lists them in the same order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Merge {
+    Add,
+    /// The only one for values of more than one word.
+    Replace,
+    /// NaN wins over all.
+    Largest,
+    Smallest,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -198,6 +198,7 @@ fn inference_steps(forward: &[Step]) -> Vec<Step> {
         match &mut step.call {
             Call::NormStatistics { x, .. } => *x = None,
             Call::Mask { state, .. } => *state = None,
+            Call::Noise { state, inference_state, .. } => *state = *inference_state,
             _ => {}
         }
     }

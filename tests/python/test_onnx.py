@@ -238,13 +238,10 @@ def test_dropout_drops_its_share_only_while_learning(work):
 
 
 def test_one_message_lists_every_unsupported_operator(work):
-    net = Lambda(
-        lambda m, x: F.interpolate(m.memory(x.cumsum(1))[0].sin()[None], (5, 5), mode="bicubic"),
-        memory=nn.GRU(4, 4),
-    )
-    export(work, net, torch.ones(1, 3, 4))
+    net = Lambda(lambda _, x: x.det() + x.nonzero().sum())
+    export(work, net, torch.ones(1, 3, 3))
     message = partime(work, "layers --model net.onnx").stderr
-    for words in 'CumSum: this operator is not supported (node "/CumSum")', "GRU", "Sin":
+    for words in 'Det: this operator is not supported (node "/Det")', "NonZero: the shape":
         assert words in message
 
 

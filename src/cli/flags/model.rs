@@ -31,7 +31,12 @@ pub struct NetworkFlags {
 
 impl NetworkFlags {
     pub fn model(&self) -> Result<Model> {
-        let mut model = Model::open_with(&self.model, self.tie_weights)?;
+        Model::open_unfitted(&self.model, self.tie_weights)
+    }
+
+    /// What [`model`](Self::model) gave, for these inputs and with its layers frozen.
+    pub fn fitted(&self, model: Model, shapes: Option<&[Vec<usize>]>) -> Result<Model> {
+        let mut model = model.fitted(shapes)?;
         self.freeze.iter().try_for_each(|pattern| model.freeze(pattern.trim()))?;
         self.freeze_only.iter().try_for_each(|pattern| model.freeze_only(pattern.trim()))?;
         Ok(model)
@@ -125,6 +130,7 @@ impl ModelFlags {
         model: Model,
         input_shapes: Option<Vec<Vec<usize>>>,
     ) -> Result<Settings> {
+        let model = self.network.fitted(model, input_shapes.as_deref())?;
         let learning = self.learning(&model)?;
         let weights = self.weights.as_deref().map(Weights::read).transpose()?;
         let tuned = ["learning_rate", "momentum"].into_iter();

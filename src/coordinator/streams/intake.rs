@@ -291,7 +291,9 @@ fn check_bounds(data: &Data, tensor: Feed, compiler: &Compiler) -> Result<()> {
     for Bound { range, layer: (kind, name), .. } in
         compiler.bounds.iter().filter(|bound| bound.tensor == tensor)
     {
-        let outside = |index: &i64| !range.contains(index);
+        let has_pixels = data.len() > compiler.network.batch();
+        let is_void = |class| *kind == "cross_entropy" && FusedLoss::is_void(class, has_pixels);
+        let outside = |index: &i64| !range.contains(index) && !is_void(*index);
         let stray = match data {
             Data::I64(values) => values.iter().copied().find(outside),
             Data::U8(values) | Data::Bool(values) => {

@@ -1,6 +1,6 @@
-//! Functions of one value and their derivatives, as plain loops that vectorise; and dropout's masks.
+//! Functions of one value and their derivatives, as plain loops that vectorise; and random numbers.
 
-use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, TAU};
 
 use super::exponential::{exp, exp_less_one, ln, sigmoid, tanh};
 use super::team::{GRAIN, Team};
@@ -121,6 +121,15 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                 Function::Power(2.0) => each!(|x| x * x, 2.0 * x),
                 Function::Power(power) => each!(|x| x.powf(power), power * x.powf(power - 1.0)),
                 Function::Affine(scale, shift) => each!(|x| scale * x + shift, scale),
+                Function::Sin => each!(|x| x.sin(), x.cos()),
+                Function::Cos => each!(|x| x.cos(), -x.sin()),
+                Function::Atan => each!(|x| x.atan(), (1.0 + x * x).recip()),
+                Function::Floor => each!(|x| x.floor(), 0.0),
+                Function::Round => each!(|x| x.round_ties_even(), 0.0),
+                Function::Sign => each!(|x| if x == 0.0 { 0.0 } else { x.signum() }, 0.0),
+                Function::Log1p => each!(|x| x.ln_1p(), (1.0 + x).recip()),
+                Function::Expm1 => each!(|x| x.exp_m1(), exp(x)),
+                Function::Root => each!(|x| x.sqrt(), if x == 0.0 { 0.0 } else { 0.5 / x.sqrt() }),
                 Function::Relu
                 | Function::LeakyRelu(_)
                 | Function::Sigmoid
@@ -161,23 +170,38 @@ fn mix(bits: u32) -> u32 {
     bits ^ bits >> 16
 }
 
-/// Draws a mask and moves `state` on.
-pub fn mask(team: &Team, rate: f32, state: &mut [f32], y: &mut [f32]) {
-    const RANGE: u32 = 1 << 24;
+/// Draws have 24 bits.
+const RANGE: u32 = 1 << 24;
+
+/// Sets each value from a hash of its place and of `state`, and moves `state` on.
+#[inline(always)]
+fn draw(team: &Team, state: &mut [f32], y: &mut [f32], value: impl Fn(u32) -> f32 + Sync) {
     let (isa, [seed, count]) = (team.isa, [state[0] as u32, state[1] as u32]);
-    let (key, dropped, kept) =
-        (mix(mix(seed).wrapping_add(count)), (rate * RANGE as f32) as u32, 1.0 / (1.0 - rate));
+    let key = mix(mix(seed).wrapping_add(count));
     team.chunks(y, GRAIN, |index, y, _| {
         isa.vectorise(
             #[inline(always)]
             || {
                 for (place, y) in y.iter_mut().enumerate() {
-                    let draw = mix(mix((index * GRAIN + place) as u32) ^ key) >> 8;
-                    *y = if draw < dropped { 0.0 } else { kept };
+                    *y = value(mix(mix((index * GRAIN + place) as u32) ^ key));
                 }
             },
         )
     });
     let next = (count % RANGE + 1) % RANGE;
     (state[0], state[1]) = (((seed % RANGE + u32::from(next == 0)) % RANGE) as f32, next as f32);
+}
+
+pub fn mask(team: &Team, rate: f32, state: &mut [f32], y: &mut [f32]) {
+    let (dropped, kept) = ((rate * RANGE as f32) as u32, 1.0 / (1.0 - rate));
+    draw(team, state, y, |bits| if bits >> 8 < dropped { 0.0 } else { kept });
+}
+
+/// Normal numbers come by the method of Box and Muller.
+pub fn noise(team: &Team, normal: bool, state: &mut [f32], y: &mut [f32]) {
+    let unit = |bits: u32| (bits >> 8) as f32 / RANGE as f32;
+    draw(team, state, y, |bits| match normal {
+        true => (-2.0 * (1.0 - unit(bits)).ln()).sqrt() * (TAU * unit(mix(!bits))).cos(),
+        false => unit(bits),
+    });
 }

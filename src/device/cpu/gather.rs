@@ -1,9 +1,9 @@
-//! Reading and adding by tensors of indexes.
+//! Reading and writing by tensors of indexes.
 
 use super::sums::add_to;
 use super::team::{GRAIN, Team};
 use super::wholes;
-use crate::program::Lookup;
+use crate::program::{Lookup, Merge};
 
 /// The words that one index stands for.
 fn run_len(lookup: &Lookup) -> usize {
@@ -32,10 +32,31 @@ pub fn gather(team: &Team, lookup: &Lookup, indexes: &[f32], x: &[f32], y: &mut 
     });
 }
 
+#[inline(always)]
+fn merge_into(merge: Merge, values: &mut [f32], terms: &[f32]) {
+    match merge {
+        Merge::Add => add_to(values, terms),
+        Merge::Replace => values.copy_from_slice(terms),
+        Merge::Largest | Merge::Smallest => {
+            let sign = if merge == Merge::Largest { 1.0 } else { -1.0 };
+            for (value, &term) in values.iter_mut().zip(terms) {
+                *value = if sign * term > sign * *value || term.is_nan() { term } else { *value };
+            }
+        }
+    }
+}
+
 /// A task has whole matrices of the table, so that each sum keeps its order.
-pub fn scatter_add(team: &Team, lookup: &Lookup, indexes: &[f32], x: &[f32], y: &mut [f32]) {
+pub fn scatter(
+    team: &Team,
+    merge: Merge,
+    lookup: &Lookup,
+    indexes: &[f32],
+    x: &[f32],
+    y: &mut [f32],
+) {
     let (isa, len) = (team.isa, run_len(lookup));
-    let (chosen, matrix) = (lookup.count * lookup.inner, lookup.size * lookup.inner);
+    let [chosen, matrix] = [lookup.count, lookup.size].map(|n| n * lookup.inner * lookup.width);
     let matrices = GRAIN.div_ceil(chosen);
     team.chunks(y, matrices * matrix, |index, y, _| {
         let (first, count) = (index * matrices, y.len() / matrix);
@@ -45,7 +66,7 @@ pub fn scatter_add(team: &Team, lookup: &Lookup, indexes: &[f32], x: &[f32], y: 
             || {
                 for (run, terms) in (first * chosen / len..).zip(terms) {
                     if let Some(start) = start(lookup, indexes, run) {
-                        add_to(&mut y[start - first * matrix..][..len], terms);
+                        merge_into(merge, &mut y[start - first * matrix..][..len], terms);
                     }
                 }
             },

@@ -39,7 +39,7 @@ impl Evaluation<'_> {
             FusedLoss::CrossEntropy { .. } | FusedLoss::Flow { .. } => dims.height * dims.width,
             _ => len,
         };
-        let count = items.div_ceil(PIECE);
+        let (count, boost) = (items.div_ceil(PIECE), self.boost(items));
         let (sums, shared) = (&mut common[..dims.batch * count], Shared::new(gradient));
         team.chunks(sums, 1, |index, sum, _| {
             let number = index / count;
@@ -50,7 +50,7 @@ impl Evaluation<'_> {
                 target: &self.target[number * target_len..][..target_len],
                 gradient: shared.skip(number * len),
                 items: piece(index % count, PIECE, items),
-                scale: self.row_weights[number] / items as f32,
+                scale: self.row_weights[number] / items as f32 * boost,
             };
             sum[0] = if self.row_weights[number] == 0.0 { 0.0 } else { row.sum(isa, self.loss) };
         });
@@ -64,7 +64,19 @@ impl Evaluation<'_> {
                 row.fill(0.0);
             }
         }
-        mean as f32
+        mean as f32 * boost
+    }
+
+    /// The factor that leaves void pixels out of the mean. It is exactly 1 if there are none.
+    fn boost(&self, pixels: usize) -> f32 {
+        let Some(classes) = self.classes else { return 1.0 };
+        let (mut all, mut labelled, range) = (0.0, 0.0, 0..self.dims.channels as i64);
+        for (row, &weight) in wholes::values(classes).chunks(pixels).zip(self.row_weights) {
+            let count = row.iter().filter(|&&class| range.contains(&i64::from_ne_bytes(class)));
+            all += f64::from(weight) * pixels as f64;
+            labelled += f64::from(weight) * count.count() as f64;
+        }
+        if labelled == 0.0 { 0.0 } else { (all / labelled) as f32 }
     }
 }
 

@@ -117,9 +117,10 @@ impl Stored {
         collects: bool,
         offset: usize,
     ) -> Self {
-        let shape = &parameter.shape;
-        let panels = (parameter.role == Role::Kernel)
-            .then(|| Panels::new(isa, shape[2..].iter().product(), shape[1], shape[0]));
+        let panels = (parameter.role == Role::Kernel).then(|| {
+            let [inputs, taps] = parameter.kernel_sizes();
+            Panels::new(isa, taps, inputs, parameter.shape[0])
+        });
         Self {
             offset,
             copies: 1 + moments + usize::from(collects),

@@ -127,8 +127,8 @@ impl Context<'_> {
                 };
                 gather::gather(team, &lookup, read(indexes), x, write(y));
             }
-            Call::ScatterAdd { lookup, indexes, x, y } => {
-                gather::scatter_add(team, &lookup, read(indexes), read(x), write(y))
+            Call::Scatter { merge, lookup, indexes, x, y } => {
+                gather::scatter(team, merge, &lookup, read(indexes), read(x), write(y))
             }
             Call::CheckIndexes { indexes, ref range, fault, trailer } => {
                 wholes::check(read(indexes), range, fault, write(trailer))
@@ -142,6 +142,9 @@ impl Context<'_> {
             Call::Mask { state: None, y, .. } => write(y).fill(1.0),
             Call::Mask { rate, state: Some(state), y } => {
                 function::mask(team, rate, memory.parameter_mut(state).0, write(y))
+            }
+            Call::Noise { normal, state, y, .. } => {
+                function::noise(team, normal, memory.parameter_mut(state).0, write(y))
             }
             Call::Custom { ref function, ref operands, dy, ref results } => {
                 let operands =

@@ -39,7 +39,9 @@ pub fn combine(
                 Combiner::LessOrEqual => (a <= b).into(),
                 Combiner::KeepIf => a * i64::from(b != 0),
                 Combiner::KeepUnless => a * i64::from(b == 0),
-                Combiner::Divide | Combiner::Largest => unreachable!("only reals have it"),
+                Combiner::Divide if b == 0 => 0,
+                Combiner::Divide => a.wrapping_div(b),
+                Combiner::Largest => unreachable!("only reals have it"),
             });
         }
     });

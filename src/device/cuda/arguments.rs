@@ -50,6 +50,15 @@ impl From<Option<ops::Function>> for Function {
             Abs => Self(16, 0.0, 0.0),
             Power(power) => Self(17, power, 0.0),
             Affine(scale, shift) => Self(18, scale, shift),
+            Sin => Self(19, 0.0, 0.0),
+            Cos => Self(20, 0.0, 0.0),
+            Atan => Self(21, 0.0, 0.0),
+            Floor => Self(22, 0.0, 0.0),
+            Round => Self(23, 0.0, 0.0),
+            Sign => Self(24, 0.0, 0.0),
+            Log1p => Self(25, 0.0, 0.0),
+            Expm1 => Self(26, 0.0, 0.0),
+            Root => Self(27, 0.0, 0.0),
         }
     }
 }

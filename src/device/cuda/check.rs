@@ -23,7 +23,7 @@ pub struct Case {
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 16] = [
+pub const CASES: [Case; 18] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -206,6 +206,41 @@ pub const CASES: [Case; 16] = [
         momentum: 0.0,
     },
     Case {
+        name: "noise, peaks, scatters, waves",
+        input: &[3, 6, 50],
+        layers: r#"
+            { type = "linear", name = "a", features = 50 }, { type = "randn_like" }, { type = "mul", from = "a" },
+            { type = "sin", name = "b" }, { type = "rand_like" }, { type = "log1p" }, { type = "add", from = "b" },
+            { type = "cos" }, { type = "expm1" }, { type = "atan", name = "c" },
+            { type = "scale", name = "s", from = "input", factor = 2.4, shift = 2.5 }, { type = "round" },
+            { type = "cast", name = "i", dtype = "int64" }, { type = "scatter", name = "d", from = ["a", "i", "c"] },
+            { type = "scatter", name = "e", from = ["d", "i", "b"], reduce = "amax" },
+            { type = "scatter", name = "f", from = ["e", "i", "a"], reduce = "amin" },
+            { type = "floor", from = "s" }, { type = "cast", dtype = "int64" }, { type = "scatter", from = ["i", "i"] },
+            { type = "quotient", from = "i" }, { type = "mul", name = "g", from = "f" },
+            { type = "amax", name = "h", from = "c", dims = [1], keepdim = true },
+            { type = "amin", from = "a", dims = [2], keepdim = true }, { type = "add", from = "h" },
+            { type = "add", name = "k", from = "g" }, { type = "sign", from = "input" }, { type = "mul", from = "k" },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
+        name: "graphs",
+        input: &[3, 2, 300],
+        layers: r#"
+            { type = "scale", factor = 10, shift = 9 }, { type = "floor" }, { type = "cast", name = "e", dtype = "int64" },
+            { type = "reshape", from = "input", shape = [20, 30] }, { type = "linear", name = "x", features = 7 },
+            { type = "edge_source", name = "s", from = "e" }, { type = "edge_target", from = ["x", "e"] },
+            { type = "mul", from = "s" }, { type = "edge_softmax", from = "e", nodes = 20 },
+            { type = "mul", name = "m", from = "s" }, { type = "aggregate", name = "a", from = "e", nodes = 20 },
+            { type = "aggregate", name = "b", from = ["m", "e"], nodes = 20, reduce = "mean" },
+            { type = "aggregate", from = ["s", "e"], nodes = 20, reduce = "max" }, { type = "concat", from = ["a", "b"] },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
+    },
+    Case {
         name: "linear, one sample",
         input: &[1, 37],
         layers: r#"{ type = "linear", features = 300 }, { type = "relu" }, { type = "linear", features = 1 },"#,
@@ -300,6 +335,10 @@ impl Case {
                 let end = compiler.network.output_shapes()[0][1] as f32;
                 let mut numbers: Vec<i64> =
                     draw(classes.value.len(), 0.0, end).iter().map(|&n| n as i64).collect();
+                if step == 2 && compiler.bounds.iter().any(|bound| bound.layer.0 == "cross_entropy")
+                {
+                    numbers.iter_mut().step_by(4).for_each(|void| *void = -100);
+                }
                 // Cross-entropy by its name takes turns with probabilities.
                 if step % 2 == 1 && compiler.targets().len() == 1 {
                     numbers[0] = FusedLoss::NO_CLASSES;

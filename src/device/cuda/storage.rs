@@ -162,8 +162,9 @@ impl Storage {
 
 /// Its inputs and its taps, if it is a kernel that cuDNN lays out otherwise than PyTorch.
 pub fn kernel_sizes(parameter: &Parameter) -> Option<[usize; 2]> {
-    let shape = (parameter.role == Role::Kernel).then_some(&parameter.shape)?;
-    Some([shape[1], shape[2..].iter().product()]).filter(|sizes| !sizes.contains(&1))
+    (parameter.role == Role::Kernel)
+        .then(|| parameter.kernel_sizes())
+        .filter(|sizes| !sizes.contains(&1))
 }
 
 /// Swaps PyTorch's `[out, in, taps]` for cuDNN's `[out, taps, in]`, or back.

@@ -186,8 +186,17 @@ impl Constant {
         Self::from_fn(shape, real, |index| value(std::array::from_fn(|i| full[i].at(index))))
     }
 
-    /// `shape` is the result's, which the parts fit.
-    pub fn joined(parts: &[Self], axis: usize, shape: Vec<usize>) -> Read<Self> {
+    /// The first of the parts has that axis.
+    pub fn joined(parts: &[Self], axis: usize) -> Read<Self> {
+        let mut shape = parts[0].shape.clone();
+        let fits = |c: &Self| {
+            c.shape.len() == shape.len()
+                && (0..shape.len()).all(|a| a == axis || c.shape[a] == shape[a])
+        };
+        if !parts.iter().all(fits) {
+            return Err("its inputs differ in shape".into());
+        }
+        shape[axis] = parts.iter().map(|part| part.shape[axis]).sum();
         let len = computed_len(&shape, 0)?;
         let outer: usize = if len == 0 { 0 } else { shape[..axis].iter().product() };
         let mut values = Vec::with_capacity(len);

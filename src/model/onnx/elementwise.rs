@@ -1,12 +1,13 @@
 //! Operators that work value by value.
 
+use super::algebra::whole;
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use super::{Read, dense, logic, norm};
+use super::{Read, dense, formulas, logic, norm, random};
 use crate::model::ValueId;
 use crate::ops::shape::axis;
-use crate::ops::{Arithmetic, Dropout, Extreme, Function, Op, Softmax};
-use crate::tensor::DType;
+use crate::ops::{Arithmetic, Extreme, Function, Op, Softmax};
+use crate::tensor::{DType, element_count};
 
 #[rustfmt::skip]
 pub fn reader(operator: &str) -> Option<Reader> {
@@ -23,14 +24,12 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Elu" => |im| function(im, Function::Elu(im.number("alpha", 1.0) as f32)),
         "Softplus" => |im| function(im, Function::Softplus),
         "Erf" => |im| function(im, Function::Erf),
-        "Exp" => |im| unary(im, Some(Function::Exp), f64::exp),
-        "Log" => |im| unary(im, Some(Function::Log), f64::ln),
-        "Abs" => |im| unary(im, Some(Function::Abs), f64::abs),
-        "Sqrt" => |im| unary(im, Some(Function::Power(0.5)), f64::sqrt),
-        "Reciprocal" => |im| unary(im, Some(Function::Power(-1.0)), f64::recip),
-        "Neg" => |im| unary(im, Some(Function::Affine(-1.0, 0.0)), |x| -x),
-        "Floor" => |im| unary(im, None, f64::floor),
-        "Ceil" => |im| unary(im, None, f64::ceil),
+        "Exp" => |im| unary(im, Function::Exp, f64::exp),
+        "Log" => |im| unary(im, Function::Log, f64::ln),
+        "Abs" => |im| unary(im, Function::Abs, f64::abs),
+        "Sqrt" => |im| unary(im, Function::Power(0.5), f64::sqrt),
+        "Reciprocal" => |im| unary(im, Function::Power(-1.0), f64::recip),
+        "Neg" => |im| unary(im, Function::Affine(-1.0, 0.0), |x| -x),
         "Add" => |im| arithmetic(im, Arithmetic::Add),
         "Sub" => |im| arithmetic(im, Arithmetic::Subtract),
         "Mul" => |im| arithmetic(im, Arithmetic::Multiply),
@@ -38,10 +37,8 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Pow" => power,
         "Max" => |im| extreme(im, Extreme::Maximum),
         "Min" => |im| extreme(im, Extreme::Minimum),
-        "Mod" => modulo,
         "Softmax" => |im| softmax(im, false),
         "LogSoftmax" => |im| softmax(im, true),
-        "Dropout" => dropout,
         "Identity" => identity,
         _ => return None,
     })
@@ -54,7 +51,7 @@ impl Importer<'_> {
         self.layer(op, &[x]).map(Known::Value)
     }
 
-    fn all_fixed(&self) -> bool {
+    pub fn all_fixed(&self) -> bool {
         (0..self.node.inputs.len())
             .filter_map(|i| self.optional(i))
             .all(|k| self.fixed(&k).is_some())
@@ -79,11 +76,18 @@ pub fn fold<const N: usize>(
     Constant::combined(std::array::from_fn(|i| &operands[i]), real, value).map(Known::Constant)
 }
 
-fn unary(im: &mut Importer, layer: Option<Function>, value: fn(f64) -> f64) -> Read<Known> {
+fn unary(im: &mut Importer, layer: Function, value: fn(f64) -> f64) -> Read<Known> {
     match layer {
-        Some(layer) if !im.all_fixed() => function(im, layer),
-        _ => fold(im, None, |[x]| value(x)),
+        _ if im.all_fixed() => fold(im, None, |[x]| value(x)),
+        Function::Abs if is_whole(im, 0) => im.magnitude(&im.input(0)?),
+        Function::Affine(..) if is_whole(im, 0) => im.sub(&whole(0), &im.input(0)?),
+        _ => function(im, layer),
     }
+}
+
+/// Whether an input is computed, and holds whole numbers.
+fn is_whole(im: &Importer, index: usize) -> bool {
+    matches!(im.optional(index), Some(Known::Value(x)) if im.dtype(x) != DType::F32)
 }
 
 /// One number that is no part of the state dict.
@@ -96,17 +100,27 @@ fn number(im: &Importer, index: usize) -> Option<f32> {
 fn power(im: &mut Importer) -> Read<Known> {
     match number(im, 1) {
         _ if im.all_fixed() => fold(im, None, |[x, y]| x.powf(y)),
+        Some(exponent @ 1.0..=64.0) if is_whole(im, 0) && exponent.fract() == 0.0 => {
+            let x = im.input(0)?;
+            (1..exponent as usize).try_fold(x.clone(), |power, _| im.mul(&power, &x))
+        }
+        _ if im.dtype_of(&im.input(0)?) != DType::F32 => {
+            Err("whole numbers take only a constant exponent from 1 to 64; cast them to float"
+                .into())
+        }
         Some(exponent) => im.apply(Function::Power(exponent)),
-        _ => Err("only one constant number is supported as its second input".into()),
+        _ => formulas::power(im),
     }
 }
 
 fn extreme(im: &mut Importer, extreme: Extreme) -> Read<Known> {
     let is_maximum = extreme == Extreme::Maximum;
     match number(im, 1) {
+        _ if im.node.inputs.len() != 2 || is_whole(im, 0) || is_whole(im, 1) => {
+            formulas::all(im, |im, a, b| im.extreme(extreme, a, b))
+        }
         _ if im.all_fixed() && is_maximum => fold(im, None, |[x, y]| x.max(y)),
         _ if im.all_fixed() => fold(im, None, |[x, y]| x.min(y)),
-        _ if im.node.inputs.len() != 2 => Err("only two inputs are supported".into()),
         Some(least) if is_maximum => im.apply(Function::Clip(least, f32::INFINITY)),
         Some(most) => im.apply(Function::Clip(f32::NEG_INFINITY, most)),
         None => {
@@ -116,29 +130,25 @@ fn extreme(im: &mut Importer, extreme: Extreme) -> Read<Known> {
     }
 }
 
-fn modulo(im: &mut Importer) -> Read<Known> {
-    let truncated = im.flag("fmod", false);
-    fold(im, None, |[x, y]| if truncated { x % y } else { x - y * (x / y).floor() })
-}
-
 fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
-    use Arithmetic::{Add, Divide, Multiply, Subtract};
+    use Arithmetic::{Add, Divide, Multiply, Quotient, Subtract};
     if im.all_fixed() {
         return fold(im, None, |[x, y]| match arithmetic {
             Add => x + y,
             Subtract => x - y,
             Multiply => x * y,
-            Divide => x / y,
+            Divide | Quotient => x / y,
         });
     }
-    let is_whole =
-        |index| matches!(im.optional(index), Some(Known::Value(x)) if im.dtype(x) != DType::F32);
-    if is_whole(0) || is_whole(1) {
-        let operands = [im.value(0)?, im.value(1)?];
-        if arithmetic == Divide || operands.iter().any(|&x| im.dtype(x) < DType::I64) {
-            return Err("whole numbers cannot be divided, nor uint8 or bool computed with; cast them to float first".into());
+    if is_whole(im, 0) || is_whole(im, 1) {
+        let (a, b) = (im.input(0)?, im.input(1)?);
+        if [&a, &b].iter().any(|x| im.dtype_of(x) == DType::F32) {
+            return im.arithmetic(arithmetic, &a, &b);
         }
-        return im.layer(arithmetic, &operands).map(Known::Value);
+        // Bytes wrap round as they go back to their own type.
+        let (dtype, a) = (im.dtype_of(&a).min(im.dtype_of(&b)), im.converted(&a, DType::I64)?);
+        let y = im.arithmetic(if arithmetic == Divide { Quotient } else { arithmetic }, &a, &b)?;
+        return im.converted(&y, dtype);
     }
     for (own, other) in [(0, 1), (1, 0)] {
         let Known::Value(x) = im.input(own)? else { continue };
@@ -146,6 +156,11 @@ fn arithmetic(im: &mut Importer, arithmetic: Arithmetic) -> Read<Known> {
         let taken = im.is_sole_reader(x)
             && (norm::add_weight(im, x, arithmetic, &operand)
                 || (arithmetic == Add && dense::add_bias(im, x, &operand)));
+        if let (Divide, 0, Some(kept)) = (arithmetic, own, number(im, other))
+            && let Some(mask) = random::mask(im, x, kept)?
+        {
+            return Ok(mask);
+        }
         let (scale, shift) = match (number(im, other), arithmetic, own) {
             _ if taken => return Ok(Known::Value(x)),
             (Some(number), Add, _) => (1.0, number),
@@ -179,7 +194,11 @@ fn gated(im: &Importer, x: ValueId, gate: ValueId) -> Option<(Function, ValueId)
 fn leaky_relu(im: &mut Importer) -> Read<Known> {
     match im.number("alpha", 0.01) as f32 {
         slope if slope >= 0.0 => im.apply(Op::Function(Function::LeakyRelu(slope))),
-        _ => Err("a negative slope is not supported".into()),
+        slope => {
+            let (x, zero) = (im.input(0)?, whole(0));
+            let below = im.affine(&x, slope.into(), 0.0)?;
+            im.if_else((&x, crate::ops::Compare::Greater, &zero), &x, &below)
+        }
     }
 }
 
@@ -193,10 +212,12 @@ fn learned_relu(im: &mut Importer) -> Read<Known> {
 }
 
 fn clip(im: &mut Importer) -> Read<Known> {
-    if let Known::Value(x) = im.input(0)?
-        && im.dtype(x) == DType::I64
-    {
-        return logic::clip_wholes(im, x);
+    let is_computed = |index| match im.optional(index) {
+        Some(Known::Constant(bound)) => im.graph.says_learns(&bound) == Some(true),
+        other => other.is_some(),
+    };
+    if im.dtype_of(&im.input(0)?) != DType::F32 || is_computed(1) || is_computed(2) {
+        return logic::clip_by_choice(im);
     }
     let bound = |attribute, index, open: f32| -> Read<f32> {
         Ok(im
@@ -209,24 +230,23 @@ fn clip(im: &mut Importer) -> Read<Known> {
 }
 
 fn softmax(im: &mut Importer, log: bool) -> Read<Known> {
-    // It used to span all dimensions from its axis on.
-    let spans = im.graph.operator_set < 13;
-    let (dim, shape) =
-        (im.number("axis", if spans { 1.0 } else { -1.0 }) as isize, im.shape_of(&im.input(0)?)?);
-    if spans && shape[axis(dim, &shape)? + 1..].iter().any(|&size| size > 1) {
-        return Err("before operator set 13, only the last dimension is supported".into());
-    }
-    im.apply(Softmax { dim, log })
+    along_axis(im, |im, x, dim| im.on_all(Softmax { dim, log }, &[x]))
 }
 
-fn dropout(im: &mut Importer) -> Read<Known> {
-    let rate = im.setting("ratio", 1)?.and_then(|ratio| ratio.uniform()).unwrap_or(0.5) as f32;
-    let training = im.optional_constant(2)?.is_some_and(|mode| mode.uniform() == Some(1.0));
-    match rate {
-        _ if !training || rate == 0.0 => im.input(0),
-        0.0..1.0 => im.apply(Dropout(rate)),
-        _ => Err("its ratio must be at least 0 and below 1".into()),
+/// Applies `function` along the node's axis, which used to span all dimensions from there on.
+pub fn along_axis(
+    im: &mut Importer,
+    function: impl FnOnce(&mut Importer, &Known, isize) -> Read<Known>,
+) -> Read<Known> {
+    let ((x, shape), spans) = (im.first()?, im.graph.operator_set < 13);
+    let dim = im.number("axis", if spans { 1.0 } else { -1.0 }) as isize;
+    let (outer, spanned) = shape.split_at(axis(dim, &shape)?);
+    if !spans || spanned[1..].iter().all(|&size| size == 1) {
+        return function(im, &x, dim);
     }
+    let rows = im.reshaped(x, [outer, &[element_count(spanned).unwrap_or(0)]].concat())?;
+    let y = function(im, &rows, -1)?;
+    im.reshaped(y, shape)
 }
 
 /// The older exporter stores equal weights once, and gives each further reader its own name so.

@@ -19,7 +19,7 @@ use crate::tensor::element_count;
 /// Protocol buffers hold no more. Larger weights go in a data file.
 const MAX_FILE_BYTES: u64 = 1 << 31;
 const MAX_NODES: usize = 200_000;
-const OLDEST_OPERATOR_SET: i64 = 9;
+const OLDEST_OPERATOR_SET: i64 = 7;
 /// Stands in for a dynamic dimension until a stream gives it.
 const EXAMPLE_SIZE: usize = 256;
 
@@ -30,6 +30,8 @@ pub struct Graph {
     pub nodes: Vec<Node>,
     pub initializers: HashMap<String, Constant>,
     pub inputs: Vec<Input>,
+    /// The inputs whose second dimension is dynamic too.
+    pub wholly_dynamic: HashSet<String>,
     /// What it was exported for, or 1.
     pub batch: usize,
     pub outputs: Vec<String>,
@@ -101,6 +103,9 @@ impl Graph {
         let given = graph.inputs.iter().filter(|input| !stored.contains(&input.name));
         let (batches, inputs): (Vec<_>, Vec<_>) =
             given.map(input).collect::<Read<Vec<_>>>()?.into_iter().unzip();
+        let is_wholly_dynamic = |info: &&proto::ValueInfo| matches!(sizes(info)[..], [_, None, ..]);
+        let wholly_dynamic =
+            graph.inputs.iter().filter(is_wholly_dynamic).map(|info| info.name.clone()).collect();
         if inputs.is_empty() || outputs.is_empty() {
             return Err(damaged("it lacks inputs or outputs"));
         }
@@ -108,20 +113,33 @@ impl Graph {
         for tensor in graph.initializers.iter().filter(|tensor| needed.contains(&tensor.name)) {
             initializers.insert(tensor.name.clone(), files.constant(tensor)?.named(&tensor.name));
         }
-        Ok(Self {
+        let mut graph = Self {
             path: path.into(),
             operator_set: standard.version,
             uses: uses(&nodes, &outputs, &initializers),
             nodes,
             initializers,
             inputs,
+            wholly_dynamic,
             batch: batches.into_iter().flatten().next().unwrap_or(1),
             outputs,
             state: names::module_state(&graph.metadata),
             learned: names::listed(&graph.metadata, "partime.learned"),
             tied: names::listed(&graph.metadata, "partime.tied").unwrap_or_default(),
             ties_all: false,
-        })
+        };
+        // A mask with infinities is no weight, even if the module keeps it as a buffer.
+        let is_mask = |c: &Constant| {
+            !c.is_finite()
+                && graph.says_learns(c) != Some(true)
+                && !c.reals().iter().any(|v| v.is_nan())
+        };
+        let masks =
+            graph.initializers.iter().filter(|(_, c)| is_mask(c)).map(|(name, _)| name.clone());
+        for name in masks.collect::<Vec<_>>() {
+            graph.initializers.entry(name).and_modify(|mask| mask.origin = None);
+        }
+        Ok(graph)
     }
 }
 
@@ -149,6 +167,13 @@ fn uses(
     uses
 }
 
+/// None for each that is dynamic.
+fn sizes(info: &proto::ValueInfo) -> Vec<Option<usize>> {
+    let shape = info.kind.as_ref().and_then(|kind| kind.tensor.as_ref()?.shape.as_ref());
+    let dimensions = shape.iter().flat_map(|shape| &shape.dimensions);
+    dimensions.map(|d| d.size.and_then(|n| n.try_into().ok()).filter(|&n| n > 0)).collect()
+}
+
 /// With its batch size, if that is fixed.
 fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
     let refuse = |problem: &str| Err(format!("its input {:?} {problem}", info.name));
@@ -158,13 +183,13 @@ fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
     let Some(dtype) = kind::dtype(tensor.kind) else {
         return refuse("has an unusual type; export it as float, int64, int32, uint8 or bool");
     };
-    let dimensions = tensor.shape.iter().flat_map(|shape| &shape.dimensions);
-    let sizes: Vec<Option<usize>> =
-        dimensions.map(|d| d.size.and_then(|n| n.try_into().ok()).filter(|&n| n > 0)).collect();
-    let ([batch] | [batch, Some(_), ..]) = sizes[..] else {
-        return refuse("needs a batch dimension, and then one of a fixed size; export it that way");
+    let sizes = sizes(info);
+    let Some(&batch) = sizes.first() else {
+        return refuse("needs a batch dimension; export it with one");
     };
-    let shape = sizes[1..].iter().map(|size| size.unwrap_or(EXAMPLE_SIZE)).collect();
+    // Pictures come in colour.
+    let example = |axis| if (axis, sizes.len()) == (1, 4) { 3 } else { EXAMPLE_SIZE };
+    let shape = (1..sizes.len()).map(|axis| sizes[axis].unwrap_or(example(axis))).collect();
     Ok((
         batch,
         Input { name: info.name.clone(), dtype, shape, resizable: sizes[1..].contains(&None) },

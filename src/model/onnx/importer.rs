@@ -5,7 +5,10 @@ use std::collections::{BTreeMap, HashMap};
 use super::constant::Constant;
 use super::graph::{Graph, Node};
 use super::names::{self, Imported};
-use super::{Read, dense, elementwise, indexing, layout, logic, norm};
+use super::{
+    Read, attention, conv, dense, elementwise, formulas, indexing, layout, logic, losses, norm,
+    patterns, pool, random, reduce, resize, warp,
+};
 use crate::model::builder::{Builder, TypedBuilder};
 use crate::model::{Layer, MAX_LAYERS, ValueId};
 use crate::ops::shape::check_size;
@@ -52,7 +55,12 @@ impl<'a> Importer<'a> {
         shapes.iter().try_for_each(|shape| check_size("its input", shape))?;
         let node = graph.nodes.first().ok_or("has no nodes")?;
         let name = graph.path.file_stem().unwrap_or_default().to_string_lossy();
-        let net = Builder::new(&name, graph.inputs.clone());
+        let mut net = Builder::new(&name, graph.inputs.clone());
+        for (input, shape) in net.model.inputs.iter_mut().zip(shapes) {
+            if graph.wholly_dynamic.contains(&input.name) {
+                input.shape[0] = shape[1];
+            }
+        }
         let stored =
             graph.initializers.iter().map(|(name, c)| (&name[..], Known::Constant(c.clone())));
         let given = graph
@@ -86,6 +94,16 @@ impl<'a> Importer<'a> {
         let mut problems: BTreeMap<String, Vec<&str>> = BTreeMap::new();
         let families = [
             dense::reader,
+            conv::reader,
+            pool::reader,
+            reduce::reader,
+            formulas::reader,
+            patterns::reader,
+            resize::reader,
+            warp::reader,
+            random::reader,
+            attention::reader,
+            losses::reader,
             norm::reader,
             elementwise::reader,
             logic::reader,
@@ -129,7 +147,7 @@ impl<'a> Importer<'a> {
 
     fn keep(&mut self, result: Known) -> Read<()> {
         let results = match result {
-            Known::List(parts) if self.node.operator == "Split" => parts,
+            Known::List(parts) if !self.node.operator.contains("Sequence") => parts,
             single => vec![single],
         };
         let names = &self.node.outputs;
@@ -220,10 +238,6 @@ impl<'a> Importer<'a> {
 
     pub fn cast(&mut self, value: ValueId, dtype: DType) -> Read<ValueId> {
         if self.dtype(value) == dtype { Ok(value) } else { self.layer(Cast::To(dtype), &[value]) }
-    }
-
-    pub fn has_layer(&self, op: &Op) -> bool {
-        self.built.net.model.layers.iter().any(|layer| layer.op == *op)
     }
 
     pub fn shape_of(&self, known: &Known) -> Read<Vec<usize>> {

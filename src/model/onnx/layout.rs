@@ -4,7 +4,7 @@ use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
 use super::{Read, indexing, norm};
 use crate::model::MAX_LAYERS;
-use crate::ops::axis_map::{Alignment, Border, Interpolation, Target};
+use crate::ops::axis_map::Border;
 use crate::ops::shape::{axis, reshape};
 use crate::ops::{AxisMap, Concat, Expand, Op, Permute, Resample, Reshape};
 use crate::tensor::element_count;
@@ -40,12 +40,11 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "SequenceAt" => element,
         "Gather" => gather,
         "Pad" => pad,
-        "Resize" | "Upsample" => resize,
         _ => return None,
     })
 }
 
-fn sizes(constant: &Constant) -> Read<Vec<usize>> {
+pub fn sizes(constant: &Constant) -> Read<Vec<usize>> {
     let size = |&n: &i64| usize::try_from(n).ok().filter(|&n| n < 1 << 31);
     let sizes: Option<Vec<usize>> = constant.wholes().iter().map(size).collect();
     sizes.ok_or_else(|| "it has an impossible size".into())
@@ -57,17 +56,17 @@ fn signed(shape: &[usize]) -> Vec<i64> {
 
 impl Importer<'_> {
     /// The first input, and its shape.
-    fn first(&self) -> Read<(Known, Vec<usize>)> {
+    pub fn first(&self) -> Read<(Known, Vec<usize>)> {
         let x = self.input(0)?;
         self.shape_of(&x).map(|shape| (x, shape))
     }
 
-    fn axis(&self, default: f64, shape: &[usize]) -> Read<usize> {
+    pub fn axis(&self, default: f64, shape: &[usize]) -> Read<usize> {
         axis(self.number("axis", default) as isize, shape)
     }
 
     /// As the setting lists them, or else the first `count`.
-    fn axes(&self, index: usize, count: usize, shape: &[usize]) -> Read<Vec<usize>> {
+    pub fn axes(&self, index: usize, count: usize, shape: &[usize]) -> Read<Vec<usize>> {
         let dims = self.wholes("axes", index)?.unwrap_or_else(|| (0..count as i64).collect());
         dims.iter().map(|&dim| axis(dim as isize, shape)).collect()
     }
@@ -77,8 +76,11 @@ impl Importer<'_> {
         self.layer(op, &[x]).map(Known::Value)
     }
 
-    /// `shape` has as many values as `x`.
-    fn reshaped(&mut self, x: Known, shape: Vec<usize>) -> Read<Known> {
+    pub fn reshaped(&mut self, x: Known, shape: Vec<usize>) -> Read<Known> {
+        let from = self.shape_of(&x)?;
+        if element_count(&from) != element_count(&shape) {
+            return Err(format!("it cannot reshape {from:?} to {shape:?}"));
+        }
         match x {
             Known::Constant(c) if !(c.is_transposed() && self.is_state(&c)) => {
                 Ok(Known::Constant(c.reshaped(shape)))
@@ -102,7 +104,7 @@ impl Importer<'_> {
     }
 
     /// The maps only pick values.
-    fn picked(&mut self, x: Known, maps: Vec<(usize, AxisMap)>) -> Read<Known> {
+    pub fn picked(&mut self, x: Known, maps: Vec<(usize, AxisMap)>) -> Read<Known> {
         let Some(mut constant) = self.fixed(&x).cloned() else {
             let maps = maps.into_iter().map(|(axis, map)| (axis as isize, map)).collect();
             return self.on(x, Resample::along(maps));
@@ -123,8 +125,29 @@ impl Importer<'_> {
         Ok(Known::Constant(constant))
     }
 
+    /// The maps pad with zeros, which become `value`.
+    pub fn padded_with(
+        &mut self,
+        x: &Known,
+        maps: Vec<(usize, AxisMap)>,
+        value: &Known,
+    ) -> Read<Known> {
+        let (shape, y) = (self.shape_of(x)?, self.picked(x.clone(), maps.clone())?);
+        let is_zero = |c: &Constant| c.uniform().is_none_or(|value| value == 0.0);
+        if matches!(value, Known::Constant(c) if is_zero(c) && self.graph.says_learns(c) != Some(true))
+        {
+            return Ok(y);
+        }
+        let size = |axis| if maps.iter().any(|map| map.0 == axis) { shape[axis] } else { 1 };
+        let ones = Constant::from_fn((0..shape.len()).map(size).collect(), false, |_| 1.0)?;
+        let (is_inside, value) =
+            (self.picked(Known::Constant(ones), maps)?, self.reshaped(value.clone(), Vec::new())?);
+        let y = self.choose(&is_inside, &y, &value)?;
+        self.converted(&y, self.dtype_of(x))
+    }
+
     /// The stream's batch size, and the one that the graph was exported for.
-    fn batches(&self) -> (usize, usize) {
+    pub fn batches(&self) -> (usize, usize) {
         (self.shape(crate::model::ValueId(0))[0], self.graph.batch)
     }
 }
@@ -208,16 +231,17 @@ fn transpose(im: &mut Importer) -> Read<Known> {
 }
 
 fn expand(im: &mut Importer) -> Read<Known> {
-    let (x, shape) = (im.input(0)?, sizes(&im.constant(1)?)?);
-    match im.fixed(&x) {
-        Some(constant) => constant.expanded(&shape).map(Known::Constant),
-        None => im.on(x, Expand(shape)),
-    }
+    im.expanded(&im.input(0)?, &sizes(&im.constant(1)?)?)
 }
 
 fn concat(im: &mut Importer) -> Read<Known> {
-    let parts: Vec<Known> = (0..im.node.inputs.len()).map(|i| im.input(i)).collect::<Read<_>>()?;
-    let (mut shape, dim) = (im.first()?.1, im.number("axis", 0.0) as isize);
+    let mut parts: Vec<Known> =
+        (0..im.node.inputs.len()).map(|i| im.input(i)).collect::<Read<_>>()?;
+    if parts.iter().any(|part| im.fixed(part).is_none()) {
+        parts.retain(|part| im.fixed(part).is_none_or(|constant| constant.len() > 0));
+    }
+    let (shape, dim) =
+        (im.shape_of(parts.first().ok_or("it lacks input 0")?)?, im.number("axis", 0.0) as isize);
     let axis = axis(dim, &shape)?;
     let Some(constants) =
         parts.iter().map(|part| im.fixed(part).cloned()).collect::<Option<Vec<_>>>()
@@ -238,15 +262,7 @@ fn concat(im: &mut Importer) -> Read<Known> {
         return if values.len() == 1 { Ok(values[0]) } else { im.layer(Concat(dim), &values) }
             .map(Known::Value);
     };
-    let fits = |c: &Constant| {
-        c.shape.len() == shape.len()
-            && (0..shape.len()).all(|a| a == axis || c.shape[a] == shape[a])
-    };
-    if !constants.iter().all(fits) {
-        return Err("its inputs differ in shape".into());
-    }
-    shape[axis] = constants.iter().map(|constant| constant.shape[axis]).sum();
-    Constant::joined(&constants, axis, shape).map(Known::Constant)
+    Constant::joined(&constants, axis).map(Known::Constant)
 }
 
 fn slice(im: &mut Importer) -> Read<Known> {
@@ -330,69 +346,34 @@ fn pad(im: &mut Importer) -> Read<Known> {
     let (x, shape) = im.first()?;
     let (amounts, axes) =
         (im.wholes("pads", 1)?.unwrap_or_default(), im.axes(3, shape.len(), &shape)?);
-    let zeros =
-        im.setting("value", 2)?.is_none_or(|value| value.uniform().is_none_or(|v| v == 0.0));
+    let value = im.node.numbers.get("value").cloned().map(Known::Constant).or(im.optional(2));
     let border = match im.text("mode", "constant") {
-        "constant" if zeros => Border::Zeros,
+        "constant" => Border::Zeros,
         "reflect" => Border::Reflect,
         "edge" => Border::Replicate,
         "wrap" => Border::Circular,
-        _ => return Err("only zeros, reflect, edge and wrap are supported".into()),
+        _ => return Err("only constant, reflect, edge and wrap are supported".into()),
     };
     let amounts: Vec<i32> = amounts.iter().filter_map(|&amount| amount.try_into().ok()).collect();
     if amounts.len() != 2 * axes.len() || axes.len() > shape.len() {
         return Err("its pads do not fit its input".into());
     }
-    let map = |(i, &axis): (usize, &usize)| {
-        let (before, after) = (amounts[i], amounts[axes.len() + i]);
-        (before != 0 || after != 0).then_some((axis, AxisMap::Pad { before, after, border }))
-    };
-    im.picked(x, axes.iter().enumerate().filter_map(map).collect())
-}
-
-fn resize(im: &mut Importer) -> Read<Known> {
-    let ((x, shape), old) = (im.first()?, im.graph.operator_set < 11);
-    let given = |index| Ok::<_, String>(im.optional_constant(index)?.filter(|c| c.len() > 0));
-    let targets: Vec<Target> = match (given(if old { 1 } else { 2 })?, given(3)?) {
-        (Some(scales), _) => scales.reals().into_iter().map(Target::Scale).collect(),
-        (None, Some(given)) => sizes(&given)?.into_iter().map(Target::Size).collect(),
-        (None, None) => Vec::new(),
-    };
-    let nearest = im.text("nearest_mode", if old { "floor" } else { "round_prefer_floor" });
-    let interpolation = match (im.text("mode", "nearest"), nearest) {
-        ("linear", _) => Interpolation::Linear,
-        ("nearest", "floor") => Interpolation::Floor,
-        ("nearest", "ceil") => Interpolation::Ceil,
-        ("nearest", "round_prefer_floor") => Interpolation::RoundDown,
-        ("nearest", "round_prefer_ceil") => Interpolation::RoundUp,
-        (mode, _) => {
-            return Err(format!("the mode {mode:?} is not supported; use nearest or bilinear"));
+    // ONNX crops first. PyTorch does so too, but reflects what it then crops.
+    let crops_first =
+        border == Border::Circular || (border == Border::Reflect && !im.graph.is_from_module());
+    let mut maps = Vec::new();
+    for (i, &axis) in axes.iter().enumerate() {
+        let (mut before, mut after) = (amounts[i], amounts[axes.len() + i]);
+        if crops_first && before.min(after) < 0 && before.max(after) > 0 {
+            maps.push((axis, AxisMap::Pad { before: before.min(0), after: after.min(0), border }));
+            (before, after) = (before.max(0), after.max(0));
         }
-    };
-    let alignment = match im
-        .text("coordinate_transformation_mode", if old { "asymmetric" } else { "half_pixel" })
-    {
-        "half_pixel" => Alignment::HalfPixel,
-        "pytorch_half_pixel" => Alignment::PyTorchHalfPixel,
-        "align_corners" => Alignment::Corners,
-        "asymmetric" => Alignment::Asymmetric,
-        mode => return Err(format!("the coordinates {mode:?} are not supported")),
-    };
-    if im.flag("antialias", false) || im.text("keep_aspect_ratio_policy", "stretch") != "stretch" {
-        return Err("antialiasing and keeping the aspect ratio are not supported".into());
+        maps.extend(
+            (before != 0 || after != 0).then_some((axis, AxisMap::Pad { before, after, border })),
+        );
     }
-    let axes = im.axes(usize::MAX, shape.len(), &shape)?;
-    if axes.len() != targets.len() || axes.len() > shape.len() {
-        return Err("its scales or sizes do not fit its input".into());
+    match value.filter(|_| border == Border::Zeros) {
+        Some(value) => im.padded_with(&x, maps, &value),
+        None => im.picked(x, maps),
     }
-    // A size for the batch is the exported one.
-    let changes = |&(axis, to): &(usize, Target)| match to {
-        Target::Scale(scale) => scale != 1.0,
-        Target::Size(size) => axis > 1 || (axis == 1 && size != shape[1]),
-    };
-    let map = |(axis, to): (usize, Target)| {
-        (axis as isize, AxisMap::Resize { to, interpolation, alignment })
-    };
-    let maps = axes.into_iter().zip(targets).filter(changes).map(map).collect();
-    im.on(x, Resample::along(maps))
 }

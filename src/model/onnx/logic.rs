@@ -1,12 +1,15 @@
 //! Comparisons, truth values, choices and casts.
 
+use std::collections::HashSet;
+
 use super::Read;
 use super::constant::Constant;
 use super::elementwise::fold;
 use super::importer::{Importer, Known, Reader};
 use super::proto::kind;
 use crate::model::ValueId;
-use crate::ops::{self, Cast, Compare, Function, Op, Where};
+use crate::ops::shape::broadcast;
+use crate::ops::{self, Arithmetic, Cast, Compare, Function, Op, Softmax, Where};
 use crate::tensor::DType;
 
 /// Past this, softplus is its input to the last bit.
@@ -73,23 +76,62 @@ fn choose(im: &mut Importer) -> Read<Known> {
     if can_fold(im) {
         return fold(im, None, |[wanted, yes, no]| if wanted != 0.0 { yes } else { no });
     }
-    if is_needless_guard(im) == Some(true) {
+    if let Some((x, dim)) = guarded_softmax(im) {
+        let is_last = dim == -1 || dim as usize + 1 == im.shape(x).len();
+        return match may_mask_all(im, x, is_last) {
+            true => im.guarded_softmax(&Known::Value(x), dim, &im.input(1)?),
+            false => im.input(2),
+        };
+    }
+    if is_softplus_guard(im) == Some(true) {
         return im.input(2);
     }
     let operands = [truth(im, 0)?, im.value(1)?, im.value(2)?];
     im.layer(Where, &operands).map(Known::Value)
 }
 
-/// The newer exporter guards softplus against overflow, which ours does not need, and attention
-/// against rows that are all masked, which only a computed mask can leave.
-fn is_needless_guard(im: &Importer) -> Option<bool> {
-    let value =
-        |index| if let Known::Value(value) = im.optional(index)? { Some(value) } else { None };
-    let (test, guarded) = (im.maker(value(0)?)?, value(2)?);
-    if test.op == Compare::NotEqual.into() {
-        let is_softmax = matches!(im.maker(guarded)?.op, Op::Softmax(_));
-        return Some(is_softmax && test.inputs == [guarded; 2] && !im.has_layer(&Where.into()));
+fn computed(im: &Importer, index: usize) -> Option<ValueId> {
+    if let Known::Value(value) = im.optional(index)? { Some(value) } else { None }
+}
+
+/// The input and the `dim` of a softmax whose NaNs the node replaces by one number. The newer
+/// exporter guards attention so, against rows that are all masked.
+fn guarded_softmax(im: &Importer) -> Option<(ValueId, isize)> {
+    let (test, guarded) = (im.maker(computed(im, 0)?)?, computed(im, 2)?);
+    let (softmax, fill) = (im.maker(guarded)?, im.shape_of(&im.optional(1)?).ok()?);
+    let Op::Softmax(Softmax { dim, log: false }) = softmax.op else { return None };
+    let keeps_shape = broadcast(&fill, im.shape(guarded)).is_ok_and(|s| s == im.shape(guarded));
+    (test.op == Compare::NotEqual.into() && test.inputs == [guarded; 2] && keeps_shape)
+        .then(|| (softmax.inputs[0], dim))
+}
+
+/// Whether a whole row of `scores` may be minus infinity, by what has happened since their product.
+fn may_mask_all(im: &Importer, scores: ValueId, along_last: bool) -> bool {
+    let (mut open, mut seen, mut masks) = (vec![scores], HashSet::new(), 0);
+    while let Some(value) = open.pop() {
+        let Some(layer) = im.maker(value).filter(|_| seen.insert(value)) else { continue };
+        match &layer.op {
+            Op::Constant(ops::Constant(mask)) => {
+                let (values, width) = (mask.data.reals(), *mask.shape.last().unwrap_or(&1));
+                masks += usize::from(values.iter().any(|value| !value.is_finite()));
+                if values.chunks(width).any(|row| !row.iter().any(|value| value.is_finite())) {
+                    return true;
+                }
+            }
+            op if op.is_heavy() => {}
+            Op::Arithmetic(Arithmetic::Add)
+            | Op::Function(Function::Affine(..))
+            | Op::Weight(_) => open.extend(&layer.inputs),
+            _ => return true,
+        }
     }
+    masks > usize::from(along_last)
+}
+
+/// The newer exporter guards softplus against overflow, which ours does not need.
+fn is_softplus_guard(im: &Importer) -> Option<bool> {
+    let value = |index| computed(im, index);
+    let (test, guarded) = (im.maker(value(0)?)?, value(2)?);
     let unscaled = |value| match im.maker(value).map(|layer| (&layer.op, &layer.inputs[..])) {
         Some((&Op::Function(Function::Affine(scale, 0.0)), &[input])) => (input, scale),
         _ => (value, 1.0),
@@ -129,22 +171,17 @@ fn cast(im: &mut Importer, to: i32) -> Read<Known> {
 }
 
 fn cast_like(im: &mut Importer) -> Read<Known> {
-    let like = match im.input(1)? {
-        Known::Value(like) => im.dtype(like),
-        Known::Constant(like) if !like.is_real() => DType::I64,
-        _ => DType::F32,
-    };
+    let like = im.dtype_of(&im.input(1)?);
     cast(im, [kind::BOOL, kind::UINT8, kind::INT64, kind::FLOAT][like as usize])
 }
 
-/// Keeps whole numbers between the node's second and third inputs.
-pub fn clip_wholes(im: &mut Importer, mut x: ValueId) -> Read<Known> {
+/// Keeps the node's first input between its second and third.
+pub fn clip_by_choice(im: &mut Importer) -> Read<Known> {
+    let (mut x, dtype) = (im.input(0)?, im.dtype_of(&im.input(0)?));
     for (index, beyond) in [(1, Compare::Less), (2, Compare::Greater)] {
         if let Some(bound) = im.optional(index) {
-            let bound = im.value_of(bound)?;
-            let outside = im.layer(beyond, &[x, bound])?;
-            x = im.layer(Where, &[outside, bound, x])?;
+            x = im.if_else((&x, beyond, &bound), &bound, &x)?;
         }
     }
-    Ok(Known::Value(x))
+    im.converted(&x, dtype)
 }

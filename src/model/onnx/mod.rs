@@ -3,20 +3,33 @@
 //! The graph is read for given input shapes, so everything that it computes from shapes and
 //! constants is known at once, and only the rest becomes layers.
 
+mod algebra;
+mod attention;
 mod constant;
+mod conv;
 mod dense;
+mod einsum;
 mod elementwise;
+mod formulas;
 mod graph;
 mod importer;
 mod indexing;
 mod layout;
 mod logic;
+mod losses;
 mod names;
 mod norm;
+mod patterns;
+mod pool;
 mod proto;
+mod random;
+mod reduce;
+mod resize;
 mod sharing;
 #[cfg(test)]
 mod tests;
+mod warp;
+mod window;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -38,10 +51,13 @@ type Read<T> = Result<T, String>;
 pub struct Source(Arc<Stored>);
 
 struct Stored {
-    graph: Graph,
+    graph: Arc<Graph>,
     weights: Vec<(String, constant::Constant)>,
+    /// Why the model has no layers yet: the example of its dynamic sizes did not suit it.
+    misfit: Option<String>,
 }
 
+/// The model may have to be [fitted](Source::fitted) before it has layers.
 pub fn read(path: &Path, ties_all: bool) -> Result<Model> {
     let model = Graph::read(path).and_then(|graph| model_of(Graph { ties_all, ..graph }));
     model.map_err(|problem| Error::file(path, problem))
@@ -49,7 +65,7 @@ pub fn read(path: &Path, ties_all: bool) -> Result<Model> {
 
 /// A graph that takes a model's outputs and then the targets. What it stores is constant.
 pub fn read_loss(path: &Path) -> Result<loss::Graph> {
-    let model = read(path, false)?;
+    let model = read(path, false)?.fitted(None)?;
     let (batch, stored) =
         model.source.as_ref().map(|s| (s.0.graph.batch, s.weights())).unwrap_or_default();
     let network = Network::new(model.clone(), &model.input_shapes(batch))?;
@@ -82,20 +98,61 @@ pub fn read_loss(path: &Path) -> Result<loss::Graph> {
     })
 }
 
+fn example_shapes(graph: &Graph) -> Vec<Vec<usize>> {
+    graph.inputs.iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect()
+}
+
 fn model_of(graph: Graph) -> Read<Model> {
-    let shapes: Vec<_> =
-        graph.inputs.iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect();
-    let imported = Importer::run(&graph, &shapes)?;
+    let (shapes, graph) = (example_shapes(&graph), Arc::new(graph));
+    let imported = match Importer::run(&graph, &shapes) {
+        Err(problem) if graph.inputs.iter().any(|input| input.resizable) => {
+            let name = graph.path.file_stem().unwrap_or_default().to_string_lossy();
+            let model = super::builder::Builder::new(&name, graph.inputs.clone()).model;
+            let stored = Stored { graph, weights: Vec::new(), misfit: Some(problem) };
+            return Ok(Model { source: Some(Source(Arc::new(stored))), ..model });
+        }
+        imported => imported?,
+    };
     if let Some(name) = imported.tied.as_ref().filter(|_| !graph.is_from_module()) {
         tracing::warn!(
             "several layers share {name:?}; each gets a copy, which learns on its own, unless you give --tie-weights"
         );
     }
-    let source = Source(Arc::new(Stored { graph, weights: imported.weights }));
-    Ok(Model { source: Some(source), ..imported.model })
+    Ok(with_source(graph, imported))
+}
+
+fn with_source(graph: Arc<Graph>, imported: names::Imported) -> Model {
+    let source = Source(Arc::new(Stored { graph, weights: imported.weights, misfit: None }));
+    Model { source: Some(source), ..imported.model }
 }
 
 impl Source {
+    /// Whether the stream may choose the second dimension of this input too.
+    pub fn is_wholly_dynamic(&self, input: &str) -> bool {
+        self.0.graph.wholly_dynamic.contains(input)
+    }
+
+    /// The graph read anew for these inputs, unless `model` was read for them.
+    pub fn fitted(&self, model: Model, shapes: Option<&[Vec<usize>]>) -> Result<Model> {
+        let Stored { graph, misfit, .. } = &*self.0;
+        match (shapes.filter(|&shapes| shapes != example_shapes(graph)), misfit) {
+            (None, None) => Ok(model),
+            (None, Some(problem)) => {
+                let shapes = example_shapes(graph);
+                let advice =
+                    format!("its dynamic sizes were taken as {shapes:?}; --size gives others");
+                Err(Error::file(&graph.path, format!("{problem}\n{advice}")))
+            }
+            (Some(shapes), _) => {
+                super::network::check_inputs(&model, shapes)?;
+                let imported =
+                    Importer::run(graph, shapes).map_err(|e| misfit_error(&model, shapes, &e))?;
+                let default_learning_rate = model.default_learning_rate;
+                Ok(Model { default_learning_rate, ..with_source(graph.clone(), imported) })
+            }
+        }
+    }
+
     pub fn weights(&self) -> Weights {
         let tensor = |(name, constant): &(String, constant::Constant)| {
             (name.clone(), Tensor::new(constant.shape.clone(), constant.reals()))
@@ -106,12 +163,7 @@ impl Source {
 
     /// `model` as the graph has it for these inputs, with what the user has frozen.
     pub fn for_shapes(&self, model: &Model, shapes: &[Vec<usize>]) -> Result<Model> {
-        let refuse = |problem: &str| {
-            Error::Invalid(format!(
-                "the model {:?} does not take inputs of {shapes:?}: {problem}; export it for that shape",
-                model.name
-            ))
-        };
+        let refuse = |problem: &str| misfit_error(model, shapes, problem);
         let mut fitted = Importer::run(&self.0.graph, shapes).map_err(|e| refuse(&e))?.model;
         if !fitted.layers.iter().map(|l| &l.name).eq(model.layers.iter().map(|l| &l.name)) {
             return Err(refuse("it would need other layers"));
@@ -123,6 +175,13 @@ impl Source {
         }
         Ok(Model { source: Some(self.clone()), frozen: model.frozen.clone(), ..fitted })
     }
+}
+
+fn misfit_error(model: &Model, shapes: &[Vec<usize>], problem: &str) -> Error {
+    Error::Invalid(format!(
+        "the model {:?} does not take inputs of {shapes:?}: {problem}; export it for that shape",
+        model.name
+    ))
 }
 
 impl PartialEq for Source {

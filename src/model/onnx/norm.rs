@@ -2,11 +2,14 @@
 //! product and a sum, which are put together again here.
 
 use super::Read;
+use super::algebra::real;
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
+use super::window::Slide;
 use crate::model::ValueId;
+use crate::ops::Function::{Affine, Power};
 use crate::ops::shape::axis;
-use crate::ops::{Arithmetic, BatchNorm, Extent, Norm, Op, Reshape};
+use crate::ops::{Arithmetic, BatchNorm, Compare, Extent, Norm, Op, Resample, Reshape};
 
 pub fn reader(operator: &str) -> Option<Reader> {
     Some(match operator {
@@ -15,12 +18,97 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "GroupNormalization" => {
             |im| norm(im, Extent::Groups((im.number("num_groups", 1.0) as usize).max(1)))
         }
-        "LayerNormalization" => |im| {
-            let shape = im.shape_of(&im.input(0)?)?;
-            norm(im, Extent::Last(shape.len() - axis(im.number("axis", -1.0) as isize, &shape)?))
+        "LayerNormalization" => layer_norm,
+        "RMSNormalization" => |im| {
+            let (x, axes) = (im.input(0)?, last_axes(im)?);
+            let inverse = inverse_root_mean_square(im, &x, &axes, im.number("epsilon", 1e-5))?;
+            let y = im.mul(&x, &inverse)?;
+            im.mul(&y, &im.input(1)?)
         },
+        "MeanVarianceNormalization" => standardised,
+        "LpNormalization" => |im| {
+            let (x, shape) = im.first()?;
+            let axis = im.axis(-1.0, &shape)?;
+            let length = super::pool::length(im, |im, powers| im.summed(powers, &[axis], true))?;
+            let length = im.if_else((&length, Compare::Equal, &real(0.0)), &real(1.0), &length)?;
+            im.div(&x, &length)
+        },
+        "LRN" => local_response,
         _ => return None,
     })
+}
+
+/// From the node's axis on.
+fn last_axes(im: &Importer) -> Read<Vec<usize>> {
+    let shape = im.first()?.1;
+    Ok((im.axis(-1.0, &shape)?..shape.len()).collect())
+}
+
+fn inverse_root_mean_square(
+    im: &mut Importer,
+    x: &Known,
+    axes: &[usize],
+    epsilon: f64,
+) -> Read<Known> {
+    let squares = im.through(x, &[Power(2.0)])?;
+    let mean = im.averaged(&squares, axes)?;
+    im.through(&mean, &[Affine(1.0, epsilon as f32), Power(-0.5)])
+}
+
+fn layer_norm(im: &mut Importer) -> Read<Known> {
+    let ((x, shape), axes) = (im.first()?, last_axes(im)?);
+    let is_stored = |index| match im.optional(index) {
+        Some(Known::Constant(c)) => {
+            c.shape == shape[axes[0]..]
+                || (c.origin.is_none() && c.uniform() == Some((2 - index) as f64))
+        }
+        other => other.is_none(),
+    };
+    let wants_statistics =
+        im.node.outputs.iter().skip(1).any(|name| im.graph.uses.contains_key(name));
+    if axes[0] > 0 && is_stored(1) && is_stored(2) && !wants_statistics {
+        return norm(im, Extent::Last(axes.len()));
+    }
+    let mean = im.averaged(&x, &axes)?;
+    let centred = im.sub(&x, &mean)?;
+    let inverse = inverse_root_mean_square(im, &centred, &axes, im.number("epsilon", 1e-5))?;
+    let y = im.mul(&centred, &inverse)?;
+    let y = im.mul(&y, &im.input(1)?)?;
+    let y = im.optional(2).map_or(Ok(y.clone()), |shift| im.add(&y, &shift))?;
+    Ok(Known::List(vec![y, mean, inverse]))
+}
+
+fn standardised(im: &mut Importer) -> Read<Known> {
+    let ((x, shape), dims) = (im.first()?, im.wholes("axes", 1)?.unwrap_or(vec![0, 2, 3]));
+    let axes: Vec<usize> =
+        dims.iter().map(|&dim| axis(dim as isize, &shape)).collect::<Read<_>>()?;
+    let mean = im.averaged(&x, &axes)?;
+    let centred = im.sub(&x, &mean)?;
+    let squares = im.through(&centred, &[Power(2.0)])?;
+    let (variance, epsilon) = (im.averaged(&squares, &axes)?, im.number("epsilon", 1e-9) as f32);
+    let deviation = im.through(&variance, &[crate::ops::Function::Root, Affine(1.0, epsilon)])?;
+    im.div(&centred, &deviation)
+}
+
+fn local_response(im: &mut Importer) -> Read<Known> {
+    let ((x, shape), kernel) = (im.first()?, (im.number("size", 1.0) as usize).clamp(1, 1 << 24));
+    let (input, share) = (shape[axis(1, &shape)?], im.number("alpha", 1e-4) as f32 / kernel as f32);
+    let slide = Slide {
+        input,
+        kernel,
+        stride: 1,
+        dilation: 1,
+        before: (kernel - 1) / 2,
+        after: kernel / 2,
+    };
+    let map = slide
+        .map([input; 2], |channel, tap| Some((channel, slide.source(channel, tap)?, share)))?;
+    let squares = im.through(&x, &[Power(2.0)])?;
+    let sums = im.on_all(Resample::along(vec![(1, map)]), &[&squares])?;
+    let [bias, beta] =
+        [("bias", 1.0), ("beta", 0.75)].map(|(name, usual)| im.number(name, usual) as f32);
+    let damping = im.through(&sums, &[Affine(1.0, bias), Power(-beta)])?;
+    im.mul(&x, &damping)
 }
 
 fn batch_norm(im: &mut Importer) -> Read<Known> {

@@ -98,7 +98,7 @@ fn example() -> proto::Model {
 fn open(bytes: &[u8]) -> Result<Network> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("m.onnx"), bytes).unwrap();
-    let model = read(&folder.path().join("m.onnx"), false)?;
+    let model = read(&folder.path().join("m.onnx"), false)?.fitted(None)?;
     let (shapes, weights) = (model.input_shapes(1), model.stored_weights().unwrap());
     let network = Network::new(model, &shapes)?;
     weights.check(&network)?;
@@ -173,7 +173,11 @@ proptest! {
     fn miswired_nodes_give_a_network_or_a_message(at: Index, slot: Index, other: Index, name: Index, change in 0..3) {
         const OPERATORS: &str = "Add Clip Concat ConstantOfShape Conv ConvTranspose Dropout Expand Flatten Gather Gemm \
             GlobalMaxPool GroupNormalization InstanceNormalization MatMul MaxPool Pad Pow PRelu Range ReduceMax \
-            Reshape Resize SequenceAt Slice Split SplitToSequence Squeeze Transpose Unsqueeze Where";
+            Reshape Resize SequenceAt Slice Split SplitToSequence Squeeze Transpose Unsqueeze Where \
+            AffineGrid ArgMax Attention Bernoulli CumSum DepthToSpace Einsum EyeLike GatherElements GatherND GlobalLpPool \
+            GridSample Hardmax LpNormalization LpPool LRN Max Mean MeanVarianceNormalization Mod NegativeLogLikelihoodLoss \
+            NonZero OneHot RandomNormalLike ReduceLogSumExp ReduceProd RMSNormalization RotaryEmbedding ScatterElements \
+            ScatterND SoftmaxCrossEntropyLoss SpaceToDepth Tile TopK Trilu";
         let mut model = example();
         let nodes = &mut model.graph.as_mut().unwrap().nodes;
         let input = name.get(&other.get(nodes).inputs).clone();

@@ -103,7 +103,7 @@ fn erf(x: f64) -> f64 {
 #[test]
 fn functions_match_their_formulas_and_finite_differences() {
     type Plain = fn(f64) -> f64;
-    let cases: [(Function, Plain); 14] = [
+    let cases: [(Function, Plain); 23] = [
         (Function::Silu, |x| x / (1.0 + (-x).exp())),
         (Function::Gelu, |x| x * (1.0 + erf(x / 2f64.sqrt())) / 2.0),
         (Function::GeluTanh, |x| {
@@ -118,12 +118,21 @@ fn functions_match_their_formulas_and_finite_differences() {
         (Function::Abs, f64::abs),
         (Function::Power(2.0), |x| x * x),
         (Function::Affine(-2.0, 3.0), |x| 3.0 - 2.0 * x),
+        (Function::Sin, f64::sin),
+        (Function::Cos, f64::cos),
+        (Function::Atan, f64::atan),
+        (Function::Floor, f64::floor),
+        (Function::Round, f64::round_ties_even),
+        (Function::Sign, f64::signum),
+        (Function::Expm1, f64::exp_m1),
+        (Function::Log1p, f64::ln_1p),
+        (Function::Root, f64::sqrt),
         (Function::Log, f64::ln),
         (Function::Power(-0.5), |x| 1.0 / x.sqrt()),
     ];
     for (index, (function, plain)) in cases.into_iter().enumerate() {
         let mut rig = Rig::new(1);
-        let xs = rig.noise(301, if index < 12 { -5.0 } else { 0.1 }, 5.0);
+        let xs = rig.noise(301, if index < 19 { -5.0 } else { 0.1 }, 5.0);
         let (x, dy, y, dx) = (rig.buffer(xs), rig.random(301), rig.blank(301), rig.blank(301));
         let (xs, dys) = (wide(rig.get(x)), wide(rig.get(dy)));
         let slopes =

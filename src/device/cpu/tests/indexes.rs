@@ -1,5 +1,5 @@
 use super::*;
-use crate::program::{Lookup, Source};
+use crate::program::{Lookup, Merge, Source};
 use crate::tensor::DType;
 
 fn words(values: &[i64]) -> Vec<f32> {
@@ -12,6 +12,8 @@ fn gathers_and_scatters_match_plain_loops() {
         let mut rig = Rig::new(seed);
         let [outer, size, count, inner] = [[1, 2, 70], [1, 3, 9], [1, 5, 40], [1, 3, 37]]
             .map(|sizes| sizes[rig.rng.random_range(0..3)]);
+        let merges = [Merge::Add, Merge::Replace, Merge::Largest, Merge::Smallest];
+        let merge = merges[seed as usize / 4 % 4];
         let (by_value, width) = (seed & 1 == 0, 1 + usize::from(seed & 2 == 0));
         let lookup = Lookup { outer, size, count, inner, width, by_value };
         let (chosen, reach) = (outer * count * inner, size as i64 + 1);
@@ -31,12 +33,19 @@ fn gathers_and_scatters_match_plain_loops() {
                     + i % inner;
                 picked[i * width..][..width]
                     .copy_from_slice(&rig.get(table)[place * width..][..width]);
-                sums[place] += rig.get(terms)[i];
+                let (old, term) = (sums[place], rig.get(terms)[i]);
+                sums[place] = [old + term, term, old.max(term), old.min(term)][merge as usize];
             }
         }
         let calls = [
             Call::Gather { lookup, indexes, x: Source::Buffer(table), y },
-            Call::ScatterAdd { lookup: Lookup { width: 1, ..lookup }, indexes, x: terms, y: total },
+            Call::Scatter {
+                merge,
+                lookup: Lookup { width: 1, ..lookup },
+                indexes,
+                x: terms,
+                y: total,
+            },
         ];
         for after in rig.run(&calls) {
             assert_eq!([after.get(y), after.get(total)], [&picked[..], &sums], "{lookup:?}");

@@ -111,7 +111,9 @@ impl Calls<'_> {
 
             FusedLoss::Bce => launch!(self, c"bce_loss", blocks, scored)?,
             FusedLoss::CrossEntropy { .. } => {
-                launch!(self, c"cross_entropy_loss", blocks, scored, n(lanes))?
+                // The value's place is free until the total is made.
+                launch!(self, c"void_boost", [1, 1], scored, value)?;
+                launch!(self, c"cross_entropy_loss", blocks, scored, n(lanes), value)?
             }
             FusedLoss::Flow { smoothness } => {
                 let colours = n(target.len / dims.pixels() / 2);

@@ -102,11 +102,11 @@ impl Calls<'_> {
                 let lookup = arguments::Lookup::new(lookup, self.buffer(indexes).address);
                 launch!(self, c"gather", blocks, lookup, x, y)
             }
-            Call::ScatterAdd { lookup, indexes, x, y } => {
+            Call::Scatter { merge, lookup, indexes, x, y } => {
                 let (blocks, x, y) =
                     (grid(lookup.outer * lookup.inner), self.buffer(x), self.buffer(y));
                 let lookup = arguments::Lookup::new(lookup, self.buffer(indexes).address);
-                launch!(self, c"scatter_add", blocks, lookup, x, y)
+                launch!(self, c"scatter", blocks, merge as u32, lookup, x, y)
             }
             Call::CheckIndexes { indexes, range: Range { start, end }, fault, trailer } => {
                 let (indexes, trailer) = (self.buffer(indexes), self.buffer(trailer));
@@ -161,6 +161,11 @@ impl Calls<'_> {
                     y
                 )?;
                 state.map_or(Ok(()), |state| launch!(self, c"next_mask", [1, 1], state))
+            }
+            Call::Noise { normal, state, y, .. } => {
+                let (state, y) = (self.values(state), self.buffer(y));
+                launch!(self, c"draw_noise", grid(y.len), n(y.len), u32::from(normal), state, y)?;
+                launch!(self, c"next_mask", [1, 1], state)
             }
             Call::Custom { ref function, ref operands, dy, ref results } => {
                 let read = |id| self.gpu.stream.read(self.buffer(id));

@@ -23,6 +23,12 @@ struct Axes {
     }
 };
 
+__device__ inline float quotient(float x, float y) { return x / y; }
+
+__device__ inline long long quotient(long long x, long long y) {
+    return y == 0 ? 0 : y == -1 ? (long long)(0ull - (unsigned long long)x) : x / y;
+}
+
 struct Terms {
     const float *a, *b;
     Axes kept, summed;
@@ -36,7 +42,7 @@ struct Terms {
             case ADD: return T(U(x) + U(y));
             case SUBTRACT: return T(U(x) - U(y));
             case MULTIPLY: return T(U(x) * U(y));
-            case DIVIDE: return x / y;
+            case DIVIDE: return quotient(x, y);
             case EQUAL: return T(x == y);
             case NOT_EQUAL: return T(x != y);
             case LESS: return T(x < y);

@@ -1,6 +1,7 @@
-// Functions of one value, the epilogue, and dropout's masks.
+// Functions of one value, the epilogue, and random numbers.
 
-enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH, CLIP, SILU, GELU, GELU_TANH, HARD_SWISH, HARD_SIGMOID, ELU, SOFTPLUS, ERF, EXP, LOG, ABS, POWER, AFFINE };
+enum { IDENTITY, RELU, LEAKY_RELU, SIGMOID, TANH, CLIP, SILU, GELU, GELU_TANH, HARD_SWISH, HARD_SIGMOID, ELU, SOFTPLUS, ERF, EXP, LOG, ABS, POWER, AFFINE,
+       SIN, COS, ATAN, FLOOR, ROUND, SIGN, LOG1P, EXPM1, ROOT };
 
 struct Point {
     float value, slope;
@@ -59,6 +60,15 @@ struct Function {
             case LOG: return {logf(x), 1.0f / x};
             case ABS: return {fabsf(x), float(x > 0.0f) - float(x < 0.0f)};
             case POWER: return {powf(x, first), first * powf(x, first - 1.0f)};
+            case SIN: return {sinf(x), cosf(x)};
+            case COS: return {cosf(x), -sinf(x)};
+            case ATAN: return {atanf(x), 1.0f / (1.0f + x * x)};
+            case FLOOR: return {floorf(x), 0.0f};
+            case ROUND: return {rintf(x), 0.0f};
+            case SIGN: return {x > 0.0f ? 1.0f : x < 0.0f ? -1.0f : x, 0.0f};
+            case LOG1P: return {log1pf(x), 1.0f / (1.0f + x)};
+            case EXPM1: return {expm1f(x), expf(x)};
+            case ROOT: return {sqrtf(x), x == 0.0f ? 0.0f : 0.5f / sqrtf(x)};
             default: return {first * x + second, first};
         }
     }
@@ -124,6 +134,15 @@ __device__ inline unsigned mix(unsigned bits) {
 extern "C" __global__ void draw_mask(unsigned count, float rate, const float* state, float* y) {
     unsigned key = state ? mix(mix(unsigned(state[0])) + unsigned(state[1])) : 0, dropped = unsigned(rate * MASK_RANGE);
     FOR_EACH(i, count) y[i] = !state ? 1.0f : mix(mix(i) ^ key) >> 8 < dropped ? 0.0f : 1.0f / (1.0f - rate);
+}
+
+extern "C" __global__ void draw_noise(unsigned count, unsigned normal, const float* state, float* y) {
+    unsigned key = mix(mix(unsigned(state[0])) + unsigned(state[1]));
+    FOR_EACH(i, count) {
+        unsigned bits = mix(mix(i) ^ key);
+        float first = float(bits >> 8) / MASK_RANGE, second = float(mix(~bits) >> 8) / MASK_RANGE;
+        y[i] = normal ? sqrtf(-2.0f * logf(1.0f - first)) * cosf(6.283185307f * second) : first;
+    }
 }
 
 extern "C" __global__ void next_mask(float* state) {

@@ -34,13 +34,23 @@ extern "C" __global__ void gather(Lookup l, const unsigned* x, unsigned* y) {
     }
 }
 
+enum { MERGE_ADD, MERGE_REPLACE, MERGE_LARGEST, MERGE_SMALLEST };
+
 // A thread has one column of the table, so its sums keep their order and need no atomics.
-extern "C" __global__ void scatter_add(Lookup l, const float* x, float* y) {
+extern "C" __global__ void scatter(unsigned merge, Lookup l, const float* x, float* y) {
     FOR_EACH(column, l.outer * l.inner) {
         for (unsigned row = 0; row < l.count; row++) {
             unsigned i = (column / l.inner * l.count + row) * l.inner + column % l.inner;
             long long place = l.place(i);
-            if (place >= 0) y[place] += x[i];
+            if (place < 0) continue;
+            if (merge == MERGE_ADD) {
+                y[place] += x[i];
+            } else if (merge == MERGE_REPLACE) {
+                for (unsigned word = 0; word < l.width; word++)
+                    reinterpret_cast<unsigned*>(y)[place * l.width + word] = reinterpret_cast<const unsigned*>(x)[i * l.width + word];
+            } else if (x[i] != x[i] || (merge == MERGE_LARGEST ? x[i] > y[place] : x[i] < y[place])) {
+                y[place] = x[i];
+            }
         }
     }
 }

@@ -11,6 +11,7 @@ struct Scored {
 
     __device__ unsigned area() const { return height * width; }
     __device__ unsigned row_len() const { return channels * area(); }
+    __device__ bool numbered() const { return classes && !(target && classes[0] == LEAST_WHOLE); }
     __device__ void leave(float share) const {
         Sum total = fold(Sum{share}, 1);
         if (threadIdx.x == 0) parts[blockIdx.x] = total;
@@ -54,15 +55,32 @@ extern "C" __global__ void bce_loss(Scored s) {
     });
 }
 
+// One block. The factor that leaves void pixels out of the mean: exactly 1 if there are none.
+extern "C" __global__ void void_boost(Scored s, float* boost) {
+    float labelled = 0.0f, lost = 0.0f;
+    for (unsigned row = 0; s.numbered() && row < s.batch; row++) {
+        unsigned own = 0, voids = 0;
+        FOR_EACH(pixel, s.area()) {
+            long long number = s.classes[row * s.area() + pixel];
+            (number >= 0 && number < s.channels ? own : voids)++;
+        }
+        labelled += s.row_weights[row] * float(own);
+        lost += s.row_weights[row] * float(voids);
+    }
+    labelled = fold(Sum{labelled}, 1).value;
+    lost = fold(Sum{lost}, 1).value;
+    if (threadIdx.x == 0) *boost = lost == 0.0f ? 1.0f : labelled == 0.0f ? 0.0f : 1.0f + lost / labelled;
+}
+
 // A block takes `lanes` pixels at a time, and its other threads share out their classes.
-extern "C" __global__ void cross_entropy_loss(Scored s, unsigned lanes) {
+extern "C" __global__ void cross_entropy_loss(Scored s, unsigned lanes, const float* boost) {
     unsigned area = s.area(), pixels = s.batch * area, first = threadIdx.x / lanes, depth = THREADS / lanes;
     float share = 0.0f;
     for (unsigned tile = blockIdx.x * lanes; tile < pixels; tile += gridDim.x * lanes) {
         unsigned pixel = tile + threadIdx.x % lanes, start = pixel / area * s.row_len() + pixel % area;
-        float weight = pixel < pixels ? s.row_weights[pixel / area] / float(area) : 0.0f;
+        float weight = pixel < pixels ? s.row_weights[pixel / area] / float(area) * *boost : 0.0f;
         unsigned classes = weight == 0.0f ? 0 : s.channels;
-        bool numbered = s.classes && !(s.target && s.classes[0] == LEAST_WHOLE);
+        bool numbered = s.numbered();
         auto target = [&](unsigned c) { return numbered ? float(s.classes[pixel] == c) : s.target[start + c * area]; };
         Largest largest = Largest::none();
         for (unsigned c = first; c < classes; c += depth) largest = largest.merge({s.output[start + c * area]});
