@@ -88,6 +88,7 @@ def caches(m, x):
 KEPT = {
     "reversal": lambda: with_layer(lambda m, x: m.layer(Reversed.apply(x, 0.7))),
     "surrogate": lambda: with_layer(lambda m, x: m.layer(spike(x))),
+    "a view in place": lambda: with_layer(changes_a_view),
     "unfold": lambda: with_layer(lambda m, x: m.layer(x.unfold(-1, 2, 2).flatten(1))),
     "harmless reads": lambda: with_layer(asserts, gain=torch.tensor(2.0), calls=0),
     "a cache": lambda: with_layer(caches, mask=None),

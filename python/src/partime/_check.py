@@ -6,9 +6,9 @@ The graph runs in a coordinator of its own, on one CPU worker, so the user's pip
 import contextlib
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import product
 from typing import Any
 
 import onnx
@@ -21,8 +21,8 @@ from ._client import Client
 from ._draws import StillDraws, hold_still
 from ._export import Export, export
 from ._programs import Coordinator
-from ._rehearsal import Rehearsal, without_zeros
-from ._twin import twin
+from ._rehearsal import without_zeros
+from ._twin import twin, undisturbed
 from ._values import Tensors, join, mapped, split, tensors_in, varied
 
 # Shares of a tensor's largest value.
@@ -49,13 +49,22 @@ class _Outcome:
     """What has been added to each tensor that moves."""
 
 
-def check(model: nn.Module, exported: Export, paused: bool = False) -> None:
-    """Raises `Differs`. With `paused`, the graph without learning is held to the module's eval()."""
-    trial = _Trial(model, exported, paused)
+@undisturbed()
+def check_pause(model: nn.Module, exported: Export) -> None:
+    """A pause only switches batch norms and dropouts, and a module's eval() may do more."""
+    if _Trial(model, exported, paused=True).first_difference():
+        raise Differs(
+            f"{type(model).__name__} does more in eval() than switch its batch norms and dropouts; "
+            "load state_dict() into it, call its eval(), and make a second Pipeline"
+        )
+
+
+def check(model: nn.Module, exported: Export) -> None:
+    trial = _Trial(model, exported)
     name = type(model).__name__
     match trial.first_difference():
         case int(index), share:
-            culprit = None if paused else _first_submodule(model, exported)
+            culprit = _first_submodule(model, exported)
             raise Differs(
                 f"{culprit or f'output {index} of {name}'} differs from PyTorch's, by {share:.2g} "
                 f"of its largest value; write what it computes with other operations, {_SWITCH}"
@@ -88,12 +97,15 @@ def serve_apart(**flags: object) -> Iterator[Client]:
         coordinator.stop()
 
 
-def excess(found: Tensor, wanted: Tensor, allowed: float) -> float | None:
-    """The largest difference as a share of the largest value, if it is over `allowed`."""
-    if found.shape != wanted.shape:
+def _excess(found: Tensor, wanted: list[Tensor], share: float, least: float) -> float | None:
+    """How far it is from the first that is `wanted`, if that is too far, by its largest value."""
+    first, *others = (it.double() for it in wanted)
+    if found.shape != first.shape:
         return float("inf")
-    difference = _peak(torch.where(found == wanted, 0, found.double() - wanted.double()))
-    return None if difference <= allowed else difference / (_peak(wanted) or difference)
+    noise = max((_peak(it - first) for it in others), default=0)
+    difference = _peak(found - first)
+    is_close = difference <= max(share * _peak(first), 8 * noise, least)
+    return None if is_close else difference / (_peak(first) or difference)
 
 
 def _peak(values: Tensor) -> float:
@@ -142,30 +154,18 @@ class _Trial:
 
     def _compare(self, found: _Outcome, others: list[_Outcome]) -> tuple[int | str, float] | None:
         """What `others` differ by is rounding."""
-
-        def differs(pick: Callable[[_Outcome], Tensor], share: float, least: float) -> float | None:
-            wanted = pick(self._wanted)
-            noise = max((_peak(pick(it).double() - wanted.double()) for it in others), default=0)
-            finite = wanted.nan_to_num(0, 0, 0) if wanted.is_floating_point() else wanted
-            return excess(pick(found), wanted, max(share * _peak(finite), 8 * noise, least))
-
-        if len(found.outputs[0]) != len(self._wanted.outputs[0]):
+        wanted = self._wanted
+        if len(found.outputs[0]) != len(wanted.outputs[0]):
             return 0, float("inf")
-        for index in range(len(found.outputs[0])):
-
-            def outputs(outcome: _Outcome, index: int = index) -> Tensor:
-                return torch.stack([each[index] for each in outcome.outputs])
-
-            if (share := differs(outputs, _OUTPUT_TOLERANCE, 1e-7)) is not None:
+        for index, sample in product(range(len(found.outputs[0])), range(len(found.outputs))):
+            ours, *theirs = (it.outputs[sample][index] for it in [found, wanted, *others])
+            if (share := _excess(ours, theirs, _OUTPUT_TOLERANCE, 1e-7)) is not None:
                 return index, share
         # A wrong gradient spoils all that come before it.
-        for key in reversed(self._wanted.state):
-
-            def change(outcome: _Outcome, key: str = key) -> Tensor:
-                return outcome.state[key]
-
+        for key in reversed(wanted.state):
+            ours, *theirs = (it.state[key] for it in [found, wanted, *others])
             least = 1e-6 * (_peak(self._start[key]) + _LARGEST_STEP / 100)
-            if (share := differs(change, _UPDATE_TOLERANCE, least)) is not None:
+            if (share := _excess(ours, theirs, _UPDATE_TOLERANCE, least)) is not None:
                 return key, share
         return None
 
@@ -212,7 +212,7 @@ class _Trial:
         exported = self._exported
         file = exported.file.with_name("check.onnx")
         proto = onnx.load(exported.file)
-        hold_still(proto.graph)
+        hold_still(proto.graph, self._paused)
         for weight in proto.graph.initializer:
             if weight.name in self._start and weight.data_type == onnx.TensorProto.FLOAT:
                 values = self._start[weight.name].numpy()
@@ -272,8 +272,8 @@ def _first_submodule(model: nn.Module, exported: Export) -> str | None:
     with contextlib.suppress(Exception):
         tapped, folder = _Tapped(twin(model)), exported.file.parent / "tapped"
         result = tapped(*mapped(exported.rehearsal.arguments, Tensor.clone))
-        rehearsal: Rehearsal = replace(exported.rehearsal, result=result)
-        Path(folder).mkdir(exist_ok=True)
+        rehearsal = replace(exported.rehearsal, result=result)
+        folder.mkdir(exist_ok=True)
         parts = export(exported.tracer, tapped, rehearsal, folder, learns=False)
         match _Trial(tapped, parts).first_difference():
             case int(index), _:

@@ -67,6 +67,10 @@ class Client:
         """Goes back to the last sound weights, and returns how many samples' learning is undone."""
         return int(self._connection.ask("Rollback").samples_undone)
 
+    def checkpoint(self) -> int:
+        """Writes one into the coordinator's `checkpoint_dir`, and returns its number."""
+        return int(self._connection.ask("Checkpoint").number)
+
     def set_learning(
         self, *, rate: float | None = None, paused: bool | None = None, **options: float
     ) -> None:

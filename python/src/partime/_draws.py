@@ -43,9 +43,13 @@ class StillDraws(TorchDispatchMode):
         return result.copy_(torch.as_tensor(value))
 
 
-def hold_still(graph: onnx.GraphProto) -> None:
-    """Changes the graph as `StillDraws` changes PyTorch."""
-    nodes = [new for node in graph.node for new in _still(node)]
+def hold_still(graph: onnx.GraphProto, paused: bool) -> None:
+    """Changes the graph as `StillDraws` changes PyTorch. In a pause, no dropout draws."""
+    nodes = [
+        new
+        for node in graph.node
+        for new in ([node] if paused and node.op_type == "Dropout" else _still(node))
+    ]
     del graph.node[:]
     graph.node.extend(nodes)
 

@@ -44,6 +44,8 @@ class Export:
     """The parameters that a gradient of the outputs reaches, if the module is to learn."""
     moving: set[str]
     """Those, and the running statistics."""
+    built_in: set[str]
+    """The tensors of the state dict that may have gone into constants of the graph."""
     trains: bool
     """Whether a batch norm or a dropout is in training mode."""
 
@@ -102,6 +104,7 @@ def export(
         updates=Counter(norm.input[3] for norm in norms),
         learned=learned,
         moving=moving & held.keys() & names.keys(),
+        built_in=_built_in(graph, rehearsal, set(names.values()) - moving, set(held)),
         trains=any(map(_trains, graph.node)),
     )
 
@@ -167,6 +170,19 @@ def _declare(graph: onnx.GraphProto, names: dict[str, str], learned: set[str]) -
     for key, listed in [("learned", learned), ("tied", moving)]:
         graph.metadata_props.add(key=f"partime.{key}", value="\n".join(sorted(listed)))
     return moving
+
+
+def _built_in(
+    graph: onnx.GraphProto, rehearsal: Rehearsal, still: set[str], held: set[str]
+) -> set[str]:
+    read = {name for node in graph.node for name in node.input}
+    # The importer works these out ahead, even from a tensor that a layer holds too.
+    folding = ("Cast", "Equal", "Greater", "Less", "Where")
+    folded = {
+        name for node in graph.node if node.op_type.startswith(folding) for name in node.input
+    }
+    unseen = still - read if rehearsal.answers else set()
+    return unseen | (still & ((read - held) | folded))
 
 
 def _trains(node: onnx.NodeProto) -> bool:

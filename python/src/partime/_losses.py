@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ._api import Array
-from ._values import Tensors, TensorType, accepts, split
+from ._export import Export
+from ._values import Tensors, TensorType, accepts, shaped_like, split
 
 LossFunction = Callable[..., Tensor]
 Shape = tuple[int, ...]
@@ -68,15 +69,24 @@ class BuiltInLoss:
         ignored = (values == _IGNORED_CLASS).reshape(len(values), -1).all(1).nonzero()[0]
         values = values.copy()
         values[ignored] = 0
-        if (values == _IGNORED_CLASS).any():
-            raise ValueError("to ignore single pixels, wrap the loss in a lambda")
-        if not 0 <= values.min() <= values.max() < self._output[1]:
+        counted = values[values != _IGNORED_CLASS]
+        if not 0 <= counted.min() <= counted.max() < self._output[1]:
             raise ValueError(f"the target must hold classes from 0 to {self._output[1] - 1}")
         return values, ignored.tolist()
 
 
+def _spread(function: LossFunction, outputs: Tensors, targets: tuple[Any, ...]) -> Tensor:
+    return function(*outputs, *targets)
+
+
+def _as_returned(
+    result: Any, function: LossFunction, outputs: Tensors, targets: tuple[Any, ...]
+) -> Tensor:
+    return function(shaped_like(result, outputs), *targets)
+
+
 class OwnLoss:
-    """Calls `function(*outputs, *targets)`. Several outputs come joined, as `export` does it."""
+    """Calls the function here. Several outputs come joined, as `export` does it."""
 
     name = "client"
 
@@ -84,15 +94,22 @@ class OwnLoss:
         self,
         function: LossFunction,
         model: nn.Module,
-        outputs: list[TensorType],
+        exported: Export,
         device: torch.device,
-        supervised: bool,
+        target: Any,
     ) -> None:
-        if not supervised and not accepts(function, len(outputs)):
-            raise ValueError("the loss takes more than the outputs, so it needs a sample_target")
-        self._function, self._outputs, self._device = function, outputs, device
-        self._supervised = supervised
+        self.function, self.outputs, self._device = function, exported.outputs, device
+        self._supervised, self._result = target is not None, exported.rehearsal.result
         self._unchecked = [weight for weight in model.parameters() if weight.requires_grad]
+        targets = len(self.arguments(target)[0] or ())
+        ways: list[tuple[Callable[..., Tensor], int]] = [(_spread, len(self.outputs))]
+        if not isinstance(self._result, Tensor):
+            ways.append((partial(_as_returned, self._result), 1))
+        self.ways = [way for way, count in ways if accepts(function, count + targets)]
+        """How it may take the outputs. The first call that works settles it."""
+        if not (self.ways or self._supervised):
+            raise ValueError("the loss takes more than the outputs, so it needs a sample_target")
+        self.ways = self.ways or [_spread]
 
     def arguments(self, target: Any) -> tuple[tuple[Any, ...] | None, list[int]]:
         if not self._supervised:
@@ -101,20 +118,37 @@ class OwnLoss:
             return None, []
         # They are used later, when the caller may have written over them.
         targets = target if isinstance(target, tuple | list) else [target]
-        return tuple(t.detach().clone() if isinstance(t, Tensor) else t for t in targets), []
+        with torch.inference_mode(False):
+            return tuple(map(_copied, targets)), []
+
+    def present(self, outputs: Tensors) -> Any:
+        """As the module returns them, if the loss takes them so."""
+        return None if self.ways[0] is _spread else shaped_like(self._result, outputs)
 
     def score(self, outputs: Tensors, targets: tuple[Any, ...]) -> Tensor:
         device = next((t.device for t in targets if isinstance(t, Tensor)), self._device)
-        loss = self._function(*(output.to(device, copy=True) for output in outputs), *targets)
-        if not (isinstance(loss, Tensor) and loss.numel() == 1):
-            raise TypeError("the loss function must return a tensor of one value, such as a mean")
-        return loss
+        failures = []
+        for way in self.ways:
+            try:
+                loss = way(
+                    self.function, tuple(it.to(device, copy=True) for it in outputs), targets
+                )
+            except Exception as failure:
+                failures.append(failure)
+                continue
+            if not (isinstance(loss, Tensor) and loss.numel() == 1):
+                raise TypeError(
+                    "the loss function must return a tensor of one value, such as a mean"
+                )
+            self.ways = [way]
+            return loss
+        raise failures[0] from (failures[1] if failures[1:] else failures[0].__cause__)
 
     def __call__(self, output: Array, targets: Any) -> tuple[float, Array] | None:
         if targets is None:
             return None
         joined = torch.from_numpy(output).requires_grad_()
-        loss = self.score(split(joined, self._outputs), targets)
+        loss = self.score(split(joined, self.outputs), targets)
         if not loss.requires_grad:
             raise ValueError("the loss has no gradient; compute it from the outputs with torch")
         weights, self._unchecked = self._unchecked, []
@@ -130,6 +164,12 @@ class OwnLoss:
                 "the loss's gradient holds NaN or infinity; check the loss, or lower lr"
             )
         return loss.item(), gradient.numpy()
+
+
+def _copied(target: Any) -> Any:
+    if type(target) is dict:
+        return {key: _copied(value) for key, value in target.items()}
+    return target.detach().clone() if isinstance(target, Tensor) else target
 
 
 def to_array(values: Any, wanted: TensorType, what: str) -> NDArray[Any]:

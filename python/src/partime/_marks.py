@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ._lineage import replaying
+from ._rewrites import REWRITTEN
 from ._values import Tensors, tensors_in
 
 DOMAIN = "partime"
@@ -150,6 +151,7 @@ def _index_add(
 
 
 _REPLACED: dict[Any, Callable[..., Tensor]] = {
+    **REWRITTEN,
     F.embedding: _embedding,
     torch.index_add: _index_add,
     Tensor.index_add: _index_add,

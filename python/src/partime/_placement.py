@@ -25,8 +25,8 @@ def device_names(devices: Iterable[Device]) -> list[str]:
     return names
 
 
-def layer_counts(balance: Iterable[int], exported: Export) -> list[int]:
-    """The layers of each stage. A balance counts an nn.Sequential's children, or else layers."""
+def whole_balance(balance: Iterable[int], exported: Export) -> list[int]:
+    """Without its -1. A balance counts an nn.Sequential's children, or else layers."""
     counts = [operator.index(count) for count in balance]
     sizes = exported.children or [1] * len(exported.layers)
     rest = len(sizes) - sum(count for count in counts if count != -1)
@@ -37,10 +37,16 @@ def layer_counts(balance: Iterable[int], exported: Export) -> list[int]:
             f"the balance {counts} must share the module's {len(sizes)} {units} among the stages, "
             "with none empty; one -1 stands for the rest"
         )
+    return whole
+
+
+def layer_counts(balance: Iterable[int], exported: Export) -> list[int]:
+    """The layers of each stage."""
+    whole, sizes = whole_balance(balance, exported), exported.children or [1] * len(exported.layers)
     layers = [sum(sizes[start:end]) for start, end in pairwise(accumulate(whole, initial=0))]
     if 0 in layers:
         raise ValueError(
-            f"the balance {counts} gives stage {layers.index(0)} only children that compute "
+            f"the balance {whole} gives stage {layers.index(0)} only children that compute "
             "nothing; join it to a neighbour"
         )
     layers[-1] += exported.joining_layers

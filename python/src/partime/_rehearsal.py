@@ -49,7 +49,7 @@ def rehearse(model: nn.Module, inputs: Tensors, learns: bool, strict: bool) -> R
         first = _Pass(twin(model), _arguments(model, inputs, keep_whole=False), learns)
     if not first.outputs:
         raise ValueError(f"{type(model).__name__} returns no tensor; return its outputs")
-    steps = _backward_steps(first.outputs)
+    steps = backward_steps(first.outputs)
     leaves = {id(getattr(step, "variable", None)) for step in steps}
     for name, weight in model.named_parameters():
         if learns and id(weight) in leaves:
@@ -82,7 +82,9 @@ def _arguments(model: nn.Module, inputs: Tensors, keep_whole: bool) -> tuple[Any
         is_kept = keep_whole and not tensor.is_floating_point()
         dtype = tensor.dtype if is_kept else torch.float32
         is_short = dtype in (torch.int8, torch.int16)
-        return tensor.detach().to("cpu", torch.int64 if is_short else dtype, copy=True).contiguous()
+        own = tensor.detach().to("cpu", torch.int64 if is_short else dtype, copy=True)
+        # It may come from torch.empty.
+        return own.nan_to_num(0, 0, 0).contiguous()
 
     examples = tuple(map(example, inputs))
     # An nn.Sequential takes several inputs as one tuple.
@@ -153,7 +155,7 @@ class _Hooks(torch.overrides.TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _backward_steps(outputs: Tensors) -> set[Any]:
+def backward_steps(outputs: Tensors) -> set[Any]:
     seen, steps = set(), [output.view_as(output).grad_fn for output in outputs]
     while steps:
         if (step := steps.pop()) is not None and step not in seen:
@@ -224,19 +226,24 @@ def _attributes(model: nn.Module) -> dict[tuple[str, str], Any]:
 def _refuse_memory(model: nn.Module, first: _Pass, learns: bool) -> None:
     """Compares a copy's first pass with that of one which has seen another sample, long ago."""
     used, lineage = without_zeros(twin(model)), Lineage()
-    before = _attributes(used)
     fresh = _Pass(without_zeros(twin(model)), first.arguments, learns, lineage)
-    try:
-        _Pass(used, varied(first.arguments, 0), learns, lineage, "earlier")
-    except Exception:
-        _Pass(used, first.arguments, learns, lineage, "earlier")
-    changed = {key: it for key, it in _attributes(used).items() if it is not before.get(key)}
-    for (path, key), value in changed.items():
-        if type(value) is type(before.get((path, key))) is int:
-            setattr(
-                used.get_submodule(path), key, value + (value - before[path, key]) * _MANY_CALLS
-            )
-    with contextlib.suppress(ArithmeticError, LookupError):
+
+    def show_another() -> dict[tuple[str, str], tuple[Any, Any]]:
+        """The attributes that this sets, before and after."""
+        before = _attributes(used)
+        try:
+            _Pass(used, varied(first.arguments, 0), learns, lineage, "earlier")
+        except Exception:
+            _Pass(used, first.arguments, learns, lineage, "earlier")
+        after = _attributes(used).items()
+        return {key: (before.get(key), it) for key, it in after if it is not before.get(key)}
+
+    changed = show_another()
+    if any(type(value) is int for _, value in changed.values()):
+        for (path, key), (old, new) in show_another().items():
+            if type(old) is type(new) is int:
+                setattr(used.get_submodule(path), key, new + (new - old) * _MANY_CALLS)
+    with contextlib.suppress(Exception):
         later = _Pass(used, first.arguments, learns, lineage)
         same = len(later.outputs) == len(fresh.outputs)
         if later.recipes == fresh.recipes or (

@@ -3,7 +3,7 @@
 import copy
 import random
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
@@ -12,9 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-EQUIVALENTS: dict[str, Callable[[nn.Module], None]] = {}
-"""For classes that cannot be captured as they are written, by `module.Class`: what makes a copy of
-one fit for capture, in place, under the same state dict. The check compares it with the original."""
+from ._equivalents import EQUIVALENTS
 
 
 @contextmanager

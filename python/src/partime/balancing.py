@@ -39,7 +39,8 @@ def balance_pipeline_partitions(
     devices: Sequence[Device],
     network: nn.Module,
     sample_input_size: Sequence[int] | Sequence[Sequence[int]],
-    *,
+    n_trials: int = 20,
+    n_warmup_trials: int = 2,
     n_partitions: int | None = None,
 ) -> tuple[list[int], list[torch.device]]: ...
 
@@ -50,7 +51,8 @@ def balance_pipeline_partitions(*args: Any, **kwargs: Any) -> Any:
     `(network, devices, n_partitions)`, as in the paper, returns a balance for `Pipeline` to measure.
 
     `(devices, network, sample_input_size)`, as in its authors' library, times learning now. It
-    returns the balance as a list, and the devices in the order of the stages.
+    returns the balance as a list, and the devices in the order of the stages. It takes their
+    `n_trials` and `n_warmup_trials`, but the workers choose how often to time a layer.
     """
     try:
         inspect.signature(_later).bind(*args, **kwargs)
@@ -73,9 +75,12 @@ def _now(
     devices: Sequence[Device],
     network: nn.Module,
     sample_input_size: Any,
-    *,
+    n_trials: int = 20,
+    n_warmup_trials: int = 2,
     n_partitions: int | None = None,
 ) -> tuple[list[int], list[torch.device]]:
+    if n_trials < 1 or n_warmup_trials < 0:
+        raise ValueError("n_trials must be 1 or more, and n_warmup_trials 0 or more")
     stages = _later(network, devices, n_partitions).stages
     sizes = [sample_input_size] if isinstance(sample_input_size[0], int) else sample_input_size
     with tempfile.TemporaryDirectory() as folder:

@@ -1,10 +1,12 @@
 """Streams through a PyTorch module, with the interface of the PARTIME paper."""
 
+import os
+import shutil
 import tempfile
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -16,20 +18,35 @@ from torch import Tensor, nn
 
 from ._api import Error
 from ._capture import capture
+from ._check import check_pause
 from ._client import Client, serve
 from ._export import Export
+from ._graph_loss import GraphLoss, Outdated, graph_loss, tell_why_in_python
 from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, to_array
 from ._optimizers import OptimizerSettings, optimizer_flags
-from ._placement import Device, device_names, layer_counts
-from ._reports import Stage
+from ._placement import Device, device_names, layer_counts, whole_balance
+from ._reports import Description, Status
+from ._stages import Stage, with_modules
 from ._state import State
-from ._values import Tensors, split
+from ._stream import Result
+from ._values import Tensors, split, tensors_in
 from .balancing import MeasuredBalance
 
-__all__ = ["Pipeline"]
+__all__ = ["DummyOptimizer", "Pipeline"]
 
 # The longest that a coordinator waits. Nobody else shares this one, and a loss may be in a debugger.
 _GRADIENT_TIMEOUT = 3600
+_NEVER = 1e7
+
+
+class DummyOptimizer(torch.optim.Optimizer):
+    """Changes nothing, for timing the backward pass alone."""
+
+    def __init__(self, params: Any) -> None:
+        super().__init__(params, {})
+
+    def step(self, closure: Any = None) -> Any:
+        return closure() if closure else None
 
 
 class Pipeline:
@@ -43,7 +60,8 @@ class Pipeline:
         devices: Such as ["cuda:0", "cuda:1"] or ["cpu", "cpu"]. Neighbouring stages share if there
             are fewer than stages. If absent, the GPUs, or else the cores.
         use_cuda_graph: Whether GPUs replay CUDA graphs.
-        loss_function: Called as `loss_function(*outputs, *targets)`, on another thread.
+        loss_function: Takes the outputs, one by one or as the module returns them, and the targets.
+            It runs in the last worker if it can be captured, and else on another thread.
         sample_target: Shaped like the targets. If absent, the loss gets only the outputs.
         optimizer_settings: Such as `(torch.optim.Adam, {"lr": 1e-3})`. If absent, nothing is learned.
         gradients: "compensated", "matched", or the paper's "latest", which needs a smooth stream.
@@ -51,6 +69,8 @@ class Pipeline:
         guard: Whether a sample far outside what the stream has shown is only answered.
         clip_grad_norm: As `clip_grad_norm_` before each update, over each stage's own parameters.
         check: Whether to compare a few samples and one update with PyTorch's first.
+        checkpoint_dir: Where to keep checkpoints. The newest takes the place of the module's weights.
+        checkpoint_every: The seconds between them.
     """
 
     stages: tuple[Stage, ...]
@@ -59,6 +79,8 @@ class Pipeline:
     tensor, or a tuple if the module has several."""
     loss_buffer: Any
     """That sample's loss as a tensor, or None if it has none."""
+    training: bool
+    """False after `eval`."""
 
     def __init__(
         self,
@@ -75,6 +97,8 @@ class Pipeline:
         guard: bool = True,
         clip_grad_norm: float | None = None,
         check: bool = True,
+        checkpoint_dir: str | os.PathLike[str] | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -88,16 +112,23 @@ class Pipeline:
                 "an optimizer stands in sample_target's place, so nothing would be learned; pass it "
                 "as optimizer_settings="
             )
+        if (
+            isinstance(optimizer_settings, tuple | list)
+            and DummyOptimizer in optimizer_settings[:1]
+        ):
+            optimizer_settings = torch.optim.SGD, {"lr": 0.0}
         flags = {} if optimizer_settings is None else optimizer_flags(optimizer_settings)
         self._learns = bool(flags)
         self._device = inputs[0].device
         self.outputs_buffer = self.loss_buffer = None
 
-        with tempfile.TemporaryDirectory() as folder, ExitStack() as undo:
-            exported = capture(
+        with ExitStack() as undo:
+            folder = Path(tempfile.mkdtemp(prefix="partime-"))
+            undo.callback(_remove, folder, os.getpid())
+            self._exported = exported = capture(
                 model,
                 inputs,
-                Path(folder),
+                folder,
                 learns=self._learns,
                 checks=check,
                 counts_layers=_counts_layers(model, balance),
@@ -106,7 +137,7 @@ class Pipeline:
             self._inputs, self._outputs = exported.inputs, exported.outputs
             self._index_rules = [it["indexes"] for it in exported.layers if it["indexes"]]
             self._state = State(model, exported)
-            self._loss = self._choose_loss(model, loss_function, sample_target)
+            self._loss = self._choose_loss(model, loss_function, sample_target, folder)
             if self._loss and self._learns:
                 flags |= {"loss": self._loss.name, "gradients": gradients}
             else:
@@ -115,29 +146,46 @@ class Pipeline:
             flags |= exported.flags
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
             flags |= {"no_guard": not guard, "clip_grad_norm": clip_grad_norm}
-            self._client = undo.enter_context(_serve(flags))
-            self.stages = self._client.describe().stages
-            own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
-            self._stream = self._client.open(loss=own, gradient_timeout=_GRADIENT_TIMEOUT)
-            undo.pop_all()
+            flags |= {"checkpoint_dir": checkpoint_dir, "checkpoint_every": checkpoint_every}
+            self._keeps = checkpoint_dir is not None or "PARTIME_CHECKPOINT_DIR" in os.environ
+            if isinstance(self._loss, GraphLoss) and not self._keeps:
+                # For the one checkpoint by which the loss may have to move to Python.
+                flags |= {"checkpoint_dir": folder / "kept", "checkpoint_every": _NEVER}
+                flags |= {"max_restarts": os.environ.get("PARTIME_MAX_RESTARTS", 0)}
+            self._flags, self._running = flags, undo.enter_context(ExitStack())
+            self._start()
+            given = None if balance is None or isinstance(balance, MeasuredBalance) else balance
+            counts = None if given is None else whole_balance(given, exported)
+            stages = self._client.describe().stages
+            self.stages = with_modules(stages, exported.children, counts, self._module)
+            self._close = weakref.finalize(self, undo.pop_all().close)
         # Of the samples that have not reached the buffers, if the pipeline only scores them.
         self._targets: deque[Any] = deque()
-        self._close = weakref.finalize(self, self._client.close)
+        # Results that an earlier coordinator has left.
+        self._left: deque[Result] = deque()
+        self._pause_is_checked = not (check and any(it.training for it in model.modules()))
+        self.training = True
 
-    def forward(self, inputs: Tensor | Sequence[Tensor], target: Any = None) -> None:
-        """Sends a sample, and fills the buffers. Nothing is learned from a target of None."""
+    def forward(
+        self, inputs: Tensor | Sequence[Tensor], target: Any = None
+    ) -> tuple[tuple[Any, ...], Any]:
+        """Sends a sample, and fills the buffers. Nothing is learned from a target of None.
+
+        Returns what the buffers hold: a tuple with each output, and the loss.
+        """
         self._check_open()
         tensors = _several(inputs)
         if len(tensors) != len(self._inputs):
             raise ValueError(f"the module takes {len(self._inputs)} inputs, not {len(tensors)}")
         arrays = [to_array(*pair, "input") for pair in zip(tensors, self._inputs, strict=True)]
         self._check_indexes(arrays)
-        target, ignored_rows = self._loss.arguments(target) if self._loss else (None, [])
+        target, ignored_rows = self._target(target)
         self._stream.send(arrays, target if self._learns else None, ignored_rows)
         self._targets.append(None if self._learns else target)
         self.outputs_buffer = self.loss_buffer = None
-        while self._stream.pending >= len(self.stages):
+        while len(self._targets) >= len(self.stages):
             self._receive()
+        return tensors_in(self.outputs_buffer) or (None,) * len(self._outputs), self.loss_buffer
 
     __call__ = forward
 
@@ -147,13 +195,44 @@ class Pipeline:
         The buffers end with the last. More samples may follow, and learn as if there was no pause.
         """
         self._check_open()
-        return [self._receive() for _ in range(self._stream.pending)]
+        return [self._receive() for _ in range(len(self._targets))]
 
     def state_dict(self) -> dict[str, Any]:
         """The module's state after every sample so far, for its `load_state_dict`."""
-        self._check_open()
-        self._stream.flush()
-        return self._state.state_dict(self._client.weights(), self._client.status().samples_learned)
+        return self._state.state_dict(self._settled())
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Goes on from the module's state dict, with a fresh optimizer."""
+        self._state.load(self._settled(), state)
+
+    def train(self, mode: bool = True) -> "Pipeline":
+        """From the next sample on, runs as it was made; with False, as `eval` does."""
+        client = self._settled()
+        if not (mode or self._pause_is_checked):
+            check_pause(self._module(), self._exported)
+            self._pause_is_checked = True
+        if self._flags["loss"] != "none":
+            client.set_learning(paused=not mode)
+        self.training = mode
+        return self
+
+    def eval(self) -> "Pipeline":
+        """From the next sample on, answers as the module does after its `eval`, and learns nothing."""
+        return self.train(False)
+
+    def status(self) -> Status:
+        """The state of learning after every sample so far: its rate, outliers and divergence."""
+        return self._settled().status()
+
+    def describe(self) -> Description:
+        """Its layers, and its `loss`, which is "client" if that runs in Python."""
+        return self._settled().describe()
+
+    def checkpoint(self) -> int:
+        """Writes one of every sample so far into `checkpoint_dir`, and returns its number."""
+        if not self._keeps:
+            raise ValueError("this pipeline keeps no checkpoints; give it checkpoint_dir=")
+        return self._settled().checkpoint()
 
     def set_learning_rate(self, rate: float) -> None:
         """Holds from the next sample on."""
@@ -165,9 +244,7 @@ class Pipeline:
 
     def rollback(self) -> int:
         """Goes back to the last sound weights, and returns how many samples' learning is undone."""
-        self._check_open()
-        self._stream.flush()
-        return self._client.rollback()
+        return self._settled().rollback()
 
     def close(self) -> None:
         """Stops the workers. What they learned is gone, so call `state_dict` first."""
@@ -195,9 +272,17 @@ class Pipeline:
                         f"{end - 1}; skip the sample or map the index"
                     )
 
+    def _settled(self) -> Client:
+        self._check_open()
+        self._stream.flush()
+        return self._client
+
+    def _module(self) -> nn.Module:
+        return self._state.module(self._settled())
+
     def _choose_loss(
-        self, model: nn.Module, function: LossFunction | None, target: Any
-    ) -> BuiltInLoss | OwnLoss | None:
+        self, model: nn.Module, function: LossFunction | None, target: Any, folder: Path
+    ) -> BuiltInLoss | GraphLoss | OwnLoss | None:
         if function is None:
             return None
         name = known_name(function)
@@ -205,19 +290,69 @@ class Pipeline:
             built_in = BuiltInLoss(name, self._outputs[0].shape, target)
             if built_in.suits:
                 return built_in
-        return OwnLoss(function, model, self._outputs, self._device, target is not None)
+        own = OwnLoss(function, model, self._exported, self._device, target)
+        return graph_loss(own, self._exported, target, folder / "loss") if self._learns else own
+
+    def _start(self) -> None:
+        try:
+            self._client = self._running.enter_context(_serve(self._flags))
+        except Error as refusal:
+            if not isinstance(self._loss, GraphLoss):
+                raise
+            self._use_python(self._loss, refusal)
+            return self._start()
+        own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
+        self._stream = self._client.open(loss=own, gradient_timeout=_GRADIENT_TIMEOUT)
+        self._target_names = list(self._client.describe().targets)
+
+    def _use_python(self, loss: GraphLoss, reason: Exception) -> None:
+        tell_why_in_python(reason)
+        self._loss, self._flags["loss"] = loss.own, loss.own.name
+
+    def _target(self, target: Any) -> tuple[Any, list[int]]:
+        """As the stream takes it, and the ignored rows."""
+        if not isinstance(loss := self._loss, GraphLoss):
+            return loss.arguments(target) if loss else (None, [])
+        try:
+            arrays = loss.arrays(target)
+        except Outdated as reason:
+            self._move_loss_to_python(loss, reason)
+            return self._target(target)
+        return dict(zip(self._target_names, arrays, strict=True)) if arrays else None, []
+
+    def _move_loss_to_python(self, loss: GraphLoss, reason: Exception) -> None:
+        """Goes on from a checkpoint, in another coordinator."""
+        client = self._settled()
+        client.checkpoint()
+        options = client.describe().optimizer_options
+        self._left.extend([self._stream.receive() for _ in range(self._stream.pending)])
+        self._running.close()
+        self._use_python(loss, reason)
+        self._flags["workers"] = len(self.stages)
+        self._start()
+        self._client.set_learning(paused=not self.training, **options)
 
     def _receive(self) -> tuple[Any, Any]:
-        result, targets = self._stream.receive(), self._targets.popleft()
+        result = self._left.popleft() if self._left else self._stream.receive()
+        targets = self._targets.popleft()
         outputs: Tensors = tuple(torch.from_numpy(output) for output in result.outputs)
         if self._learns:
             outputs = split(outputs[0], self._outputs)
         loss = None if result.loss is None else torch.tensor(result.loss)
-        if targets is not None and isinstance(self._loss, OwnLoss):
-            loss = self._loss.score(outputs, targets).detach().reshape(()).cpu()
+        own = self._loss.own if isinstance(self._loss, GraphLoss) else self._loss
+        if targets is not None and isinstance(own, OwnLoss):
+            loss = own.score(outputs, targets).detach().reshape(()).cpu()
         outputs = tuple(output.to(self._device) for output in outputs)
-        self.outputs_buffer, self.loss_buffer = outputs if outputs[1:] else outputs[0], loss
-        return self.outputs_buffer, self.loss_buffer
+        shown = own.present(outputs) if isinstance(own, OwnLoss) else None
+        if shown is None:
+            shown = outputs if outputs[1:] else outputs[0]
+        self.outputs_buffer, self.loss_buffer = shown, loss
+        return shown, loss
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _serve(flags: dict[str, object]) -> Client:
@@ -229,7 +364,7 @@ def _serve(flags: dict[str, object]) -> Client:
     warnings.warn(
         'only gradients="latest" fits in memory, so this pipeline uses it; it needs a smooth '
         "stream, and may learn nothing from shuffled samples",
-        stacklevel=3,
+        stacklevel=4,
     )
     return serve(token=None, **flags | {"gradients": "latest"})
 
