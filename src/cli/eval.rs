@@ -11,7 +11,7 @@ use crate::model::Loss;
 use crate::runner::recorder::Recorder;
 use crate::runner::score::{Score, default_loss, only_score};
 use crate::signals::interruption;
-use crate::stream::Stream;
+use crate::stream::{Fault, Faults, Stream};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,7 +25,8 @@ pub struct Args {
 
 pub async fn main(args: Args) -> Result<()> {
     let model = args.model.model()?;
-    let source = Stream::open(&args.source.options(&model.inputs))?;
+    let options = args.source.options(&model.inputs);
+    let source = Stream::open(&options)?;
     let stop = interruption()?;
     let mut settings = args.model.settings(model, Some(source.input_shapes()))?;
     let named_loss = settings.learning.take().map(|learning| learning.loss);
@@ -60,11 +61,12 @@ pub async fn main(args: Args) -> Result<()> {
     let streamed = score.stream(&pipeline, source, &loss, &mut recorder, &stop).await;
     let (summary, stopped) = (recorder.finish(streamed), pipeline.stop().await);
     summary.and(stopped)?;
-    print_score(&score, &loss, args.results.json);
+    print_score(&score, &loss, &options.faults, args.results.json);
     Ok(())
 }
 
-fn print_score(score: &Score, loss: &Loss, as_json: bool) {
+fn print_score(score: &Score, loss: &Loss, faults: &Faults, as_json: bool) {
+    let [gaps, damaged] = [Fault::Gap, Fault::Damage].map(|fault| faults.count(fault));
     let accuracy = score.accuracy();
     if as_json {
         return print::json(&json!({
@@ -73,6 +75,8 @@ fn print_score(score: &Score, loss: &Loss, as_json: bool) {
             "loss_name": loss.to_string(),
             "loss": score.loss.get(),
             "accuracy": accuracy,
+            "gaps": gaps,
+            "damaged": damaged,
         }));
     }
     let name = loss.to_string();
@@ -81,6 +85,8 @@ fn print_score(score: &Score, loss: &Loss, as_json: bool) {
         ("scored", Some(score.scored.to_string())),
         (name.as_str(), score.loss.get().map(|loss| format!("{loss:.5}"))),
         ("accuracy", accuracy.map(|share| format!("{:.2}%", 100.0 * share))),
+        ("gaps", (gaps > 0).then(|| gaps.to_string())),
+        ("damaged", (damaged > 0).then(|| damaged.to_string())),
     ];
     let (header, row): (Vec<_>, Vec<_>) =
         columns.into_iter().filter_map(|(title, cell)| Some((title, cell?))).unzip();

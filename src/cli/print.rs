@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::console::{printable, to_stdout};
 use crate::runner::recorder::{Pass, Summary};
+use crate::stream::Fault;
 
 pub fn json(value: &Value) {
     to_stdout(&value.to_string());
@@ -55,6 +56,9 @@ fn summary_json(summary: &Summary, balance: &[u32]) -> Value {
         "samples": summary.answered,
         "dropped": summary.dropped,
         "outliers": summary.outliers,
+        "gaps": summary.faults.count(Fault::Gap),
+        "damaged": summary.faults.count(Fault::Damage),
+        "reconnections": summary.faults.count(Fault::Reconnection),
         "seconds": summary.seconds,
         "frames_per_second": summary.frames_per_second,
         "loss": summary.loss.get(),
@@ -73,7 +77,13 @@ fn summary_text(summary: &Summary) -> String {
         });
         lines.push(format!("pass {}: loss {loss:.5}{}", pass.number, against.unwrap_or_default()));
     }
-    let events = [(summary.dropped, "dropped"), (summary.outliers, "not learned from as outliers")];
+    let events = [
+        (summary.dropped, "dropped"),
+        (summary.outliers, "not learned from as outliers"),
+        (summary.faults.count(Fault::Gap), "with gaps"),
+        (summary.faults.count(Fault::Damage), "passed over as damaged"),
+        (summary.faults.count(Fault::Reconnection), "after a reconnection"),
+    ];
     let events: String = events
         .iter()
         .filter(|event| event.0 > 0)

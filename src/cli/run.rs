@@ -36,7 +36,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let ports = args.serve.bind().await?;
     let model = args.model.model()?;
     let options = args.stream.options(&model.inputs);
-    let source = Stream::open(&options)?;
+    let mut source = Stream::open(&options)?;
     let stop = interruption()?;
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.as_ref().map(|learning| learning.loss.clone());
@@ -54,9 +54,9 @@ pub async fn main(mut args: Args) -> Result<()> {
     settings.trace = args.trace.is_some();
 
     // A live source has no position to go back to; only its learning resumes.
-    let mut name = None;
-    if let Some(folder) = args.keep.checkpoint_dir.as_ref().filter(|_| source.can_repeat()) {
-        let own = name.insert(format!("run-{:08x}", args.stream.fingerprint())).clone();
+    let folder = args.keep.checkpoint_dir.as_ref();
+    let name = folder.and_then(|folder| args.stream.keep_place(&mut source, folder));
+    if let Some((folder, own)) = folder.zip(name.clone()) {
         let log =
             recorder.log.insert(ResultLog::new(folder.join(format!("{own}.results")))).clone();
         settings.before_checkpoint =

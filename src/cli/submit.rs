@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::flags::{ConnectFlags, StreamFlags, seconds};
+use super::flags::{ConnectFlags, StreamFlags};
 use super::print;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
@@ -25,9 +25,6 @@ pub struct Args {
     /// Name the stream, to go on from where an earlier submit of that name stopped
     #[arg(long)]
     name: Option<String>,
-    /// How long to wait for a coordinator with checkpoints to come back
-    #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
-    patience: Duration,
     #[command(flatten)]
     connection: ConnectFlags,
     #[command(flatten)]
@@ -70,6 +67,7 @@ pub async fn main(args: Args) -> Result<()> {
     let resumable = description.keeps_checkpoints;
     let name =
         args.name.clone().or(resumable.then(|| format!("submit-{:016x}", rand::random::<u64>())));
+    let patience = options.patience;
     let mut feeder = Feeder::new(options, source, loss.as_ref(), stop.clone());
     // When the wait began, and at which sample.
     let mut waiting: Option<(Instant, u64)> = None;
@@ -82,9 +80,9 @@ pub async fn main(args: Args) -> Result<()> {
             ended => break ended,
         };
         if waiting.is_none_or(|(_, sample)| sample != recorder.next) {
-            tracing::warn!("{problem}; waiting up to {:.0?} for the coordinator", args.patience);
+            tracing::warn!("{problem}; waiting up to {:.0?} for the coordinator", patience);
             waiting = Some((Instant::now(), recorder.next));
-        } else if waiting.is_some_and(|(since, _)| since.elapsed() > args.patience) {
+        } else if waiting.is_some_and(|(since, _)| since.elapsed() > patience) {
             break Err(Error::Unavailable(problem));
         }
         tokio::time::sleep(RETRY).await;

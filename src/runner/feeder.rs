@@ -58,14 +58,24 @@ impl Feeder {
         let (position, mut results) = open(samples.boxed()).await?;
         let first = std::mem::take(&mut self.untouched);
         if first {
+            recorder.faults = self.options.faults.clone();
             recorder.begin(position)?;
         } else if self.repeatable {
             recorder.check_continuity(position)?;
             self.source = Arc::new(Mutex::new(Stream::open(&self.options)?));
         }
         // A live source cannot go back, so its new samples simply follow those recorded.
-        let (mut skip, renumber) =
-            if self.repeatable { (position, 0) } else { (0, recorder.next.wrapping_sub(position)) };
+        let (mut skip, renumber) = if self.repeatable {
+            (
+                self.source
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .samples_before(position)?,
+                0,
+            )
+        } else {
+            (0, recorder.next.wrapping_sub(position))
+        };
         let (source, is_flow) = (self.source.clone(), self.is_flow);
         let items = std::iter::from_fn(move || {
             let mut source = source.lock().unwrap_or_else(PoisonError::into_inner);

@@ -11,7 +11,7 @@ use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
 use crate::mean::Mean;
 use crate::ops::FusedLoss;
-use crate::stream::{Item, LossSink, OutputSink};
+use crate::stream::{Faults, Item, LossSink, OutputSink};
 use crate::tensor::{Data, Sample, Tensor};
 use crate::worker::Floats;
 
@@ -93,6 +93,7 @@ pub struct Recorder {
     outputs: Vec<OutputSink>,
     losses: Option<LossSink>,
     pub log: Option<ResultLog>,
+    pub faults: Faults,
     progress: Progress,
     passes: Vec<Pass>,
     loss: Mean,
@@ -136,6 +137,7 @@ impl Recorder {
             outputs: if fixed { sinks(paths, shapes.iter())? } else { Vec::new() },
             losses: files.losses.as_deref().map(LossSink::create).transpose()?,
             log: None,
+            faults: Faults::default(),
             progress: Progress::new(expected),
             passes: Vec::new(),
             loss: Mean::default(),
@@ -276,6 +278,7 @@ impl Recorder {
             frames_per_second,
             loss: self.loss,
             passes: self.passes,
+            faults: self.faults,
         })
     }
 }
@@ -296,4 +299,5 @@ pub struct Summary {
     pub frames_per_second: f64,
     pub loss: Mean,
     pub passes: Vec<Pass>,
+    pub faults: Faults,
 }

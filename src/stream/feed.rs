@@ -46,6 +46,7 @@ pub struct Feed {
     /// The records that are passed over, while the windows of other inputs fill.
     pub skip: u64,
     done: u64,
+    has_given_sample: bool,
 }
 
 impl Feed {
@@ -68,6 +69,7 @@ impl Feed {
             deviation,
             skip: 0,
             done: 0,
+            has_given_sample: false,
         };
         if feed.is_paired() && feed.source.classes().is_some() {
             let problem = "holds its images in subfolders, but the model takes pairs of frames; give one of the subfolders";
@@ -96,11 +98,17 @@ impl Feed {
         self.source.count().map(|records| records.saturating_sub(unused))
     }
 
+    /// The samples so far, with those that `--gaps` dropped.
+    pub fn position(&self) -> u64 {
+        (self.done + self.source.skipped()).saturating_sub(self.skip)
+    }
+
     /// It has at least one sample, or fails.
     pub fn read(&mut self) -> Result<Option<Record>> {
         while let Some(mut record) = self.read_formed()? {
             self.done += 1;
-            if self.done > self.skip {
+            if self.position() > 0 {
+                self.has_given_sample = true;
                 if self.takes_bytes {
                     record
                         .input
@@ -116,7 +124,10 @@ impl Feed {
             }
         }
         let problem = match (&self.form, self.rows().unwrap_or(1) as u64 + self.skip) {
-            _ if self.done > self.skip => return Ok(None),
+            _ if self.has_given_sample => return Ok(None),
+            _ if self.source.skipped() > 0 => {
+                "has too many gaps to give a sample; choose other --columns".into()
+            }
             (Form::Pairs { earlier: Some(_) }, 1) => {
                 "holds one frame, but the model takes pairs".into()
             }

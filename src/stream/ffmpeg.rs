@@ -19,8 +19,14 @@ const HARMLESS: [&str; 3] = [
 
 /// A command that logs errors only. Add arguments and pipes, and pass it to [`Ffmpeg::start`].
 pub fn command() -> Command {
+    command_logging("error")
+}
+
+/// A command whose log goes down to this level, for [`Ffmpeg::start_watched`].
+pub fn command_logging(level: &str) -> Command {
     let mut command = Command::new("ffmpeg");
-    command.args(["-nostdin", "-hide_banner", "-loglevel", "repeat+error"]);
+    command.args(["-nostdin", "-nostats", "-hide_banner", "-loglevel"]);
+    command.arg(format!("repeat+level+{level}"));
     command.env("AV_LOG_FORCE_NOCOLOR", "1").stdin(Stdio::null()).stdout(Stdio::null());
     command
 }
@@ -59,7 +65,16 @@ pub struct Ending {
 
 impl Ffmpeg {
     /// `name` is the video that it is needed for.
-    pub fn start(mut command: Command, name: &Path) -> Result<Self> {
+    pub fn start(command: Command, name: &Path) -> Result<Self> {
+        Self::start_watched(command, name, |_| ())
+    }
+
+    /// `watch` sees each line of the log, on another thread.
+    pub fn start_watched(
+        mut command: Command,
+        name: &Path,
+        watch: impl FnMut(&LogLine) + Send + 'static,
+    ) -> Result<Self> {
         let cannot_start = |error: io::Error| match error.kind() {
             io::ErrorKind::NotFound => Error::file(
                 name,
@@ -80,7 +95,7 @@ impl Ffmpeg {
             let child = command.spawn();
             drop(command); // It holds the writing end of the log.
             let _ = sender.send(child);
-            complaints(log)
+            complaints(log, watch)
         };
         let log = thread::Builder::new().name("ffmpeg".into()).spawn(supervise);
         let log = Some(log.map_err(cannot_start)?);
@@ -96,6 +111,10 @@ impl Ffmpeg {
         self.child.stdout.take()
     }
 
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+    }
+
     pub fn wait(&mut self) -> Result<Ending> {
         let status = self.child.wait().map_err(|e| Error::system("wait for ffmpeg", e))?;
         let mut lines = self.log.take().and_then(|log| log.join().ok()).unwrap_or_default();
@@ -108,7 +127,7 @@ impl Ffmpeg {
 
 impl Drop for Ffmpeg {
     fn drop(&mut self) {
-        let _ = self.child.kill();
+        self.kill();
         let _ = self.child.wait();
     }
 }
@@ -126,20 +145,44 @@ fn die_with_parent(command: &mut Command) {
     unsafe { command.pre_exec(arrange) };
 }
 
-/// Reads the log to its end, so that ffmpeg never blocks on it.
-fn complaints(log: impl Read) -> Vec<String> {
-    let mut kept = Vec::new();
-    for line in BufReader::new(log).split(b'\n').map_while(Result::ok) {
-        let line = String::from_utf8_lossy(&line);
-        let mut text = line.trim();
-        // Lines open with their origins, as in "[h264 @ 0x5581f0] ".
-        while let Some((_, rest)) = text.strip_prefix('[').and_then(|t| t.split_once("] ")) {
+const LEVELS: [&str; 8] =
+    ["panic", "fatal", "error", "warning", "info", "verbose", "debug", "trace"];
+
+/// As in "[h264 @ 0x5581f0] [error] no frame!".
+pub struct LogLine<'a> {
+    /// The innermost, such as "h264"; empty for ffmpeg's own lines.
+    pub origin: &'a str,
+    pub text: &'a str,
+    /// It is an error, and not a harmless one.
+    pub is_complaint: bool,
+}
+
+impl<'a> LogLine<'a> {
+    fn parse(line: &'a str) -> Self {
+        let (mut origin, mut text, mut is_error) = ("", line.trim(), false);
+        while let Some((tag, rest)) = text.strip_prefix('[').and_then(|t| t.split_once("] ")) {
+            match LEVELS.iter().position(|&level| level == tag) {
+                Some(level) => is_error = level <= 2,
+                None => origin = tag.split(' ').next().unwrap_or_default(),
+            }
             text = rest;
         }
-        let text = text.trim_end_matches('.').to_owned();
-        let matters = !text.is_empty() && !HARMLESS.iter().any(|known| text.contains(known));
-        if matters && kept.len() < COMPLAINTS_KEPT && !kept.contains(&text) {
-            kept.push(text);
+        let text = text.trim().trim_end_matches('.');
+        let is_harmless = text.is_empty() || HARMLESS.iter().any(|known| text.contains(known));
+        Self { origin, text, is_complaint: is_error && !is_harmless }
+    }
+}
+
+/// Reads the log to its end, so that ffmpeg never blocks on it.
+fn complaints(log: impl Read, mut watch: impl FnMut(&LogLine)) -> Vec<String> {
+    let mut kept = Vec::<String>::new();
+    for line in BufReader::new(log).split(b'\n').map_while(Result::ok) {
+        let line = String::from_utf8_lossy(&line);
+        let line = LogLine::parse(&line);
+        watch(&line);
+        if line.is_complaint && kept.len() < COMPLAINTS_KEPT && !kept.iter().any(|k| k == line.text)
+        {
+            kept.push(line.text.into());
         }
     }
     kept

@@ -4,8 +4,10 @@
 //! the feeds and their targets into samples. [`Stream`] repeats passes through the replay window at
 //! the chosen pace.
 
+mod bookmark;
 mod classes;
 mod colour_wheel;
+mod faults;
 mod feed;
 mod ffmpeg;
 mod file_names;
@@ -26,7 +28,8 @@ mod window;
 
 pub use classes::Classes;
 pub use colour_wheel::flow_picture;
-pub use options::{Size, StreamOptions};
+pub use faults::{Fault, Faults};
+pub use options::{Gaps, Size, StreamOptions};
 pub use samples::{Item, Stream};
 pub use scene::{Scene, ScenePair};
 pub use sink::{LossSink, OutputSink};

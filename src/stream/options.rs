@@ -3,7 +3,9 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
+use super::Faults;
 use crate::error::{Result, invalid};
 use crate::model::Input;
 use crate::tensor::element_count;
@@ -64,6 +66,18 @@ impl fmt::Display for Size {
     }
 }
 
+/// What becomes of a row that lacks a reading.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub enum Gaps {
+    /// Take the column's last reading
+    #[default]
+    Hold,
+    /// Drop the row
+    Skip,
+    /// End the run
+    Error,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct StreamOptions {
     /// What the model takes, which decides the form of the samples.
@@ -94,6 +108,15 @@ pub struct StreamOptions {
     pub epochs: u64,
     pub window: Option<usize>,
     pub fps: Option<f64>,
+    pub gaps: Gaps,
+    /// The input is a file that is read as it grows.
+    pub follow: bool,
+    /// How long a camera may stay away.
+    pub patience: Duration,
+    /// PEM that is trusted in place of the system's authorities.
+    pub camera_certificate: Option<PathBuf>,
+    /// Where the stream counts what it got past.
+    pub faults: Faults,
 }
 
 impl StreamOptions {
@@ -102,7 +125,15 @@ impl StreamOptions {
         Self { model_inputs, inputs, epochs: 1, ..Self::default() }
     }
 
+    /// Whether nothing has to stay in step with the input's rows.
+    pub(super) fn has_one_source(&self) -> bool {
+        self.inputs.len() == 1 && self.targets.is_empty()
+    }
+
     pub(super) fn check(&self) -> Result<()> {
+        if self.follow && !self.has_one_source() {
+            invalid!("--follow reads one table; give one --input, and its --target-columns");
+        }
         let (given, wanted) = (self.inputs.len(), self.model_inputs.len());
         if given != wanted {
             invalid!("give one --input for each of the model's inputs: {wanted}, not {given}");

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::feed::Feed;
-use super::source::{Content, Origin, Request, TableInput};
+use super::source::{Content, Origin, Record, Request, TableInput};
 use super::targets::Targets;
 use super::{Classes, Item, StreamOptions};
 use crate::error::{Error, Result, invalid};
@@ -16,6 +16,8 @@ pub struct Pass {
     lead: u64,
     limit: u64,
     done: u64,
+    /// Those done, and those that `--gaps` dropped before them.
+    position: u64,
 }
 
 impl Pass {
@@ -37,7 +39,7 @@ impl Pass {
         };
         let targets = target_origins.iter().enumerate().map(open).collect::<Result<_>>()?;
         let limit = options.frames.unwrap_or(u64::MAX);
-        let pass = Self { feeds, targets, lead, limit, done: 0 };
+        let pass = Self { feeds, targets, lead, limit, done: 0, position: 0 };
         if !options.classes.is_empty() && pass.classes().is_none() {
             invalid!(
                 "--classes is for labels in a table or in folders' names; leave it out, or give --target-columns"
@@ -110,23 +112,20 @@ impl Pass {
         if self.done == self.limit {
             return Ok(None);
         }
-        let records = self.feeds.iter_mut().map(Feed::read).collect::<Result<Vec<_>>>()?;
-        if let Some(ended) = records.iter().position(Option::is_none) {
-            return match records.iter().position(Option::is_some) {
-                Some(other) => {
-                    Err(unequal(&self.feeds[ended], self.done, &self.feeds[other], "more"))
-                }
-                None => self.check_targets(self.done).map(|()| None),
-            };
-        }
-        let mut records: Vec<_> = records.into_iter().flatten().collect();
+        let Some(mut records) = self.read_in_step()? else {
+            return self.check_targets(self.feeds[0].position()).map(|()| None);
+        };
         let keyed = self.feeds.iter().position(|feed| feed.source.key_name().is_some());
         let key = keyed.and_then(|feed| records[feed].key.take());
         let follows_break = records.iter().any(|record| record.follows_break);
         let (inputs, mut own): (Vec<_>, Vec<_>) =
             records.into_iter().map(|record| (record.input, record.target)).unzip();
         let mut targets = Vec::new();
+        let before = std::mem::replace(&mut self.position, self.feeds[0].position());
         for index in 0..self.targets.len() {
+            for _ in before + 1..self.position {
+                self.targets[index].read()?;
+            }
             let row = self.targets[index]
                 .read()?
                 .ok_or_else(|| self.miscount(&self.targets[index], "more"))?;
@@ -140,6 +139,35 @@ impl Pass {
         self.done += 1;
         let sample = RealSample { inputs, targets, ignored_rows: Vec::new() };
         Ok(Some(Item { sample, epoch: 0, row: 0, key, follows_break }))
+    }
+
+    /// A row that one input drops is dropped from all.
+    fn read_in_step(&mut self) -> Result<Option<Vec<Record>>> {
+        let mut records = self.feeds.iter_mut().map(Feed::read).collect::<Result<Vec<_>>>()?;
+        loop {
+            let reach = |&i: &usize| self.feeds[i].position() + u64::from(records[i].is_none());
+            let all = 0..records.len();
+            let furthest = all.clone().max_by_key(reach).expect("a model has an input");
+            let is_open = |&i: &usize| records[i].is_some();
+            if let Some(i) = all.clone().filter(is_open).find(|i| reach(i) < reach(&furthest)) {
+                records[i] = self.feeds[i].read()?;
+                continue;
+            }
+            let Some(ended) = all.clone().filter(|i| !is_open(i)).min_by_key(reach) else {
+                return Ok(records.into_iter().collect());
+            };
+            let is_longer = |i: &usize| is_open(i) || reach(i) > reach(&ended);
+            let (feed, count) = (&self.feeds[ended], self.feeds[ended].position());
+            return match all.clone().find(is_longer) {
+                Some(other) => Err(unequal(feed, count, &self.feeds[other], "more")),
+                None => Ok(None),
+            };
+        }
+    }
+
+    /// See [`Source::opens_file`](super::source::Source::opens_file).
+    pub fn opens_file(&self) -> bool {
+        self.feeds[0].source.opens_file()
     }
 
     fn check_targets(&self, samples: u64) -> Result<()> {

@@ -1,7 +1,9 @@
 //! The stream of samples: passes over a source, through the replay window, at a chosen pace.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::bookmark::Bookmark;
 use super::pass::Pass;
 use super::source::{Origin, TableInput};
 use super::window::Window;
@@ -38,14 +40,21 @@ pub struct Stream {
     expected_len: Option<u64>,
     window: Option<Window>,
     pace: Option<Pace>,
+    bookmark: Option<Bookmark>,
+    /// The number of the next sample, in the stream that the bookmark names.
+    position: u64,
 }
 
 impl Stream {
     /// Reads the first sample, so that a bad or empty source fails here.
     pub fn open(options: &StreamOptions) -> Result<Self> {
         options.check()?;
-        let origins =
-            options.inputs.iter().map(|path| Origin::of(path)).collect::<Result<Vec<_>>>()?;
+        let followed = |origin: Origin| if options.follow { origin.followed() } else { Ok(origin) };
+        let origins = options.inputs.iter().map(|path| followed(Origin::of(path)?));
+        let origins = origins.collect::<Result<Vec<_>>>()?;
+        if options.camera_certificate.is_some() && !origins.iter().any(Origin::is_encrypted) {
+            invalid!("--camera-certificate is for https:// and rtsps://, but no --input is either");
+        }
         let mut pass = Pass::open(&origins, options)?;
         pass.remarks().iter().for_each(|remark| tracing::info!("{remark}"));
         let first = pass.read()?.expect("a pass without samples fails");
@@ -65,6 +74,8 @@ impl Stream {
             first: Some(first),
             target_shapes,
             pace: options.fps.map(Pace::new),
+            bookmark: None,
+            position: 0,
         })
     }
 
@@ -101,7 +112,25 @@ impl Stream {
 
     /// Whether opening it again gives the same samples.
     pub fn can_repeat(&self) -> bool {
-        self.origins.iter().all(Origin::can_repeat)
+        self.bookmark.is_some() || self.origins.iter().all(Origin::can_repeat)
+    }
+
+    /// The stream's name for the checkpoints in `folder`: that of an earlier run with these `flags`
+    /// whose files have only grown since, or else `name`. None if the source cannot go back.
+    pub fn keep_place(&mut self, folder: &Path, name: String, flags: u32) -> Option<String> {
+        (self.can_repeat() || self.options.follow).then(|| {
+            self.bookmark.insert(Bookmark::open(folder, name, flags, &self.options)).name.clone()
+        })
+    }
+
+    /// To go on at sample `position`, the number of samples to [pass over](Self::pass_over).
+    pub fn samples_before(&mut self, position: u64) -> Result<u64> {
+        if let Some(bookmark) = &mut self.bookmark {
+            // The checkpoint may be older than the file, and then the rows between are gone.
+            self.position = bookmark.first_sample().min(position);
+            bookmark.write(self.position)?;
+        }
+        Ok(position - self.position)
     }
 
     /// Leaves out the next `count` samples, at full speed. They still pass through the window.
@@ -114,6 +143,8 @@ impl Stream {
     }
 
     fn read(&mut self) -> Result<Option<Item>> {
+        let number = self.position;
+        self.position += 1;
         if let Some(first) = self.first.take() {
             return Ok(Some(first));
         }
@@ -125,6 +156,9 @@ impl Stream {
                 if let Some(changed) = shapes.position(|(input, shape)| input.shape != *shape) {
                     let problem = "its samples changed shape while being read";
                     return Err(Error::file(&self.origins[changed].name, problem));
+                }
+                if let Some(bookmark) = self.bookmark.as_mut().filter(|_| pass.opens_file()) {
+                    bookmark.write(number)?;
                 }
                 self.pass = Some(pass);
                 let follows_break = item.follows_break || self.epoch != epoch;

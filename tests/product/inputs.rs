@@ -54,3 +54,28 @@ fn submit_resizes_pictures_to_the_pipeline_as_run_does() {
     succeeds(&mut work.partime(&format!("submit --to {} {flags} submit.npy", server.address)));
     assert_eq!(read_npy(&work.file("run.npy")), read_npy(&work.file("submit.npy")));
 }
+
+#[test]
+fn a_run_on_a_log_that_has_grown_goes_on_as_if_it_had_never_stopped() {
+    let work = Fixture::new();
+    let write = |name: &str, text: &str| std::fs::write(work.file(name), text).unwrap();
+    write("net.toml", "input = [2]\nlayers = [{ type = 'linear', features = 2 }]");
+    let run = |flags: &str| {
+        let common = "--model net.toml --loss cross-entropy --input log.csv --target-columns side";
+        let mut run = work.partime(&format!("run {common} --workers 1 --outputs o.npy {flags}"));
+        let output = run.output().unwrap();
+        let log = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{log}");
+        (read_npy(&work.file("o.npy")), log)
+    };
+    write("log.csv", &readings(20));
+    run("--checkpoint-dir kept");
+    write("log.csv", &readings(30));
+    let (resumed, log) = run("--checkpoint-dir kept");
+    assert!(log.contains("going on from sample 20"), "{log}");
+    assert_eq!(resumed, run("").0);
+
+    write("log.csv", &readings(30).replace("10:00", "11:00"));
+    let (outputs, log) = run("--checkpoint-dir kept");
+    assert!(log.contains("read from its start") && outputs != resumed, "{log}");
+}

@@ -1,19 +1,12 @@
-"""Inputs as other programs write them: torch.save, torchvision, Pillow, NumPy and a camera."""
+"""Inputs as other programs write them: torch.save, torchvision, Pillow and NumPy."""
 
-import base64
 import json
 import pickle
-import re
-import socket
-import struct
-import subprocess
-import threading
 import zipfile
 
 import numpy as np
 import pytest
 import torch
-from conftest import need
 from PIL import Image, ImageOps
 from safetensors.torch import load_file
 from torch import nn
@@ -207,54 +200,3 @@ def test_an_onnx_model_takes_a_table_and_pictures_and_gives_three_outputs(work):
             path = work.folder / f"{index}.npy"
             np.testing.assert_allclose(np.load(path), output.numpy(), atol=1e-5, strict=True)
             path.unlink()
-
-
-def serve_rtsp(listener, units, login):
-    """One RTSP session (RFC 2326) with H.264 (RFC 6184) on its own connection, as cameras offer."""
-    description = "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\n"
-    connection, _ = listener.accept()
-    with connection, connection.makefile("r", newline="\r\n") as lines:
-        while request := "".join(iter(lambda: lines.readline().strip("\r\n") + "\n", "\n")):
-            method, status, body = request.split()[0], "200 OK", ""
-            headers = [re.search(r"CSeq: \d+", request)[0], "Session: 1"]
-            if base64.b64encode(login.encode()).decode() not in request:
-                status = "401 Unauthorized"
-                headers.append('WWW-Authenticate: Basic realm="camera"')
-            elif method == "DESCRIBE":
-                body = description
-            elif method == "SETUP":
-                headers.append("Transport: RTP/AVP/TCP;unicast;interleaved=0-1")
-            reply = [f"RTSP/1.0 {status}", *headers, f"Content-Length: {len(body)}", "", body]
-            connection.sendall("\r\n".join(reply).encode())
-            if (method, status) == ("PLAY", "200 OK"):
-                frame = 0
-                for number, unit in enumerate(units):
-                    is_picture = unit[0] & 31 in (1, 5)
-                    head = struct.pack(">BBHII", 128, 96 | is_picture << 7, number, 3600 * frame, 1)
-                    connection.sendall(b"$\0" + struct.pack(">H", 12 + len(unit)) + head + unit)
-                    frame += is_picture
-
-
-def test_an_rtsp_camera_is_joined_midway_and_its_password_is_not_shown(work):
-    need("ffmpeg")
-    greys = np.arange(20, 220, 2, dtype=np.uint8)
-    encode = "ffmpeg -v error -f rawvideo -pix_fmt gray -s 32x16 -i - -pix_fmt yuv420p"
-    encode += " -c:v libx264 -qp 0 -g 10 -sc_threshold 0 -threads 1 -f h264 -"
-    video = subprocess.run(encode.split(), input=greys.repeat(512).tobytes(), capture_output=True)
-    if video.returncode:
-        pytest.skip("ffmpeg has no H.264 encoder")
-    # The first key frame has gone by, so the frames up to the next cannot be decoded.
-    units = re.split(b"\0?\0\0\1", video.stdout)[7:]
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        address = f"127.0.0.1:{listener.getsockname()[1]}/live"
-
-        def camera(password):
-            session = (listener, units, "me:sesame")
-            threading.Thread(target=serve_rtsp, args=session, daemon=True).start()
-            return ["--input", f"rtsp://me:{password}@{address}", "--frames", "30"]
-
-        found = samples(work, camera("sesame"), "1, 4, 4")
-        np.testing.assert_allclose(255 * found.mean((1, 2, 3)), greys[10:40], atol=1.5)
-        refused = work.start([*RUN.split(), "--model", "same.toml", *camera("barley")])
-        assert refused.wait(60) == 1
-        assert "401" in refused.log.read_text() and "barley" not in refused.log.read_text()

@@ -1,14 +1,15 @@
 //! Where samples come from, and where their results go.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use super::count;
+use super::{count, seconds};
 use crate::console::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
 use crate::model::Input;
 use crate::runner::recorder::ResultFiles;
-use crate::stream::{Size, Stream, StreamOptions};
+use crate::stream::{Gaps, Size, Stream, StreamOptions};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum WhenFull {
@@ -30,7 +31,7 @@ fn numbers(text: &str) -> Result<Numbers, String> {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Samples")]
 pub struct SourceFlags {
-    /// A video, a camera or URL, a folder of images or of classes, a CSV or TSV table, an .npy of
+    /// A video, a camera or URL, a folder of images or of classes, a CSV or JSON Lines table, an .npy of
     /// shape [N, ...], a CIFAR-10 .bin file, or - for standard input. Repeat it for a model's
     /// further inputs
     #[arg(long, value_name = "SOURCE", allow_hyphen_values = true, required = true)]
@@ -64,6 +65,20 @@ pub struct SourceFlags {
     /// End each pass after this many samples
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     frames: Option<u64>,
+    /// What to do when a table's row lacks a reading
+    #[arg(long, default_value = "hold")]
+    gaps: Gaps,
+    /// Read a table as it grows, and go on with the new file when it is rotated
+    #[arg(long)]
+    follow: bool,
+    /// How long to wait for a camera to come back; for submit, also for a coordinator with
+    /// checkpoints
+    #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
+    patience: Duration,
+    /// Trust this certificate, or this authority, for https:// and rtsps:// [default: the system's
+    /// authorities]
+    #[arg(long, value_name = "FILE.pem")]
+    camera_certificate: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -124,6 +139,10 @@ impl SourceFlags {
             deviation: self.std.clone(),
             size: self.size,
             frames: self.frames,
+            gaps: self.gaps,
+            follow: self.follow,
+            patience: self.patience,
+            camera_certificate: self.camera_certificate.clone(),
             ..StreamOptions::new(inputs.to_vec(), self.input.clone())
         }
     }
@@ -145,11 +164,17 @@ impl StreamFlags {
         }
     }
 
+    /// The stream's name for the checkpoints in `folder`; none if the source cannot go back.
+    pub fn keep_place(&self, source: &mut Stream, folder: &Path) -> Option<String> {
+        let name = format!("run-{:08x}", self.fingerprint(true));
+        source.keep_place(folder, name, self.fingerprint(false))
+    }
+
     /// Equal for flags that give the same samples, however many passes they make.
-    pub fn fingerprint(&self) -> u32 {
+    fn fingerprint(&self, with_sizes: bool) -> u32 {
         let file = |path: &PathBuf| {
-            let size =
-                path.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
+            let file = path.metadata().ok().filter(|file| with_sizes && file.is_file());
+            let size = file.map_or(0, |file| file.len());
             format!("{} {size}", path.file_name().unwrap_or_default().display())
         };
         let numbers = [
@@ -181,6 +206,7 @@ impl StreamFlags {
         if others.iter().any(|part| !part.is_empty()) {
             parts.extend(others);
         }
+        parts.extend((self.source.gaps == Gaps::Skip).then(|| "skip".into()));
         crc32fast::hash(parts.join("/").as_bytes())
     }
 

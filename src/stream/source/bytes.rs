@@ -6,10 +6,13 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::{Kind, Origin};
+use super::{Kind, Origin, y4m};
 use crate::error::{Error, Result};
+use crate::stream::npy_header;
 
-const MAGIC_BYTES: u64 = 10;
+/// The last three are byte-order marks.
+const MAGICS: [&[u8]; 5] =
+    [npy_header::MAGIC, y4m::MAGIC, b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
 pub struct Bytes {
     pub reader: BufReader<Chain<Cursor<Vec<u8>>, File>>,
@@ -42,7 +45,15 @@ impl Bytes {
             ));
         }
         let mut magic = Vec::new();
-        (&file).take(MAGIC_BYTES).read_to_end(&mut magic).map_err(failed)?;
+        // No byte is waited for that cannot matter: a live table's first row may be very short.
+        while MAGICS.iter().any(|whole| whole.len() > magic.len() && whole.starts_with(&magic)) {
+            if (&file).take(1).read_to_end(&mut magic).map_err(failed)? == 0 {
+                if origin.kind != Kind::Followed {
+                    break;
+                }
+                std::thread::sleep(std::time::Duration::from_millis(50));
+            }
+        }
         if magic.is_empty() {
             return Err(Error::file(name, "is empty"));
         }

@@ -1,11 +1,17 @@
 //! Decoders, one for each kind of input, and the choice between them.
 
 mod bytes;
+mod camera;
 mod cifar;
+mod decoder;
+mod decoder_log;
+mod fit;
 mod folder;
+mod gaps;
 mod images;
 mod npy;
 mod sensors;
+mod tunnel;
 mod video;
 mod y4m;
 
@@ -17,6 +23,7 @@ use crate::error::{Error, Result};
 use crate::model::Input;
 use crate::tensor::Tensor;
 pub use bytes::Bytes;
+use camera::Camera;
 use cifar::Cifar;
 use images::Images;
 pub use images::is_image;
@@ -47,6 +54,16 @@ pub trait Source: Send {
 
     /// The number of records, where it is known without decoding them.
     fn count(&self) -> Option<u64>;
+
+    /// The rows so far that `--gaps` left without a record.
+    fn skipped(&self) -> u64 {
+        0
+    }
+
+    /// Whether the last record is the first that a followed log's new file would give on its own.
+    fn opens_file(&self) -> bool {
+        false
+    }
 
     fn content(&self) -> Content<'_> {
         Content::Pictures
@@ -112,7 +129,7 @@ impl Request<'_> {
 }
 
 pub fn is_table(path: &Path) -> bool {
-    ["csv", "tsv", "tab", "txt"].contains(&extension(path).as_str())
+    ["csv", "tsv", "tab", "txt", "jsonl", "ndjson"].contains(&extension(path).as_str())
 }
 
 pub enum Content<'a> {
@@ -135,6 +152,7 @@ pub struct TableInput {
 }
 
 /// Where the input comes from.
+#[derive(Clone)]
 pub struct Origin {
     path: PathBuf,
     kind: Kind,
@@ -145,6 +163,8 @@ pub struct Origin {
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     File,
+    /// A file that is read as it grows.
+    Followed,
     Folder,
     /// Standard input or a named pipe.
     Pipe,
@@ -182,6 +202,19 @@ impl Origin {
         Ok(origin(kind, path))
     }
 
+    pub fn followed(self) -> Result<Self> {
+        match self.kind {
+            Kind::File => Ok(Self { kind: Kind::Followed, ..self }),
+            _ => Err(Error::file(self.name, "is not a file that could grow; leave out --follow")),
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        ["https://", "rtsps://"]
+            .iter()
+            .any(|&scheme| self.path.to_string_lossy().starts_with(scheme))
+    }
+
     pub fn can_repeat(&self) -> bool {
         matches!(self.kind, Kind::File | Kind::Folder)
     }
@@ -189,12 +222,17 @@ impl Origin {
     pub fn open(&self, request: &Request) -> Result<Box<dyn Source>> {
         let size = || request.picture_size();
         let bytes = match self.kind {
-            Kind::File | Kind::Pipe => Bytes::open(self)?,
+            Kind::File | Kind::Followed | Kind::Pipe => Bytes::open(self)?,
             Kind::Folder => {
                 return Ok(Box::new(Images::folder(&self.path, size()?, request.options)?));
             }
-            _ => return Ok(Box::new(Video::open(self, None, size()?)?)),
+            _ => return Ok(Box::new(Camera::open(self, size()?, request.options)?)),
         };
+        let is_table = is_table(&self.path) || bytes.starts_with(b"{") || request.suggests_table();
+        let is_binary = [npy_header::MAGIC, y4m::MAGIC].iter().any(|&m| bytes.starts_with(m));
+        if self.kind == Kind::Followed && (is_binary || !is_table) {
+            return Err(bytes.error("is not a table, and --follow reads only those; pipe it in"));
+        }
         Ok(match extension(&self.path).as_str() {
             _ if bytes.starts_with(npy_header::MAGIC) => Box::new(Npy::open(bytes)?),
             _ if bytes.starts_with(y4m::MAGIC) => Box::new(Y4m::open(bytes, size()?)?),
@@ -210,9 +248,7 @@ impl Origin {
             _ if self.kind == Kind::File && is_image(&self.path) => {
                 Box::new(Images::single(&self.path, size()?))
             }
-            _ if is_table(&self.path) || request.suggests_table() => {
-                Box::new(Sensors::open(self, bytes, request)?)
-            }
+            _ if is_table => Box::new(Sensors::open(self, bytes, request)?),
             _ => Box::new(Video::open(self, (self.kind == Kind::Pipe).then_some(bytes), size()?)?),
         })
     }

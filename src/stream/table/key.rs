@@ -69,6 +69,10 @@ impl Table {
         (is_index && is_ordered && values.iter().all(|v| v.fract() == 0.0)).then_some(Key::Index)
     }
 
+    pub(super) fn is_time(&self, column: usize) -> bool {
+        self.key_kind(column) == Some(Key::Time)
+    }
+
     /// Whether the column holds times, indices or words.
     pub fn is_key(&self, column: usize) -> bool {
         self.key_kind(column).is_some()

@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::path::Path;
 
-use super::columns;
 use super::lines::Line;
 use super::number::{is_gap, is_number};
 use super::split::{Row, Rows};
+use super::{columns, json};
 use crate::stream::source::is_image;
 
 /// Stands for the separator of a table with one column.
@@ -14,13 +14,14 @@ const NO_SEPARATOR: u8 = 0x1F;
 
 /// What the user's flags say of a table.
 #[derive(Default)]
-pub struct Hints<'a> {
-    pub column_names: Vec<&'a str>,
-    pub classes: &'a [String],
+pub struct Hints {
+    pub column_names: Vec<String>,
+    pub classes: Vec<String>,
 }
 
 pub struct Layout {
-    pub separator: u8,
+    /// None for JSON Lines.
+    pub separator: Option<u8>,
     pub header: Option<Row>,
     pub width: usize,
     /// The last line of the titles, the header and the units; 0 if there are none.
@@ -31,6 +32,10 @@ pub struct Layout {
 
 impl Layout {
     pub fn of(lines: &[Line], hints: &Hints) -> Self {
+        json::layout(lines).unwrap_or_else(|| Self::separated(lines, hints))
+    }
+
+    fn separated(lines: &[Line], hints: &Hints) -> Self {
         let (separator, mut rows) = split(lines);
         let mut width = usual_width(&rows).0;
         let (mut header, start) = find_header(&rows, width, hints);
@@ -47,14 +52,14 @@ impl Layout {
             let used = examples.iter().map(Row::used_width).max().unwrap_or(0);
             width = used.clamp(header.used_width(), header.cells.len());
         }
-        Self { separator, header, width, preamble_end, examples }
+        Self { separator: Some(separator), header, width, preamble_end, examples }
     }
 
     /// Whether a live table can start without waiting for more lines.
     pub fn is_settled(&self, hints: &Hints) -> bool {
         let fits = |row: &&Row| row.cells.len() >= self.width && has_number(row);
         let is_named = self.header.as_ref().is_some_and(|header| has_names(header, hints));
-        let needed = match (is_named, &hints.column_names[..]) {
+        let needed = match (is_named || self.separator.is_none(), &hints.column_names[..]) {
             (true, _) => 1,
             (false, []) => 2 - usize::from(self.header.is_some()),
             (false, _) => 10,
@@ -65,7 +70,7 @@ impl Layout {
 
 /// The rows that are not blank, up to the first fault.
 fn parse(lines: &[Line], separator: u8) -> Vec<Row> {
-    let mut rows = Rows::new(lines.iter().cloned().map(Ok), separator);
+    let mut rows = Rows::new(lines.iter().cloned().map(Ok), separator, None);
     std::iter::from_fn(|| rows.read().ok()?).filter(|row| !row.is_blank()).collect()
 }
 

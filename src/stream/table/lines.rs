@@ -29,13 +29,39 @@ pub struct Lines<R> {
     encoding: &'static Encoding,
     number: u64,
     after_carriage_return: bool,
+    /// The rest of a line that was refused is still to come.
+    is_in_bad_line: bool,
+    /// The input ended before the last line did.
+    pub is_cut_short: bool,
+}
+
+/// Reading can go on after it, with the next line.
+pub fn bad_line(problem: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, problem)
+}
+
+pub fn is_bad_line(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::InvalidData
 }
 
 impl<R: BufRead> Lines<R> {
-    pub fn new(mut reader: R) -> io::Result<Self> {
+    /// The first line has the number `lines_before + 1`.
+    pub fn new(mut reader: R, lines_before: u64) -> io::Result<Self> {
         let (encoding, mark) = Encoding::for_bom(reader.fill_buf()?).unwrap_or((UTF_8, 0));
         reader.consume(mark);
-        Ok(Self { reader, encoding, number: 0, after_carriage_return: false })
+        Ok(Self {
+            reader,
+            encoding,
+            number: lines_before,
+            after_carriage_return: false,
+            is_in_bad_line: false,
+            is_cut_short: false,
+        })
+    }
+
+    /// Of the line that was read last.
+    pub fn number(&self) -> u64 {
+        self.number
     }
 
     /// The next code unit, which is also appended to `bytes`.
@@ -55,30 +81,37 @@ impl<R: BufRead> Lines<R> {
 
     fn read(&mut self) -> io::Result<Option<Line>> {
         let (mut bytes, width) = (Vec::new(), if self.encoding == UTF_8 { 1 } else { 2 });
-        self.number += 1;
+        self.number += u64::from(!self.is_in_bad_line);
         loop {
             let Some(unit) = self.unit(&mut bytes, width)? else {
-                if bytes.is_empty() {
+                if bytes.is_empty() || self.is_in_bad_line {
                     return Ok(None);
                 }
+                self.is_cut_short = true;
                 break;
             };
             let follows_return = std::mem::replace(&mut self.after_carriage_return, unit == 0x0D);
             match unit {
                 0x0A if follows_return => bytes.clear(),
+                0x0A | 0x0D if self.is_in_bad_line => {
+                    (self.is_in_bad_line, self.number) = (false, self.number + 1);
+                    bytes.clear();
+                }
                 0x0A | 0x0D => {
                     bytes.truncate(bytes.len() - width);
                     break;
                 }
-                0 => {
+                0 if !self.is_in_bad_line => {
+                    self.is_in_bad_line = true;
                     let line = self.number;
-                    return Err(io::Error::other(format!(
+                    return Err(bad_line(format!(
                         "is not a table: line {line} has a zero byte; save it as CSV in UTF-8"
                     )));
                 }
                 _ if bytes.len() > MAX_ROW_BYTES => {
-                    let problem = format!("line {} is past the limit of 4 MiB", self.number);
-                    return Err(io::Error::other(problem));
+                    self.is_in_bad_line = true;
+                    let line = self.number;
+                    return Err(bad_line(format!("line {line} is past the limit of 4 MiB")));
                 }
                 _ => {}
             }

@@ -1,6 +1,8 @@
-//! CSV and its kin, as loggers and spreadsheets write them, read row by row.
+//! CSV and its kin, as loggers and spreadsheets write them, and JSON Lines, read row by row.
 
 mod columns;
+mod follow;
+mod json;
 mod key;
 mod labels;
 mod layout;
@@ -10,55 +12,155 @@ mod split;
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::StreamOptions;
 use super::source::Bytes;
+use super::{Faults, StreamOptions};
 use crate::error::{Error, Result};
+use follow::Followed;
 pub use labels::Labels;
 use layout::{Hints, Layout};
-use lines::{Line, Lines};
+use lines::{Line, Lines, is_bad_line};
 pub use number::{Numbers, is_gap, is_number};
 pub use split::Row;
-use split::Rows;
 
 /// The layout is told from this many lines at most, or from as many as fill these bytes.
 const HEAD_LINES: usize = 200;
 const HEAD_BYTES: usize = 1 << 20;
 const NAMES_SHOWN: usize = 12;
 
+type AnyLines = Box<dyn Iterator<Item = io::Result<Line>> + Send>;
+
+enum Rows {
+    Separated(split::Rows<AnyLines>),
+    Json(json::Rows<AnyLines>),
+}
+
 pub struct Table {
-    rows: Rows<Box<dyn Iterator<Item = io::Result<Line>> + Send>>,
+    /// The lines that the layout was told from, and those after them, until the rows take both.
+    head: Vec<Line>,
+    rest: AnyLines,
+    rows: Option<Rows>,
+    hints: Hints,
     layout: Layout,
     name: PathBuf,
+    /// Its rows may have to be waited for.
+    pub is_live: bool,
+    /// Where damaged rows are counted, if they are passed over.
+    faults: Option<Faults>,
+    /// Whether the user has chosen the input columns.
+    are_chosen: bool,
+    had_bad_line: bool,
+    /// Of a file that is followed, the lines in the files before it.
+    earlier_lines: Arc<AtomicU64>,
 }
 
 impl Table {
-    /// `lists` are the columns that will be asked for, which helps to find the header.
+    /// `lists` are the columns that will be asked for, the inputs first, which helps to find the
+    /// header. Of a live table, no more is read than its first row needs.
     pub fn open(bytes: Bytes, lists: &[Option<&str>], options: &StreamOptions) -> Result<Self> {
-        let column_names = lists.iter().flatten().flat_map(|list| columns::names(list)).collect();
-        let hints = Hints { column_names, classes: &options.classes };
+        let names = lists.iter().flatten().flat_map(|list| columns::names(list));
+        let column_names = names.map(String::from).collect();
+        let hints = Hints { column_names, classes: options.classes.clone() };
         let (name, is_live) = (bytes.name, bytes.length.is_none());
-        let mut lines = Lines::new(bytes.reader).map_err(|e| Error::file(&name, e))?.fuse();
-        let (mut head, mut size) = (Vec::new(), 0);
-        while head.len() < HEAD_LINES && (size < HEAD_BYTES || head.len() < 4) {
-            let Some(line) = lines.next() else { break };
-            let line = line.map_err(|e| Error::file(&name, e))?;
-            size += line.text.len();
-            head.push(line);
-            if is_live && Layout::of(&head, &hints).is_settled(&hints) {
-                break;
-            }
+        let failed = |error| Error::file(&name, error);
+        let (rest, earlier_lines): (AnyLines, _) = if options.follow {
+            let lines = Followed::open(&name).map_err(failed)?;
+            let earlier_lines = lines.earlier_lines.clone();
+            (Box::new(lines), earlier_lines)
+        } else {
+            (Box::new(Lines::new(bytes.reader, 0).map_err(failed)?.fuse()), Arc::default())
+        };
+        let mut table = Self {
+            head: Vec::new(),
+            rest,
+            rows: None,
+            layout: Layout::of(&[], &hints),
+            hints,
+            name,
+            is_live,
+            // A torn row may be two, so nothing could stay in step after it.
+            faults: (is_live && options.has_one_source()).then(|| options.faults.clone()),
+            are_chosen: lists.first().is_some_and(Option::is_some),
+            had_bad_line: false,
+            earlier_lines,
+        };
+        if is_live {
+            while table.look_further()? && !table.layout.is_settled(&table.hints) {}
+        } else {
+            while table.extend_head()? {}
+            table.layout = Layout::of(&table.head, &table.hints);
         }
-        let layout = Layout::of(&head, &hints);
-        let lines: Box<dyn Iterator<Item = _> + Send> =
-            Box::new(head.into_iter().map(Ok).chain(lines));
-        let mut table = Self { rows: Rows::new(lines, layout.separator), layout, name };
         if table.layout.examples.is_empty() {
-            // This reports a quote that has swallowed the rows.
+            // This reports a quote that has swallowed the rows, or JSON that is malformed.
+            table.faults = None;
             table.read()?;
             return Err(table.error("has no rows of data among its first lines"));
         }
         Ok(table)
+    }
+
+    fn extend_head(&mut self) -> Result<bool> {
+        let size: usize = self.head.iter().map(|line| line.text.len()).sum();
+        if self.head.len() == HEAD_LINES || size >= HEAD_BYTES && self.head.len() >= 4 {
+            return Ok(false);
+        }
+        match self.rest.next() {
+            None => return Ok(false),
+            Some(Ok(line)) => self.head.push(line),
+            // A serial line may start with noise, but more of it is no table.
+            Some(Err(error)) if is_bad_line(&error) && !self.had_bad_line => {
+                self.had_bad_line = true;
+                self.pass_over(self.error(error))?;
+            }
+            Some(Err(error)) => return Err(self.error(error)),
+        }
+        Ok(true)
+    }
+
+    /// Before the first [`read`](Self::read): waits for one more line, and tells the layout anew.
+    /// False if there is none, or if as many have been seen as of a file.
+    pub fn look_further(&mut self) -> Result<bool> {
+        if !self.extend_head()? {
+            return Ok(false);
+        }
+        let mut layout = Layout::of(&self.head, &self.hints);
+        // The cells of a torn row may stand in the wrong columns.
+        let width = layout.width;
+        if layout.examples.iter().any(|row| row.fits(width)) {
+            layout.examples.retain(|row| row.fits(width));
+        }
+        self.layout = layout;
+        Ok(true)
+    }
+
+    /// Whether later rows may show more columns of numbers than the first have.
+    pub fn may_gain_columns(&self) -> bool {
+        let is_unknown = |column| !self.has_numbers(column) && !self.is_time(column);
+        self.layout.separator.is_none() || !self.are_chosen && self.columns().any(is_unknown)
+    }
+
+    /// Why no column holds numbers, as far as that can be told.
+    pub fn lack_of_numbers(&self) -> Error {
+        match self.head.first().map(|line| line.text.trim()) {
+            Some("[" | "{" | "[{") => self.error(
+                "is JSON that spans lines; write each row's object on one line, as `jq -c` does",
+            ),
+            _ => self.error("has no column of numbers to take as input"),
+        }
+    }
+
+    /// Of a file that is followed: the lines in the files that it has replaced.
+    pub fn earlier_lines(&self) -> u64 {
+        self.earlier_lines.load(Ordering::Relaxed)
+    }
+
+    /// A live table counts a damaged row, and goes on. For any other, it is an error.
+    pub fn pass_over(&self, damage: Error) -> Result<()> {
+        let Some(faults) = &self.faults else { return Err(damage) };
+        faults.pass_over(damage);
+        Ok(())
     }
 
     pub fn error(&self, problem: impl ToString) -> Error {
@@ -99,7 +201,12 @@ impl Table {
 
     pub fn numbers(&self, columns: &[usize]) -> Numbers {
         let cells = self.examples().iter().flat_map(|row| columns.iter().map(|&c| row.cell(c)));
-        Numbers::new(self.layout.separator, cells)
+        match self.layout.separator {
+            Some(separator) => {
+                Numbers::new(separator, cells).keeping_first_mark(self.faults.is_some())
+            }
+            None => Numbers::with_points(),
+        }
     }
 
     /// None if there is no header.
@@ -127,33 +234,85 @@ impl Table {
     /// The next row of data, which may be blank.
     pub fn read(&mut self) -> Result<Option<Row>> {
         while let Some(row) = self.split()? {
-            let repeats_header = self.layout.header.as_ref().is_some_and(|header| {
-                header.cells == row.cells && !header.cells.iter().any(|cell| is_number(cell))
-            });
-            if row.line <= self.layout.preamble_end || repeats_header {
+            if row.line <= self.layout.preamble_end || self.repeats_header(&row)? {
                 continue;
             }
-            if self.is_totals(&row) {
-                return self.end_after_totals(&row);
-            }
             let (count, width) = (row.cells.len(), self.width());
-            if !row.is_blank() && (count < width || row.used_width() > width) {
-                let others = match &self.layout.header {
-                    Some(header) => format!("the header on line {} has", header.line),
-                    None => "the other rows have".into(),
-                };
-                let line = row.line;
-                return Err(self.error(format!(
-                    "line {line} has {count} cells, but {others} {width}; mend it, and quote cells that hold the separator"
-                )));
-            }
-            return Ok(Some(row));
+            let problem = match &row.fault {
+                Some(fault) => fault.clone(),
+                None if self.layout.separator.is_none() => return Ok(Some(row)),
+                None if self.is_totals(&row) && self.faults.is_some() => continue,
+                None if self.is_totals(&row) => return self.end_after_totals(&row),
+                None if row.is_blank() || row.fits(width) => return Ok(Some(row)),
+                None => {
+                    let others = match &self.layout.header {
+                        Some(header) => format!("the header on line {} has", header.line),
+                        None => "the other rows have".into(),
+                    };
+                    format!(
+                        "has {count} cells, but {others} {width}; mend it, and quote cells that hold the separator"
+                    )
+                }
+            };
+            self.pass_over(self.error(format!("line {} {problem}", row.line)))?;
         }
         Ok(None)
     }
 
+    /// Fails if it is a header that moves the columns, since the rows after it would be misread.
+    fn repeats_header(&self, row: &Row) -> Result<bool> {
+        let header = self.layout.header.as_ref().filter(|_| self.layout.separator.is_some());
+        let Some(header) = header else { return Ok(false) };
+        let is_words = || !row.cells.iter().any(|cell| is_number(cell));
+        if header.cells == row.cells {
+            return Ok(is_words());
+        }
+        let has_moved = |(column, name): (usize, &String)| {
+            !name.is_empty() && name != header.cell(column) && header.cells.contains(name)
+        };
+        let is_whole = self.faults.is_some() && row.cells.len() >= self.width();
+        if is_whole && is_words() && row.cells.iter().enumerate().any(has_moved) {
+            let line = row.line;
+            return Err(self.error(format!(
+                "line {line} is a new header with the columns in other places; start again from it"
+            )));
+        }
+        Ok(false)
+    }
+
     fn split(&mut self) -> Result<Option<Row>> {
-        self.rows.read().map_err(|e| self.error(e))
+        let mut rows = self.rows.take().unwrap_or_else(|| self.start_rows());
+        let row = match &mut rows {
+            Rows::Separated(rows) => rows.read().map_err(|e| self.error(e)),
+            Rows::Json(rows) => rows.read().map_err(|e| self.error(e)),
+        };
+        self.rows = Some(rows);
+        row
+    }
+
+    fn start_rows(&mut self) -> Rows {
+        let (name, faults) = (self.name.clone(), self.faults.clone());
+        let rest = std::mem::replace(&mut self.rest, Box::new(std::iter::empty()));
+        let rest = rest.filter(move |line| match (line, &faults) {
+            (Err(error), Some(faults)) if is_bad_line(error) => {
+                faults.pass_over(Error::file(&name, error));
+                false
+            }
+            _ => true,
+        });
+        let lines: AnyLines =
+            Box::new(std::mem::take(&mut self.head).into_iter().map(Ok).chain(rest));
+        let Layout { separator, header, width, .. } = &self.layout;
+        match *separator {
+            Some(separator) => {
+                let whole_width = self.faults.as_ref().map(|_| *width);
+                Rows::Separated(split::Rows::new(lines, separator, whole_width))
+            }
+            None => {
+                let names = header.as_ref().map_or(&[][..], |header| &header.cells);
+                Rows::Json(json::Rows::new(lines, names, self.are_chosen))
+            }
+        }
     }
 
     /// A column of words may have "total" as a value, so only one of figures is trusted.

@@ -46,17 +46,29 @@ pub struct Numbers {
     seen: [bool; 2],
     /// Spreadsheets separate with semicolons where the comma is the decimal mark.
     semicolons: bool,
+    /// The first mark that is seen stands, so that one garbled row spoils no later one.
+    keeps_first: bool,
 }
 
 impl Numbers {
     pub fn new<'a>(separator: u8, examples: impl Iterator<Item = &'a str>) -> Self {
-        let mut numbers = Self { seen: [false; 2], semicolons: separator == b';' };
+        let semicolons = separator == b';';
+        let mut numbers = Self { seen: [false; 2], semicolons, keeps_first: false };
         examples.for_each(|cell| numbers.note(readings(cell)));
         numbers
     }
 
+    pub fn with_points() -> Self {
+        Self { seen: [true, false], semicolons: false, keeps_first: true }
+    }
+
+    pub fn keeping_first_mark(self, keeps_first: bool) -> Self {
+        Self { keeps_first, ..self }
+    }
+
     fn note(&mut self, readings: [Option<f32>; 2]) {
         match readings {
+            _ if self.keeps_first && self.seen.contains(&true) => {}
             [Some(_), None] => self.seen[0] = true,
             [None, Some(_)] => self.seen[1] = true,
             _ => {}

@@ -1,8 +1,11 @@
 //! Streams and sinks as their callers see them, on files that the tests write.
 
 mod arrays;
+mod gaps;
+mod json;
 mod keys;
 mod labels;
+mod logs;
 mod passes;
 mod pictures;
 mod scene;
@@ -11,6 +14,8 @@ mod sinks;
 mod tables;
 mod video;
 
+use std::fs::File;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
@@ -54,10 +59,23 @@ impl Folder {
 
     /// A named pipe that delivers `bytes` once.
     fn pipe(&self, name: &str, bytes: Vec<u8>) -> PathBuf {
-        let path = self.path(name);
-        assert!(std::process::Command::new("mkfifo").arg(&path).status().unwrap().success());
+        let path = self.fifo(name);
         std::thread::spawn(move || std::fs::write(path, bytes));
         self.path(name)
+    }
+
+    /// A named pipe that has delivered `text`, and stays open for more.
+    fn open_pipe(&self, name: &str, text: &str) -> (PathBuf, File) {
+        // Opening a pipe for both directions does not wait for its other end.
+        let mut pipe = File::options().read(true).write(true).open(self.fifo(name)).unwrap();
+        pipe.write_all(text.as_bytes()).unwrap();
+        (self.path(name), pipe)
+    }
+
+    fn fifo(&self, name: &str) -> PathBuf {
+        let path = self.path(name);
+        assert!(std::process::Command::new("mkfifo").arg(&path).status().unwrap().success());
+        path
     }
 }
 
@@ -106,6 +124,10 @@ fn inputs(options: &StreamOptions) -> Vec<Tensor> {
 
 fn values(options: &StreamOptions) -> Vec<f32> {
     inputs(options).into_iter().flat_map(|input| input.data).collect()
+}
+
+fn next_values(stream: &mut Stream) -> Vec<f32> {
+    stream.next().unwrap().unwrap().sample.inputs.remove(0).data
 }
 
 /// The first value of each sample's target.

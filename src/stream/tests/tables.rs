@@ -1,5 +1,3 @@
-use std::io::Write;
-
 use super::*;
 
 const CLEAN: &str = "time,x,y,label\n10:00,1.5,-2,0\n10:01,1234.25,4,\n10:02,0.125,6,1\n";
@@ -131,7 +129,6 @@ fn faults_name_their_line_and_column() {
     let folder = Folder::new();
     for (text, columns, expected) in [
         (CLEAN.replace("1.5", "about 2"), "x,y", "line 2, column \"x\": \"about 2\" is not"),
-        (CLEAN.replace("1.5", ""), "2,3", "line 2, column \"x\": \"\" is a gap"),
         (CLEAN.replace(",6,1", ",6"), "x,y", "line 4 has 3 cells, but the header on line 1 has 4"),
         (CLEAN.replace(",6,1", ",6,1,7"), "x,y", "line 4 has 5 cells"),
         ("x,y\n1,5,2,5\n3,5,4,5\n".into(), "1,2", "line 2 has 4 cells"),
@@ -158,11 +155,7 @@ fn faults_name_their_line_and_column() {
 #[test]
 fn a_live_table_gives_each_row_as_it_arrives() {
     let folder = Folder::new();
-    let path = folder.path("live");
-    assert!(std::process::Command::new("mkfifo").arg(&path).status().unwrap().success());
-    // Opening a pipe for both directions does not wait for its other end.
-    let mut pipe = std::fs::OpenOptions::new().read(true).write(true).open(&path).unwrap();
-    pipe.write_all(b"Rig 7\r\nx;y\r\n0,5;1\r").unwrap();
+    let (path, mut pipe) = folder.open_pipe("live", "Rig 7\r\nx;y\r\n0,5;1\r");
     let mut stream = Stream::open(&StreamOptions::new(fixed(&[2]), vec![path])).unwrap();
     let mut next = || stream.next().map(|item| item.unwrap().sample.inputs.remove(0).data);
     assert_eq!(next(), Some(vec![0.5, 1.0]));
