@@ -86,6 +86,7 @@ impl From<Sample> for v1::StreamRequest {
             target: targets.next(),
             more_targets: targets.collect(),
             ignored_rows: narrow(&sample.ignored_rows),
+            reset_state: sample.resets_state,
             ..Self::default()
         }
     }
@@ -152,6 +153,7 @@ impl TryFrom<v1::StreamRequest> for Sample {
                 .map(TryInto::try_into)
                 .collect::<Result<_>>()?,
             ignored_rows: widen(&request.ignored_rows),
+            resets_state: request.reset_state,
         })
     }
 }

@@ -192,16 +192,18 @@ pub struct Sample<D = Data> {
     pub targets: Vec<Tensor<D>>,
     /// Rows of the batch that take no part in the loss.
     pub ignored_rows: Vec<usize>,
+    /// It reads the network's initial state, as if it began its stream.
+    pub resets_state: bool,
 }
 
 /// As files and cameras give them.
 pub type RealSample = Sample<Vec<f32>>;
 
 impl From<RealSample> for Sample {
-    fn from(Sample { inputs, targets, ignored_rows }: RealSample) -> Self {
+    fn from(Sample { inputs, targets, ignored_rows, resets_state }: RealSample) -> Self {
         let [inputs, targets] =
             [inputs, targets].map(|all| all.into_iter().map(Into::into).collect());
-        Self { inputs, targets, ignored_rows }
+        Self { inputs, targets, ignored_rows, resets_state }
     }
 }
 

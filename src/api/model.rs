@@ -7,7 +7,7 @@ use serde::Serialize;
 use toml::{Table, Value};
 
 use super::{Error, Result, from_candle};
-use crate::model::{self, Weights};
+use crate::model::{self, Import, Weights};
 
 /// A network, with the weights that it starts from.
 #[derive(Debug, Clone)]
@@ -24,7 +24,18 @@ impl Model {
 
     /// Opens a `.onnx` file. Layers that read one stored weight share it, and do not each get a copy.
     pub fn open_tied(path: &str) -> Result<Self> {
-        model::Model::open_with(path, true).map(Self::of).map_err(Error)
+        Self::import(path, &Import { tie_weights: true, ..Import::default() })
+    }
+
+    /// Opens a `.onnx` file that carries state. Each pair is an input, and the output that the next
+    /// sample gets in its place.
+    pub fn open_with_state(path: &str, pairs: &[(&str, &str)]) -> Result<Self> {
+        let states = pairs.iter().map(|&(input, output)| (input.into(), output.into())).collect();
+        Self::import(path, &Import { states, ..Import::default() })
+    }
+
+    fn import(path: &str, import: &Import) -> Result<Self> {
+        model::Model::open_with(path, import).map(Self::of).map_err(Error)
     }
 
     /// From the text of a model file.
@@ -68,6 +79,12 @@ impl Model {
     /// Keeps single parameters from learning, such as `fc.weight` or `*.bias`.
     pub fn freeze_only(mut self, pattern: &str) -> Result<Self> {
         self.graph.freeze_only(pattern).map_err(Error)?;
+        Ok(self)
+    }
+
+    /// Local learning: splits a classifier into blocks, each with a head and a loss of its own.
+    pub fn local(mut self, blocks: usize) -> Result<Self> {
+        self.graph.split_into_blocks(blocks, None).map_err(Error)?;
         Ok(self)
     }
 }

@@ -97,6 +97,13 @@ impl PipelineBuilder {
         }
     }
 
+    /// For the state that the model carries, and those of the samples that wait for their targets;
+    /// by default 256 MiB.
+    pub fn state_memory(mut self, bytes: u64) -> Self {
+        self.model.graph.state_memory = Some(bytes);
+        self
+    }
+
     /// For a model that has no weights yet, and for dropout.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
@@ -180,6 +187,7 @@ impl PipelineBuilder {
             ready: VecDeque::new(),
             awaited: 0,
             awaited_targets: 0,
+            resets_state: false,
             runtime,
         })
     }
@@ -232,6 +240,7 @@ pub struct Pipeline {
     /// Samples whose results are not yet in `ready`.
     awaited: usize,
     awaited_targets: usize,
+    resets_state: bool,
     runtime: Background,
 }
 
@@ -278,9 +287,17 @@ impl Pipeline {
             .map(from_candle)
             .collect::<Result<_>>()?;
         self.targets.iter().for_each(|kept| drop(kept.send(targets.first().cloned())));
-        self.submit(Sample { inputs, targets: sent, ignored_rows: Vec::new() }.into())?;
+        let resets_state = std::mem::take(&mut self.resets_state);
+        self.submit(
+            Sample { inputs, targets: sent, ignored_rows: Vec::new(), resets_state }.into(),
+        )?;
         self.awaited += 1;
         Ok(())
+    }
+
+    /// In a model that carries state, the next sample reads the initial one.
+    pub fn reset_state(&mut self) {
+        self.resets_state = true;
     }
 
     /// Sends the targets of an earlier sample that had none: the answer that was given is scored, and

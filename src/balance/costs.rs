@@ -56,7 +56,7 @@ impl Totals {
 fn cut_bytes(compiler: &Compiler) -> Vec<f64> {
     let count = compiler.network.layer_count();
     let back = |layer| {
-        if layer < count {
+        if layer < count && !compiler.scores_before(layer) {
             compiler.gradient_layout(layer).len
         } else {
             compiler.target_layout().len
@@ -78,7 +78,31 @@ impl Costs {
     }
 
     /// None if no cuts fit the devices' memory. None falls between the uses of a weight that learns.
+    /// Under local learning, as many as can be fall at stops, where they delay no gradient.
     pub fn best_balance(&self, compiler: &Compiler) -> Option<Vec<usize>> {
+        let mut stops: Vec<(usize, usize)> = (0..compiler.network.layer_count())
+            .filter_map(|layer| Some((layer, compiler.stop_before(layer)?)))
+            .collect();
+        stops.dedup_by_key(|stop| stop.1);
+        let at_stops = |layers: &Range<usize>| {
+            let ends = [layers.start, layers.end].map(|layer| compiler.stop_before(layer));
+            if self.devices.len() <= stops.len() + 1 {
+                layers.start == 0 || (ends[0].is_some() && ends[0] != ends[1])
+            } else {
+                stops
+                    .iter()
+                    .all(|(layer, own)| !layers.contains(layer) || ends.contains(&Some(*own)))
+            }
+        };
+        let local = (!stops.is_empty()).then(|| self.best_among(compiler, &at_stops));
+        local.flatten().or_else(|| self.best_among(compiler, &|_| true))
+    }
+
+    fn best_among(
+        &self,
+        compiler: &Compiler,
+        allows: &dyn Fn(&Range<usize>) -> bool,
+    ) -> Option<Vec<usize>> {
         let (layers, stages) = (compiler.network.layer_count(), self.devices.len());
         let (cut_bytes, memory) = (cut_bytes(compiler), Memory::of(compiler));
         let compute: Vec<_> =
@@ -90,12 +114,14 @@ impl Costs {
         let floor =
             |stage: usize, layers: Range<usize>| compute[stage].over(layers) * sharers[stage];
         let cost = |stage: usize, layers: Range<usize>| {
+            let later = if compiler.scores_before(layers.end) { 0 } else { stages - 1 - stage };
             let slots = 1 + compiler
                 .learning
                 .as_ref()
-                .map_or(0, |learning| learning.gradients.delay(stages - 1 - stage));
+                .map_or(0, |learning| learning.gradients.delay(later));
             let messages = 3.0 * (cut_bytes[layers.start] + cut_bytes[layers.end]);
             if !compiler.can_cut_before(layers.start)
+                || !allows(&layers)
                 || self.devices[stage].memory_limit.is_some_and(|limit| {
                     memory.bytes(layers.clone(), slots) + messages > limit as f64
                 })

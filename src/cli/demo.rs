@@ -96,6 +96,7 @@ async fn learn(
                 inputs: vec![pair.frames.clone().into()],
                 targets: Vec::new(),
                 ignored_rows: Vec::new(),
+                resets_state: false,
             },
             pair,
         ))

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::flags::{KeepFlags, ModelFlags, StreamFlags};
 use super::print;
 use super::serving::ServeFlags;
-use crate::runner::feeder::Feeder;
+use crate::runner::feeder::{Feeder, check_window};
 use crate::runner::recorder::Recorder;
 use crate::runner::result_log::ResultLog;
 use crate::runner::trace::Trace;
@@ -41,6 +41,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.as_ref().map(|learning| learning.loss.clone());
     let compiler = settings.first_compiler()?;
+    check_window(&options, compiler.state_slots > 0)?;
     let (name, output_shapes) =
         (loss.as_ref().map(Loss::to_string), compiler.network.output_shapes());
     args.stream.check_targets(

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::model::{Input, Loss};
 use crate::proto::v1::{DescribeRequest, Shape};
 use crate::proto::{dtype, widen};
-use crate::runner::feeder::Feeder;
+use crate::runner::feeder::{Feeder, check_window};
 use crate::runner::recorder::Recorder;
 use crate::signals::interruption;
 use crate::stream::Stream;
@@ -46,6 +46,7 @@ pub async fn main(args: Args) -> Result<()> {
         return Err(Error::System("the coordinator describes no input or no output".into()));
     }
     let options = args.stream.options(&inputs);
+    check_window(&options, description.carries_state)?;
     let source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(None);

@@ -99,6 +99,7 @@ async fn learn(devices: Vec<DeviceSpec>, device_options: DeviceOptions) -> Resul
             inputs: vec![wave(k as f32 + 0.5).into()],
             targets: vec![wave(0.01).into()],
             ignored_rows: Vec::new(),
+            resets_state: false,
         })
     };
     let streaming = async {

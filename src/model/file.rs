@@ -13,7 +13,7 @@ use keys::{MAX_SIZE, Mistake};
 
 use super::builder::Builder;
 use super::options::suggest;
-use super::{Init, Input, Layer, Loss, MAX_LAYERS, Model, ValueId};
+use super::{Feedback, Init, Input, Layer, Loss, MAX_LAYERS, Model, ValueId};
 use crate::error::{Error, Result};
 use crate::ops::shape::MAX_RANK;
 use crate::ops::{Op, Reads, spellings};
@@ -96,7 +96,16 @@ fn model(name: &str, top: &Keys) -> Parsed<Model> {
     if let Some(outputs) = named(top, "outputs", &values)?.filter(|list| !list.is_empty()) {
         (model.outputs, model.output_names) = (outputs, top.texts("outputs")?.unwrap_or_default());
     }
+    for (layer, keys) in layers.iter().enumerate() {
+        if let Op::State(_) = model.layers[layer].op {
+            let Some(&[next]) = named(keys, "next", &values)?.as_deref() else {
+                return keys.refuse("next", "state needs `next`: the name of its next value");
+            };
+            model.feedback.push(Feedback { layer, next });
+        }
+    }
     let read = model.layers.iter().flat_map(|layer| &layer.inputs).chain(&model.outputs);
+    let read = read.chain(model.feedback.iter().map(|feedback| &feedback.next));
     let read: std::collections::HashSet<_> =
         read.filter_map(|&value| model.producer(value)).collect();
     match (0..layers.len()).find(|index| !read.contains(index)) {

@@ -3,6 +3,7 @@
 mod builder;
 mod file;
 mod freeze;
+mod heads;
 mod init;
 mod learning;
 pub mod loss;
@@ -12,6 +13,7 @@ mod optimizer;
 mod options;
 mod parameter;
 mod presets;
+mod reorder;
 mod state;
 mod weights;
 
@@ -52,6 +54,8 @@ pub struct Model {
     pub outputs: Vec<ValueId>,
     /// By which a loss refers to them.
     pub output_names: Vec<String>,
+    /// The layers that have had a head attached. As many of the last outputs are those heads'.
+    pub heads: Vec<String>,
     /// One for each `state` layer.
     pub feedback: Vec<Feedback>,
     /// The bytes that the states of all streams may take, if the user says.
@@ -91,6 +95,15 @@ pub struct Layer {
     pub node: Option<String>,
 }
 
+/// What the user says of an ONNX file.
+#[derive(Debug, Clone, Default)]
+pub struct Import {
+    /// Layers that read one stored weight share it.
+    pub tie_weights: bool,
+    /// Each is an input, and the output that the next sample gets in its place.
+    pub states: Vec<(String, String)>,
+}
+
 impl Layer {
     pub fn outputs(&self) -> impl Iterator<Item = ValueId> + use<> {
         (self.first_output.0..self.first_output.0 + self.op.output_count()).map(ValueId)
@@ -109,21 +122,23 @@ impl Model {
 
     /// Opens what `--model` names: a preset with its options, or a model file.
     pub fn open(name: &str) -> Result<Self> {
-        Self::open_with(name, false)
+        Self::open_with(name, &Import::default())
     }
 
-    /// With `tie_weights`, layers of an ONNX file that read one stored weight share it.
-    pub fn open_with(name: &str, tie_weights: bool) -> Result<Self> {
-        Self::open_unfitted(name, tie_weights)?.fitted(None)
+    pub fn open_with(name: &str, import: &Import) -> Result<Self> {
+        Self::open_unfitted(name, import)?.fitted(None)
     }
 
     /// For those who need its inputs to find the shapes. Until it is [fitted](Self::fitted), an ONNX
     /// file with dynamic sizes may have no layers.
-    pub fn open_unfitted(name: &str, tie_weights: bool) -> Result<Self> {
+    pub fn open_unfitted(name: &str, import: &Import) -> Result<Self> {
         let path = std::path::Path::new(name);
         match extension(path).as_deref() {
+            Some("onnx") => onnx::read(path, import),
+            _ if !import.states.is_empty() => {
+                invalid!("--state is for ONNX files; a model file has the layer type \"state\"")
+            }
             Some("toml") => file::read(path),
-            Some("onnx") => onnx::read(path, tie_weights),
             _ if path.is_file() && !presets::NAMES.contains(&name) => {
                 invalid!("{name} is not a model file; give a .onnx file, a .toml file or a preset")
             }
@@ -169,7 +184,9 @@ impl Model {
             let fed = self.feedback.iter().filter(|feedback| feedback.layer == index);
             reach = fed.fold(reach, |reach, feedback| reach.max(*feedback.layers(self).end()));
         }
-        stages.max(1)
+        // More would cut within a block, which delays its gradients.
+        let blocks = (learns && !self.heads.is_empty()).then_some(self.heads.len() + 1);
+        stages.clamp(1, blocks.unwrap_or(usize::MAX))
     }
 
     /// The layer's first output; past the last layer, the number of values.

@@ -107,8 +107,10 @@ impl Network {
         &self.types[..self.model.inputs.len()]
     }
 
+    /// Those that users see, which the attached heads' are not.
     pub fn output_types(&self) -> Vec<ValueType> {
-        self.model.outputs.iter().map(|&v| self.type_of(v).clone()).collect()
+        let Model { outputs, heads, .. } = &self.model;
+        outputs[..outputs.len() - heads.len()].iter().map(|&v| self.type_of(v).clone()).collect()
     }
 
     pub fn input_shapes(&self) -> Vec<Vec<usize>> {

@@ -13,7 +13,7 @@ use half::{bf16, f16};
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
 
-use super::{Network, Role};
+use super::{Network, Parameter, Role};
 use crate::error::{Error, Result};
 use crate::tensor::Tensor;
 
@@ -113,7 +113,7 @@ impl Weights {
         let refuse = |problem: String| Err(Error::file(&self.source, problem));
         let wanted = &network.parameters;
         let names: std::collections::BTreeSet<&String> = wanted.iter().map(|p| &p.name).collect();
-        let needed = wanted.iter().filter(|p| p.role != Role::RandomState).map(|p| &p.name);
+        let needed = wanted.iter().filter(|p| is_in_state_dict(p, network)).map(|p| &p.name);
         let missing: Vec<_> = needed.filter(|name| !self.tensors.contains_key(*name)).collect();
         // A state dict lists a shared weight under each of its names.
         let is_alias = |tensor: &Tensor| {
@@ -153,9 +153,7 @@ impl Weights {
 
     /// Without what only a checkpoint keeps.
     pub fn into_state_dict(mut self, network: &Network) -> Self {
-        for parameter in
-            network.parameters.iter().filter(|parameter| parameter.role == Role::RandomState)
-        {
+        for parameter in network.parameters.iter().filter(|p| !is_in_state_dict(p, network)) {
             self.tensors.remove(&parameter.name);
         }
         self
@@ -171,6 +169,10 @@ impl Weights {
         });
         self.counters = counters.collect();
     }
+}
+
+fn is_in_state_dict(parameter: &Parameter, network: &Network) -> bool {
+    parameter.role != Role::RandomState && !network.model.is_of_head(parameter)
 }
 
 pub(super) fn convert<const N: usize, T>(bytes: &[u8], value: impl Fn([u8; N]) -> T) -> Vec<T> {

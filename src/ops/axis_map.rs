@@ -34,6 +34,8 @@ pub enum AxisMap {
         ceil: bool,
         count_padding: bool,
     },
+    /// The means of so many bins, as in PyTorch's adaptive pools.
+    Bins(usize),
     /// Each tap is an output, an input and a weight, in the order of the outputs.
     Listed {
         size: usize,
@@ -80,7 +82,7 @@ impl AxisMap {
             Self::Gather(_) => "gather",
             Self::Pad { .. } => "pad",
             Self::Resize { .. } => "resize",
-            Self::Average { .. } => "avg_pool",
+            Self::Average { .. } | Self::Bins(_) => "avg_pool",
             Self::Listed { .. } => "resample",
         }
     }
@@ -108,6 +110,7 @@ impl AxisMap {
                 }
                 ((input as i64 + i64::from(before) + i64::from(after)).max(0) as usize, 1)
             }
+            Self::Bins(size) => (size, input.div_ceil(size) + 1),
             Self::Resize { to: Target::Size(size), .. } => (size, 2),
             Self::Resize { to: Target::Scale(scale), .. } => ((input as f32 * scale) as usize, 2),
             Self::Listed { size, .. } => (size, 1),
@@ -161,6 +164,10 @@ impl AxisMap {
                     }
                 }
                 Self::Listed { .. } => {}
+                Self::Bins(_) => {
+                    let bin = output * input / size..((output + 1) * input).div_ceil(size);
+                    bin.clone().for_each(|from| tap(output, from, 1.0 / bin.len() as f32));
+                }
                 Self::Average { window, count_padding, .. } => {
                     let (start, padding) = (output * window.stride[1], window.padding[1]);
                     let end = (start + window.kernel[1]).min(input + 2 * padding);

@@ -69,6 +69,18 @@ struct Step<'a> {
 }
 
 impl Resample {
+    /// Which run along `along` it takes from `x`, if that is all that it does.
+    pub fn run_along(&self, along: usize, x: &[usize]) -> Option<std::ops::Range<usize>> {
+        let [(dim, map @ (AxisMap::Slice { .. } | AxisMap::Gather(_)))] = &self.maps[..] else {
+            return None;
+        };
+        let mut taken = Vec::new();
+        map.for_each_tap(x[axis(*dim, x).ok().filter(|&own| own == along)?], |_, from, _| {
+            taken.push(from)
+        });
+        Some(*taken.first()?..taken.last()? + 1).filter(|run| run.clone().eq(taken))
+    }
+
     pub fn along(maps: Vec<(isize, AxisMap)>) -> Self {
         Self { maps, spatial: false }
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Operator, Reads, Shapes, Spelled, Spelling};
 use crate::model::StateDeclaration;
 use crate::program::{Form, Pass, View};
-use crate::tensor::DType;
+use crate::tensor::{DType, element_count};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct State {
@@ -16,7 +16,16 @@ pub struct State {
 }
 
 impl Spelled for State {
-    const SPELLINGS: &[Spelling] = &[];
+    /// `model/file.rs` reads its `next`, which may name a later layer.
+    const SPELLINGS: &[Spelling] = &[Spelling::new("state", "shape values next", |keys| {
+        let listed = keys.list("shape", -1)?;
+        if listed.contains(&0) {
+            return keys
+                .refuse("shape", "a size must be above 0, or -1 for that of the layer before");
+        }
+        let sizes = [-1].iter().chain(&listed).map(|&size| usize::try_from(size).ok()).collect();
+        Ok(Self { sizes, start: keys.reals("values")?.unwrap_or_default() }.into())
+    })];
 }
 
 impl State {
@@ -42,9 +51,9 @@ impl Operator for State {
 
     fn shapes(&self, inputs: &[&[usize]]) -> Shapes {
         let shape = self.shape(inputs)?;
-        let len = crate::tensor::element_count(&shape).unwrap_or(0);
-        if !len.is_multiple_of(self.start.len().max(1)) {
-            return Err(format!("its {} `values` do not fill {shape:?}", self.start.len()));
+        let lens = [shape.get(1..).unwrap_or_default(), &shape].map(element_count);
+        if self.start.len() > 1 && !lens.contains(&Some(self.start.len())) {
+            return Err(format!("give it one value, or all that fill {:?}", &shape[1..]));
         }
         Ok(vec![shape])
     }

@@ -69,6 +69,18 @@ impl Analysis {
         Self { has_gradient, last_gradient, readers, forms, checks: checks.collect() }
     }
 
+    /// Of a loss whose first `outputs` inputs are the network's, and whose `moving` inputs vary.
+    pub fn of_loss(graph: &Network, moving: Vec<bool>, outputs: usize) -> Self {
+        let forms = graph.input_types().iter().map(|input| Form::row_major(&input.shape));
+        Self::new(
+            graph,
+            forms.collect(),
+            &varying(graph, moving),
+            &graph.model.outputs[..1],
+            outputs,
+        )
+    }
+
     pub fn has_gradient(&self, value: ValueId) -> bool {
         self.has_gradient[value.0]
     }

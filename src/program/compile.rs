@@ -15,12 +15,12 @@ use crate::tensor::{DType, ValueType};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StageSpec {
     pub layers: Range<usize>,
-    /// How many stages follow this one.
+    /// How many stages its gradients come back through. See [`Compiler::stages`].
     pub later_stages: usize,
 }
 
 impl StageSpec {
-    /// The stages that hold `balance[h]` layers each.
+    /// The stages that hold `balance[h]` layers each, in a network without stops.
     pub fn all(balance: &[usize]) -> Vec<Self> {
         let mut end = 0;
         let stage = |(index, count): (usize, &usize)| {
@@ -55,6 +55,7 @@ pub struct Compiler {
     pub state_slots: usize,
     /// For a cut just before each layer: what forbids it.
     spanning: Vec<Option<Tie>>,
+    pub(super) stops: Vec<Option<usize>>,
 }
 
 /// What keeps layers on one stage.
@@ -73,10 +74,7 @@ impl Compiler {
             learning.as_ref().map(|learning| learning.loss.fit(&network)).transpose()?.flatten();
         let loss_analysis = loss.as_ref().map(|loss| {
             let varies = |feed: &Feed| matches!(*feed, Feed::Output(i) if varies[outputs[i].0]);
-            let (graph, varying_feeds) = (&loss.network, loss.feeds.iter().map(varies).collect());
-            let forms = graph.input_types().iter().map(|input| Form::row_major(&input.shape));
-            let varies = varying(graph, varying_feeds);
-            Analysis::new(graph, forms.collect(), &varies, &graph.model.outputs, outputs.len())
+            Analysis::of_loss(&loss.network, loss.feeds.iter().map(varies).collect(), outputs.len())
         });
         let (scored, target) = match (&learning, loss.as_ref().zip(loss_analysis.as_ref())) {
             (None, _) => (Vec::new(), Layout::default()),
@@ -110,6 +108,7 @@ impl Compiler {
             target,
             state_slots,
             spanning,
+            stops: Vec::new(),
         };
         for (place, parameter) in this.network.parameters.iter().enumerate().rev() {
             if let (true, [first, .., last]) = (this.changes(parameter), &parameter.users[..]) {
@@ -120,6 +119,7 @@ impl Compiler {
             this.spanning[feedback.layers(&this.network.model)][1..]
                 .fill(Some(Tie::State(feedback)));
         }
+        this.stops = this.find_stops(&varies);
         Ok(this)
     }
 
@@ -132,7 +132,7 @@ impl Compiler {
         self.loss.as_ref().map_or(&[], |loss| &loss.targets)
     }
 
-    /// The message that brings the last stage all of its loss's inputs but the outputs, or else
+    /// The message that brings a stage all of the loss's inputs but the outputs, or else
     /// the client's gradient. Empty in inference.
     pub fn target_layout(&self) -> &Layout {
         &self.target
@@ -154,7 +154,9 @@ impl Compiler {
     }
 
     pub fn crossing_gradients(&self, layer: usize) -> Vec<ValueId> {
-        let returns = |&value: &ValueId| self.analysis.has_gradient_from(value, layer);
+        let returns = |&value: &ValueId| {
+            self.stop_before(layer).is_none() && self.analysis.has_gradient_from(value, layer)
+        };
         self.network.crossing(layer).into_iter().filter(returns).collect()
     }
 

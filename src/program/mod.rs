@@ -16,6 +16,7 @@ mod operands;
 mod pass;
 mod stage;
 mod state;
+mod stops;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -59,7 +60,7 @@ pub enum Space {
     Input,
     /// For the next stage. Written, and read back, by the forward pass and the loss.
     Output,
-    /// From the coordinator to the last stage. Read by the loss.
+    /// From the coordinator to the last stage, and to any before a stop. Read by the loss.
     Target,
     /// From the next stage. Read by the backward pass.
     OutputGradient,
@@ -93,7 +94,7 @@ pub enum Phase {
     /// Runs once, after the parameters are written.
     Prepare,
     Forward,
-    /// On the last stage, for samples that have a target.
+    /// On the last stage and on any before a stop, for samples that have a target.
     Loss,
     /// Gradients and the update. Each run is one step of the optimizer.
     Backward,

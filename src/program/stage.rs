@@ -15,6 +15,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     let (network, Range { start, end }) = (&compiler.network, stage.layers.clone());
     let (learning, is_last) = (compiler.learning.as_ref(), end == network.layer_count());
     let (incoming, outgoing) = (compiler.crossing_layout(start), compiler.crossing_layout(end));
+    let scores = compiler.scores_before(end);
     let mut draft = Draft::new(compiler, stage);
     let state_len;
     (draft.states, state_len) = state::parts(network, start..end);
@@ -51,7 +52,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     let outputs: Vec<BufferId> = network.crossing(end).into_iter().map(output).collect();
 
     if learning.is_some() {
-        let of_loss = if is_last { loss_gradients(compiler, &mut pass) } else { Vec::new() };
+        let of_loss = if scores { loss_gradients(compiler, &mut pass, end) } else { Vec::new() };
         pass.phase = Phase::Backward;
         backward(compiler, &mut pass, stage, &of_loss);
     }
@@ -65,7 +66,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     space_lens[Space::NextState as usize] = state_len;
     space_lens[Space::Input as usize] = incoming.len;
     space_lens[Space::Output as usize] = outgoing.len;
-    space_lens[Space::Target as usize] = if is_last { compiler.target_layout().len } else { 0 };
+    space_lens[Space::Target as usize] = if scores { compiler.target_layout().len } else { 0 };
     Program {
         phases: draft.phases,
         space_lens,
@@ -83,8 +84,8 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     }
 }
 
-/// Emits [`Phase::Loss`], and returns the gradients of the network's outputs.
-fn loss_gradients(compiler: &Compiler, stage: &mut Pass) -> Vec<(ValueId, View)> {
+/// Emits [`Phase::Loss`], and returns the gradients of the network's outputs before `end`.
+fn loss_gradients(compiler: &Compiler, stage: &mut Pass, end: usize) -> Vec<(ValueId, View)> {
     let (network, targets) = (&compiler.network, &compiler.target_layout().parts);
     let outputs = &network.model.outputs;
     let (Some(loss), Some(analysis)) = (&compiler.loss, &compiler.loss_analysis) else {
@@ -93,29 +94,41 @@ fn loss_gradients(compiler: &Compiler, stage: &mut Pass) -> Vec<(ValueId, View)>
         let x = stage.receive(Space::Target, targets[0].clone(), form.clone(), DType::F32).buffer;
         return vec![(outputs[0], stage.call(form, |y| Call::Copy { x, y }))];
     };
-    let (graph, results) = (&loss.network, compiler.crossing_layout(network.layer_count()));
+    let is_last = end == network.layer_count();
+    let share = (!is_last).then(|| compiler.loss_before(end).expect("a stop has its share"));
+    let (graph, analysis) =
+        share.as_ref().map_or((&loss.network, analysis), |own| (&own.0, &own.1));
+    let (crossing, results) = (network.crossing(end), compiler.crossing_layout(end));
     let (part, trailer) = (Part::Loss { last_layer: stage.layer }, stage.trailer);
     let mut pass = Pass::new(stage.draft, (graph, analysis), part, 0..graph.layer_count());
     pass.trailer = trailer;
-    let in_space = |space| move |part: &Range<usize>| (space, part.clone());
-    let places = results
-        .parts
-        .iter()
-        .map(in_space(Space::Output))
-        .chain(targets.iter().map(in_space(Space::Target)));
-    for (value, (space, part)) in
-        (0..).map(ValueId).zip(places).filter(|(v, _)| analysis.readers(*v) > 0)
-    {
-        let given =
-            pass.receive(space, part, analysis.form(value).clone(), graph.type_of(value).dtype);
+    for value in (0..graph.input_types().len()).map(ValueId).filter(|&v| analysis.readers(v) > 0) {
+        let own = analysis.form(value);
+        let (space, part, form) = match outputs.get(value.0) {
+            None => (Space::Target, &targets[value.0 - outputs.len()], own),
+            Some(_) if is_last => (Space::Output, &results.parts[value.0], own),
+            Some(&output) => {
+                let place = crossing.binary_search(&output).expect("outputs go on to the end");
+                (Space::Output, &results.parts[place], compiler.form(output))
+            }
+        };
+        let given = pass.receive(space, part.clone(), form.clone(), graph.type_of(value).dtype);
+        let given = pass.shaped(&given, own);
         pass.values.insert(value, given.buffer);
     }
     let total = graph.model.outputs[0];
     if graph.layer_count() > 0 {
         pass.forward();
     }
-    let offset = results.trailer.expect("results have a trailer");
-    send(pass.draft, Phase::Loss, pass.values[&total], (Space::Output, offset..offset + 1), true);
+    if let (Some(offset), Some(shown)) = (results.trailer, graph.model.outputs.get(1)) {
+        send(
+            pass.draft,
+            Phase::Loss,
+            pass.values[shown],
+            (Space::Output, offset..offset + 1),
+            true,
+        );
+    }
     let one = pass.constant(&Data::F32(vec![1.0]), &[]).buffer;
     pass.one = Some(one);
     pass.gradients.insert(total, one);

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::recorder::{Note, Recorder};
 use super::source_thread;
 use crate::coordinator::Outcome;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, invalid};
 use crate::model::Loss;
 use crate::stream::{Stream, StreamOptions};
 use crate::tensor::Sample;
@@ -95,4 +95,14 @@ impl Feeder {
         }
         Ok(())
     }
+}
+
+/// A replay window's rows are no steps of a stream.
+pub fn check_window(options: &StreamOptions, carries_state: bool) -> Result<()> {
+    if carries_state && options.window.is_some_and(|rows| rows > 1) {
+        invalid!(
+            "the model carries state from sample to sample, but --window sends each sample many times; leave it out"
+        );
+    }
+    Ok(())
 }

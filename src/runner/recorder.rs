@@ -30,7 +30,10 @@ pub struct Note {
 impl Note {
     pub fn take(item: Item, is_flow: bool) -> (Sample, Self) {
         let zero_flow_loss = is_flow.then(|| zero_flow_loss(&item));
-        (item.sample.into(), Self { epoch: item.epoch, row: item.row, zero_flow_loss })
+        (
+            Sample { resets_state: item.follows_break, ..item.sample.into() },
+            Self { epoch: item.epoch, row: item.row, zero_flow_loss },
+        )
     }
 }
 

@@ -120,6 +120,7 @@ fn made_up_samples(compiler: &Compiler) -> Vec<Sample> {
             .map(|(i, target)| tensor(Feed::Target(i), &target.value))
             .collect(),
         ignored_rows: Vec::new(),
+        resets_state: false,
     };
     (0..4).map(sample).collect()
 }

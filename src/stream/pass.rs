@@ -137,7 +137,7 @@ impl Pass {
         // A sample that lacks one target is not learned from.
         let targets = targets.into_iter().collect::<Option<_>>().unwrap_or_default();
         self.done += 1;
-        let sample = RealSample { inputs, targets, ignored_rows: Vec::new() };
+        let sample = RealSample { inputs, targets, ignored_rows: Vec::new(), resets_state: false };
         Ok(Some(Item { sample, epoch: 0, row: 0, key, follows_break }))
     }
 

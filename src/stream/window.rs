@@ -60,6 +60,7 @@ impl Window {
             inputs: self.inputs.clone(),
             targets: self.targets[..record.targets.len()].to_vec(),
             ignored_rows: (0..rows).filter(|&row| !self.counted[row]).collect(),
+            resets_state: false,
         };
         (sample, row)
     }

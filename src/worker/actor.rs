@@ -21,7 +21,7 @@ pub trait Engine {
     /// Runs a forward phase on the announced sample.
     fn forward(&mut self, phase: Phase, slot: usize) -> Result<()>;
 
-    /// Takes the sample's target and returns what its result says of it. Last stage only.
+    /// Takes the sample's target and returns what its result says of it.
     fn loss(&mut self, slot: usize) -> Result<Trailer>;
 
     /// Waits for the client's gradient of the output just sent, and says whether there was one.
@@ -52,6 +52,8 @@ pub trait Engine {
 #[derive(Clone, Copy)]
 pub enum Source {
     NextStage,
+    /// Its share of the loss. The next stage's messages are then empty.
+    Stop,
     Loss,
     Client,
 }
@@ -127,10 +129,18 @@ impl Actor {
                 self.engine.send(Header::Sample { learn, scored, state })?;
                 learn && self.engine.receive_gradient()?
             }
+            Source::Stop => {
+                let trailer = (learn && scored).then(|| self.engine.loss(slot)).transpose()?;
+                self.engine.send(Header::Sample { learn, scored, state })?;
+                if learn {
+                    self.engine.receive_gradient()?;
+                }
+                self.is_sound(trailer)
+            }
             Source::Loss => {
                 let trailer = scored.then(|| self.engine.loss(slot)).transpose()?;
                 self.engine.send(Header::Output { scored })?;
-                trailer.is_some_and(|trailer| !self.program.reports_faults || trailer.fault == 0)
+                self.is_sound(trailer)
             }
             Source::Client => {
                 self.engine.send(Header::Output { scored: false })?;
@@ -146,6 +156,10 @@ impl Actor {
             self.schedule.ticks += 1;
         }
         Ok(())
+    }
+
+    fn is_sound(&self, trailer: Option<Trailer>) -> bool {
+        trailer.is_some_and(|trailer| !self.program.reports_faults || trailer.fault == 0)
     }
 
     fn set_option(&mut self, option: usize, value: f64) -> Result<()> {

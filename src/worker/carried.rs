@@ -1,23 +1,53 @@
 //! The states that streams have left in a pipeline's slots, by name, so that they fit any cuts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::Floats;
 use crate::device::Executor;
 use crate::error::Result;
+use crate::model::State;
 use crate::program::{Program, Space, StateSlots};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Carried {
     /// Rising.
     pub slots: Vec<u32>,
-    /// For each state: its values in each of those slots in turn, in PyTorch's layout.
+    /// For each state: its values in each of those slots in turn, in PyTorch's layout. One that
+    /// is missing has its initial values in all of them.
     pub values: BTreeMap<String, Floats>,
 }
 
 impl Carried {
+    /// With every state as at a stream's start.
+    pub fn initial(slots: BTreeSet<u32>) -> Self {
+        Self { slots: slots.into_iter().collect(), values: BTreeMap::new() }
+    }
+
+    /// With just these slots. If it lacks any, every state starts again.
+    pub fn only(&self, slots: &BTreeSet<u32>) -> Self {
+        let rows = slots.iter().map(|slot| self.slots.binary_search(slot).ok());
+        let mut kept = Self::initial(slots.clone());
+        let Some(rows) = rows.collect::<Option<Vec<_>>>().filter(|rows| !rows.is_empty()) else {
+            return kept;
+        };
+        for (name, Floats(all)) in &self.values {
+            let len = all.len() / self.slots.len();
+            let own: Vec<&[f32]> = rows.iter().map(|row| &all[row * len..][..len]).collect();
+            kept.values.insert(name.clone(), own.concat().into());
+        }
+        kept
+    }
+
+    /// Takes in another stage's.
+    pub fn join(&mut self, other: Self) {
+        if !other.values.is_empty() {
+            self.slots = other.slots;
+            self.values.extend(other.values);
+        }
+    }
+
     /// The first slot past those that it holds.
     pub(super) fn end(&self) -> u32 {
         self.slots.last().map_or(StateSlots::FIRST_FREE, |last| last + 1)
@@ -31,13 +61,16 @@ impl Carried {
         }
         let mut pool = vec![0.0; self.end() as usize * len];
         for part in &program.states {
-            let initial = pool[StateSlots::INITIAL as usize * len..][part.words.clone()].iter_mut();
-            initial.zip(part.state.start.iter().cycle()).for_each(|(own, start)| *own = *start);
-            let stored = self.values.get(&part.state.name).into_iter();
-            for (&slot, values) in
-                self.slots.iter().zip(stored.flat_map(|all| all.0.chunks(part.words.len())))
-            {
-                pool[slot as usize * len..][part.words.clone()].copy_from_slice(values);
+            let State { name, start, .. } = &part.state;
+            let mut stored =
+                self.values.get(name).into_iter().flat_map(|all| all.0.chunks(part.words.len()));
+            for &slot in self.slots.iter().chain([&StateSlots::INITIAL]) {
+                let (own, values) =
+                    (&mut pool[slot as usize * len..], stored.next().unwrap_or(start));
+                own[part.words.clone()]
+                    .iter_mut()
+                    .zip(values.iter().cycle())
+                    .for_each(|(own, value)| *own = *value);
             }
         }
         executor.write_states(&pool)

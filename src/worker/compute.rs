@@ -202,12 +202,12 @@ impl Compute {
             Placed::Gpu(_, resident) => &mut **resident,
         };
         state.write_parameters(executor, &program, &compiler.network, seed)?;
-        let source =
-            match (stage.later_stages, compiler.learning.as_ref().map(|learning| &learning.loss)) {
-                (1.., _) => Source::NextStage,
-                (0, Some(Loss::Client)) => Source::Client,
-                (0, _) => Source::Loss,
-            };
+        let source = match compiler.learning.as_ref().map(|learning| &learning.loss) {
+            _ if compiler.stop_before(stage.layers.end).is_some() => Source::Stop,
+            _ if stage.later_stages > 0 => Source::NextStage,
+            Some(Loss::Client) => Source::Client,
+            _ => Source::Loss,
+        };
         self.loaded = Some(Loaded { placed, program, source, state });
         Ok(())
     }

@@ -130,6 +130,6 @@ pub struct Routes {
     pub gradient_out: Option<Route>,
     /// When learning, on all stages but the last.
     pub gradient_in: Option<Route>,
-    /// When learning, on the last stage.
+    /// When learning, on the last stage and on any before a stop.
     pub target: Option<Route>,
 }

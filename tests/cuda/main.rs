@@ -9,6 +9,7 @@ mod report;
 mod running;
 #[path = "../stand_in/mod.rs"]
 mod stand_in;
+mod state_and_stops;
 #[path = "../support/mod.rs"]
 mod support;
 mod typed;

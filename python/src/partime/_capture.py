@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from ._api import Error
+from ._carry import Carried
 from ._check import check
 from ._export import Export, export
 from ._marks import Unsupported
@@ -26,6 +27,7 @@ def capture(
     checks: bool,
     counts_layers: bool,
     fit: Callable[[Export], object] = id,
+    state: Carried = (),
 ) -> Export:
     """Takes the first exporter whose graph imports, passes `fit`, and is what PyTorch computes.
 
@@ -38,7 +40,7 @@ def capture(
             f"inputs of the shapes {[list(it.shape) for it in inputs]} do not start with one batch "
             "dimension; for single samples, add it with unsqueeze(0)"
         )
-    rehearsal = rehearse(model, inputs, learns, strict=checks)
+    rehearsal = rehearse(model, inputs, learns, strict=checks, state=state)
     if learns and not rehearsal.differentiated:
         raise ValueError(
             "the pipeline was asked to learn, but no gradient of the outputs reaches a parameter; "

@@ -17,6 +17,7 @@ from onnx import numpy_helper
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ._carry import carrying
 from ._client import Client
 from ._draws import StillDraws, hold_still
 from ._export import Export, export
@@ -173,10 +174,11 @@ class _Trial:
         """Without jitter, chooses the update, or drops a sample that the module cannot take."""
         net, results = without_zeros(twin(self._model)), []
         net = net.eval() if self._paused else net
+        call = carrying(net, self._exported.rehearsal.state)
         with StillDraws(), jitter or contextlib.nullcontext():
             for index, sample in enumerate(self._samples):
                 try:
-                    outputs = tensors_in(net(*mapped(sample, Tensor.clone)))
+                    outputs = tensors_in(call(*mapped(sample, Tensor.clone)))
                     is_sound = all(output.isfinite().all() for output in outputs)
                 except Exception:
                     is_sound = False

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ._api import Error
+from ._carry import feed_back
 from ._marks import Unsupported, drop_idle
 from ._programs import report
 from ._rehearsal import Rehearsal
@@ -71,6 +72,7 @@ def export(
     learned = {names[name] for name in rehearsal.differentiated if learns and name in names}
     _restore(graph, model, model.state_dict())
     moving = _declare(graph, names, learned)
+    feed_back(graph, len(tensors_in(rehearsal.arguments)), rehearsal.state)
     onnx.save(proto, file)
     try:
         told = report("layers", **flags)

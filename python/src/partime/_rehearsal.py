@@ -17,6 +17,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.instancenorm import _InstanceNorm
 
 from ._backwards import scaling_functions
+from ._carry import Carried, without_state
 from ._draws import StillDraws
 from ._lineage import Lineage, Reads, storage
 from ._twin import twin
@@ -38,18 +39,22 @@ class Rehearsal:
     """The autograd.Functions whose backward can be captured."""
     own_gradients: list[str]
     """The other ones, and the hooks, in words."""
+    state: Carried = ()
+    """What follows the arguments."""
 
 
-def rehearse(model: nn.Module, inputs: Tensors, learns: bool, strict: bool) -> Rehearsal:
+def rehearse(
+    model: nn.Module, inputs: Tensors, learns: bool, strict: bool, state: Carried = ()
+) -> Rehearsal:
     """If `strict`, refuses a module that would not compute the same way for every sample."""
     try:
-        first = _Pass(twin(model), _arguments(model, inputs, keep_whole=True), learns)
+        first = _Pass(twin(model), _arguments(model, inputs, state, keep_whole=True), learns)
     except RuntimeError:
         # It may take floats, and be given pictures as bytes.
-        first = _Pass(twin(model), _arguments(model, inputs, keep_whole=False), learns)
+        first = _Pass(twin(model), _arguments(model, inputs, state, keep_whole=False), learns)
     if not first.outputs:
         raise ValueError(f"{type(model).__name__} returns no tensor; return its outputs")
-    steps = backward_steps(first.outputs)
+    steps = backward_steps(tensors_in(without_state(first.result, state)))
     leaves = {id(getattr(step, "variable", None)) for step in steps}
     for name, weight in model.named_parameters():
         if learns and id(weight) in leaves:
@@ -60,8 +65,9 @@ def rehearse(model: nn.Module, inputs: Tensors, learns: bool, strict: bool) -> R
     weights = first.model.named_parameters(remove_duplicate=False)
     scaling = scaling_functions(steps) if learns else set()
     rehearsal = Rehearsal(
-        arguments=first.arguments,
-        result=mapped(first.result, Tensor.detach),
+        arguments=first.arguments[: -1 if state else None],
+        state=state,
+        result=mapped(without_state(first.result, state), Tensor.detach),
         differentiated={name for name, weight in weights if id(weight) in leaves},
         answers=dict(first.answers),
         scaling=scaling,
@@ -77,7 +83,9 @@ def rehearse(model: nn.Module, inputs: Tensors, learns: bool, strict: bool) -> R
     return rehearsal
 
 
-def _arguments(model: nn.Module, inputs: Tensors, keep_whole: bool) -> tuple[Any, ...]:
+def _arguments(
+    model: nn.Module, inputs: Tensors, state: Carried, keep_whole: bool
+) -> tuple[Any, ...]:
     def example(tensor: Tensor) -> Tensor:
         is_kept = keep_whole and not tensor.is_floating_point()
         dtype = tensor.dtype if is_kept else torch.float32
@@ -88,7 +96,7 @@ def _arguments(model: nn.Module, inputs: Tensors, keep_whole: bool) -> tuple[Any
 
     examples = tuple(map(example, inputs))
     # An nn.Sequential takes several inputs as one tuple.
-    return examples if accepts(model, len(examples)) else (examples,)
+    return (examples if accepts(model, len(examples + state)) else (examples,)) + state
 
 
 def _state(model: nn.Module) -> dict[str, Tensor]:
@@ -253,7 +261,7 @@ def _refuse_memory(model: nn.Module, first: _Pass, learns: bool) -> None:
     names = ", ".join(repr(f"{path}.{key}".lstrip(".")) for path, key in list(changed)[:3])
     raise ValueError(
         f"the forward pass remembers earlier calls{f' (it sets {names})' if names else ''}, and the "
-        "pipeline would repeat the first for ever; take what it remembers as an input"
+        "pipeline would repeat the first for ever; take what it remembers as an input, and pass that as state="
     )
 
 

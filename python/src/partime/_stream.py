@@ -70,6 +70,7 @@ class Stream:
         self._results: deque[Result] = deque()
         self._scores: deque[Future[float | None]] = deque()
         self._missed = 0
+        self._resets_state = False
         self._closed = self._reported = False
         self._failure: BaseException | None = None
         self._call = connection.call("Stream", self._requests(), "stream_stream")
@@ -116,10 +117,16 @@ class Stream:
             target=targets[0] if targets else None,
             more_targets=targets[1:],
             ignored_rows=ignored_rows,
+            reset_state=self._resets_state,
         )
         if self._loss and isinstance(target, np.ndarray):
             target = target.copy()
         self._submit(request, self._unanswered, target if self._loss else None)
+        self._resets_state = False
+
+    def reset_state(self) -> None:
+        """In a model that carries state, the next sample reads the initial one."""
+        self._resets_state = True
 
     def send_target(self, sample: int, target: Any) -> Future[float | None]:
         """Sends the target of an earlier sample that had none, or None if it will get none.

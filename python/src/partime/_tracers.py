@@ -25,7 +25,7 @@ Tracer = Callable[[nn.Module, tuple[Any, ...], Path], None]
 def trace(tracer: Tracer, model: nn.Module, rehearsal: Rehearsal, file: Path) -> onnx.ModelProto:
     with _quiet(), inlining(rehearsal.scaling if tracer is with_export else set()):
         marked = mark(capturable_twin(model), rehearsal.answers)
-        tracer(marked, mapped(rehearsal.arguments, Tensor.clone), file)
+        tracer(marked, mapped(rehearsal.arguments + rehearsal.state, Tensor.clone), file)
     return onnx.load(file)
 
 

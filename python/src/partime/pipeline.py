@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from ._api import Error
 from ._capture import capture
+from ._carry import carried
 from ._check import check_pause
 from ._client import Client, serve
 from ._export import Export
@@ -71,6 +72,9 @@ class Pipeline:
         check: Whether to compare a few samples and one update with PyTorch's first.
         checkpoint_dir: Where to keep checkpoints. The newest takes the place of the module's weights.
         checkpoint_every: The seconds between them.
+        state: A tensor or a tuple to start from. The module is called as `model(x, state)`, and
+            returns `(y, next_state)`. No gradient passes from one sample to the one before.
+        local: For a classifier, so many blocks that each learn from a head of their own.
     """
 
     stages: tuple[Stage, ...]
@@ -99,6 +103,8 @@ class Pipeline:
         check: bool = True,
         checkpoint_dir: str | os.PathLike[str] | None = None,
         checkpoint_every: float | None = None,
+        state: Any = None,
+        local: int | None = None,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -117,6 +123,8 @@ class Pipeline:
             and DummyOptimizer in optimizer_settings[:1]
         ):
             optimizer_settings = torch.optim.SGD, {"lr": 0.0}
+        if local is not None and not (balance is None or isinstance(balance, MeasuredBalance)):
+            raise ValueError("with local=, the cuts fall between the blocks; leave balance out")
         flags = {} if optimizer_settings is None else optimizer_flags(optimizer_settings)
         self._learns = bool(flags)
         self._device = inputs[0].device
@@ -133,13 +141,14 @@ class Pipeline:
                 checks=check,
                 counts_layers=_counts_layers(model, balance),
                 fit=partial(_placement, balance, devices),
+                state=carried(state),
             )
             self._inputs, self._outputs = exported.inputs, exported.outputs
             self._index_rules = [it["indexes"] for it in exported.layers if it["indexes"]]
             self._state = State(model, exported)
             self._loss = self._choose_loss(model, loss_function, sample_target, folder)
             if self._loss and self._learns:
-                flags |= {"loss": self._loss.name, "gradients": gradients}
+                flags |= {"loss": self._loss.name, "gradients": gradients, "local": local}
             else:
                 flags |= {"loss": exported.idle_loss, "optimizer": "sgd"}
             flags |= _placement(balance, devices, exported)
@@ -164,7 +173,7 @@ class Pipeline:
         # Results that an earlier coordinator has left.
         self._left: deque[Result] = deque()
         self._pause_is_checked = not (check and any(it.training for it in model.modules()))
-        self.training = True
+        self.training, self._resets_state = True, False
 
     def forward(
         self, inputs: Tensor | Sequence[Tensor], target: Any = None
@@ -180,6 +189,9 @@ class Pipeline:
         arrays = [to_array(*pair, "input") for pair in zip(tensors, self._inputs, strict=True)]
         self._check_indexes(arrays)
         target, ignored_rows = self._target(target)
+        if self._resets_state:
+            self._stream.reset_state()
+            self._resets_state = False
         self._stream.send(arrays, target if self._learns else None, ignored_rows)
         self._targets.append(None if self._learns else target)
         self.outputs_buffer = self.loss_buffer = None
@@ -196,6 +208,10 @@ class Pipeline:
         """
         self._check_open()
         return [self._receive() for _ in range(len(self._targets))]
+
+    def reset_state(self) -> None:
+        """The next sample starts from `state` again."""
+        self._resets_state = True
 
     def state_dict(self) -> dict[str, Any]:
         """The module's state after every sample so far, for its `load_state_dict`."""
@@ -302,7 +318,9 @@ class Pipeline:
             self._use_python(self._loss, refusal)
             return self._start()
         own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
-        self._stream = self._client.open(loss=own, gradient_timeout=_GRADIENT_TIMEOUT)
+        # Checkpoints keep the state of a stream that has a name.
+        name = "pipeline" if self._exported.rehearsal.state else ""
+        self._stream = self._client.open(loss=own, name=name, gradient_timeout=_GRADIENT_TIMEOUT)
         self._target_names = list(self._client.describe().targets)
 
     def _use_python(self, loss: GraphLoss, reason: Exception) -> None:

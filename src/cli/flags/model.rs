@@ -8,7 +8,7 @@ use crate::balance::{SavedPlan, parse_balance};
 use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
 use crate::error::{Result, invalid};
-use crate::model::{GradientRule, Learning, Loss, Model, OptimizerKind, Weights};
+use crate::model::{GradientRule, Import, Learning, Loss, Model, OptimizerKind, Weights};
 use crate::stream::Size;
 
 #[derive(clap::Args)]
@@ -27,18 +27,39 @@ pub struct NetworkFlags {
     /// Let the layers of an ONNX file that read one stored weight share it, not each get a copy
     #[arg(long)]
     tie_weights: bool,
+    /// Carry state: each sample gets, as that input of an ONNX file, that output of the one before
+    #[arg(long, value_name = "INPUT=OUTPUT,...", value_delimiter = ',', value_parser = pair)]
+    state: Vec<(String, String)>,
+    /// MiB for the states of all streams, and of the samples that await their targets [default: 256]
+    #[arg(long, value_name = "MIB", value_parser = count(1 << 24))]
+    state_memory: Option<usize>,
+    /// Local learning: split a classifier into so many blocks, each with a head and a loss of its own
+    #[arg(long, value_name = "BLOCKS", value_parser = count(1 << 10))]
+    local: Option<usize>,
+    /// The same, with a block ending after each of these layers
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', conflicts_with = "local")]
+    local_after: Vec<String>,
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let (input, output) = text.split_once('=').ok_or("give INPUT=OUTPUT, as in h0=hn")?;
+    Ok((input.trim().into(), output.trim().into()))
 }
 
 impl NetworkFlags {
     pub fn model(&self) -> Result<Model> {
-        Model::open_unfitted(&self.model, self.tie_weights)
+        let import = Import { tie_weights: self.tie_weights, states: self.state.clone() };
+        Model::open_unfitted(&self.model, &import)
     }
 
     /// What [`model`](Self::model) gave, for these inputs and with its layers frozen.
     pub fn fitted(&self, model: Model, shapes: Option<&[Vec<usize>]>) -> Result<Model> {
         let mut model = model.fitted(shapes)?;
+        model.state_memory = self.state_memory.map(|mib| (mib as u64) << 20);
         self.freeze.iter().try_for_each(|pattern| model.freeze(pattern.trim()))?;
         self.freeze_only.iter().try_for_each(|pattern| model.freeze_only(pattern.trim()))?;
+        self.local.map_or(Ok(()), |blocks| model.split_into_blocks(blocks, shapes))?;
+        model.attach_heads(&self.local_after, shapes)?;
         Ok(model)
     }
 }

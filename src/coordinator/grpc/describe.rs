@@ -77,6 +77,7 @@ impl Pipeline {
             max_message_bytes: self.max_message_bytes() as u64,
             targets: targets.collect(),
             optimizer_options: options.map(|(name, value)| (name.into(), value)).collect(),
+            carries_state: !network.states.is_empty(),
             keeps_checkpoints: self.settings.checkpoint_dir.is_some(),
         }
     }

@@ -205,7 +205,7 @@ async fn stage_bytes(
     balance: &[usize],
 ) -> Result<Vec<u64>> {
     let sizes = async |compiler: &Compiler| {
-        try_join_all(stages.iter().zip(StageSpec::all(balance)).map(async |(worker, stage)| {
+        try_join_all(stages.iter().zip(compiler.stages(balance)).map(async |(worker, stage)| {
             let own: u64 = worker
                 .control
                 .perform(Task::Size { network: NetworkSpec::of(compiler), stage: stage.clone() })

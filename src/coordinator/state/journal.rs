@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::coordinator::streams::ResultRoute;
 use crate::coordinator::workers::stages::Feed;
 use crate::link::Marker;
+use crate::program::StateSlots;
 
 pub struct Entry {
     pub feed: Feed,
@@ -22,7 +23,10 @@ impl Entry {
 
     /// Whether the stages' state depends on it.
     fn leaves_trace(&self) -> bool {
-        matches!(self.feed, Feed::Sample { learn: true, .. } | Feed::Marker(Marker::Option(..)))
+        match self.feed {
+            Feed::Sample { learn, state, .. } => learn || state.write != StateSlots::DISCARD,
+            Feed::Marker(marker) => matches!(marker, Marker::Option(..)),
+        }
     }
 
     fn bytes(&self) -> usize {
@@ -90,7 +94,16 @@ impl Journal {
     pub fn unanswered_ticks(&self) -> u64 {
         let unanswered =
             self.flying.iter().chain(&self.waiting).filter(|entry| entry.route.is_some());
-        unanswered.filter(|entry| entry.leaves_trace()).count() as u64
+        unanswered.filter(|entry| matches!(entry.feed, Feed::Sample { learn: true, .. })).count()
+            as u64
+    }
+
+    /// By the samples that have yet to enter, but for the initial one.
+    pub fn slots_to_read(&self) -> impl Iterator<Item = u32> {
+        self.waiting.iter().filter_map(|entry| match entry.feed {
+            Feed::Sample { state, .. } if state.read != StateSlots::INITIAL => Some(state.read),
+            _ => None,
+        })
     }
 
     /// Those samples will only be answered.

@@ -2,4 +2,5 @@
 
 pub mod checkpoint;
 pub mod journal;
+pub mod slots;
 pub mod snapshot;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::slots::SlotTable;
 use crate::coordinator::health::guard::Guard;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::streams::waiting::Waiting;
@@ -11,7 +12,7 @@ use crate::device::cuda::Algorithms;
 use crate::model::{GradientRule, Network, Parameter, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::tensor::Tensor;
-use crate::worker::{Floats, InFlight, ParameterState, StageState};
+use crate::worker::{Carried, Floats, InFlight, ParameterState, StageState};
 
 /// No learning that holds gives a weight of this size, unless it comes by way of sound ones.
 const LARGEST_WEIGHT: f32 = 1e6;
@@ -63,6 +64,8 @@ pub struct Progress {
     /// A checkpoint has them in a file of their own.
     #[serde(skip)]
     pub waiting: Waiting,
+    #[serde(default)]
+    pub slots: SlotTable,
 }
 
 impl Progress {
@@ -86,6 +89,8 @@ pub struct Snapshot {
     pub algorithms: Algorithms,
     /// For each stage, as its program lays it out; or for none.
     pub in_flight: Vec<InFlight>,
+    /// The states in the slots that `progress` names.
+    pub carried: Carried,
     /// None unless it was taken from stages that learn.
     pub watchdog: Option<Watchdog>,
 }
@@ -133,7 +138,8 @@ impl Snapshot {
             .flat_map(|stage| stage.saved.iter().chain(stage.gradients.iter().flatten()));
         let named = self.progress.waiting.streams.iter().filter(|stream| stream.name.is_some());
         let waiting = named.flat_map(|stream| stream.samples.values()).map(|it| it.sample.bytes());
-        self.learned_arrays().chain(in_flight).map(|array| 4 * array.0.len()).chain(waiting).sum()
+        let arrays = self.learned_arrays().chain(in_flight).chain(self.carried.values.values());
+        arrays.map(|array| 4 * array.0.len()).chain(waiting).sum()
     }
 
     /// The name of one that is finite, but far larger than any that are `sound`.
@@ -161,9 +167,9 @@ impl Snapshot {
     }
 
     /// The delay that this layer's updates were making up for.
-    fn compensated_delay(&self, layer: usize) -> usize {
+    fn compensated_delay(&self, compiler: &Compiler, layer: usize) -> usize {
         let own =
-            StageSpec::all(&self.balance).into_iter().find(|spec| spec.layers.contains(&layer));
+            compiler.stages(&self.balance).into_iter().find(|spec| spec.layers.contains(&layer));
         self.rule.zip(own).map_or(0, |(rule, spec)| rule.compensated_delay(spec.later_stages))
     }
 
@@ -176,7 +182,7 @@ impl Snapshot {
                 let mut state = self.parameters.get(&parameter.name)?.clone();
                 // A later stage acts on its mean gradient for longer, and would repeat this one's noise.
                 if let Some(mean) = state.moments.first_mut()
-                    && delay > self.compensated_delay(parameter.users[0])
+                    && delay > self.compensated_delay(compiler, parameter.users[0])
                 {
                     *mean = vec![0.0; mean.0.len()].into();
                 }
@@ -184,12 +190,12 @@ impl Snapshot {
             };
             let own = spec.layers.clone().flat_map(|layer| compiler.network.parameters_of(layer));
             let in_flight = if exact { self.in_flight[stage].clone() } else { InFlight::default() };
-            StageState {
-                parameters: own.filter_map(known).collect(),
-                in_flight,
-                carried: Default::default(),
-            }
+            let mut carried = self.carried.clone();
+            let states =
+                compiler.network.states.iter().filter(|it| spec.layers.contains(&it.layer));
+            carried.values.retain(|name, _| states.clone().any(|state| state.name == *name));
+            StageState { parameters: own.filter_map(known).collect(), in_flight, carried }
         };
-        StageSpec::all(balance).into_iter().enumerate().map(state).collect()
+        compiler.stages(balance).into_iter().enumerate().map(state).collect()
     }
 }

@@ -16,13 +16,14 @@ use crate::tensor::{AnyTensor, DType, Data, LateTarget, Sample, ValueType, all_f
 #[derive(Debug)]
 pub struct Admitted {
     inputs: Arc<[AnyTensor]>,
+    pub resets_state: bool,
     /// None if every row is ignored.
     row_weights: Option<Vec<f32>>,
     /// The first parts of the target's message; empty if the sample has no loss.
     scoring: Vec<Part>,
     /// Under `--loss client`, for a sample that is learned from: its gradient, and how long that is.
     gradient: Option<(Gradient, usize)>,
-    /// If the pipeline learns: each real input's and target's place among the [tensors](Self::tensor),
+    /// If the pipeline learns or has state: each real input's and target's place among the [tensors](Self::tensor),
     /// its shape and its ranges.
     ranges: Vec<(usize, Vec<usize>, Ranges)>,
 }
@@ -68,7 +69,7 @@ impl AdmittedTarget {
 
 impl Admitted {
     pub fn new(sample: Sample, compiler: &Compiler) -> Result<Self> {
-        let Sample { inputs, targets, ignored_rows } = sample;
+        let Sample { inputs, targets, ignored_rows, resets_state } = sample;
         let wanted = compiler.network.input_types();
         if inputs.len() != wanted.len() {
             invalid!("it has {} inputs, but the model takes {}", inputs.len(), wanted.len());
@@ -111,8 +112,8 @@ impl Admitted {
             _ => Vec::new(),
         };
         let mut admitted =
-            Self { inputs, row_weights, scoring, gradient: None, ranges: Vec::new() };
-        if compiler.learning.is_some() {
+            Self { inputs, resets_state, row_weights, scoring, gradient: None, ranges: Vec::new() };
+        if compiler.learning.is_some() || compiler.state_slots > 0 {
             admitted.measure(compiler);
         }
         Ok(admitted)
@@ -131,6 +132,7 @@ impl Admitted {
         let scoring = compiler.loss.as_ref().zip(self.row_weights.clone());
         let mut admitted = Self {
             inputs: self.inputs.clone(),
+            resets_state: false,
             row_weights: self.row_weights.clone(),
             scoring: scoring.map(|(loss, rows)| message(loss, rows, targets)).unwrap_or_default(),
             gradient: None,
@@ -411,7 +413,7 @@ mod tests {
         let compiler = Compiler::new(Network::new(model, &[vec![1, 1, 2, 2]])?, Some(learning))?;
         let inputs = vec![Tensor::filled(vec![1, 1, 2, 2], 0.0).into()];
         let sample = Admitted::new(
-            Sample { inputs, targets: vec![target], ignored_rows: Vec::new() },
+            Sample { inputs, targets: vec![target], ignored_rows: Vec::new(), resets_state: false },
             &compiler,
         )?;
         let mut message = vec![0.0; compiler.target_layout().len];

@@ -39,7 +39,7 @@ pub fn most_unanswered(stages: usize) -> usize {
 pub struct StreamSettings {
     /// A named stream's position is kept in checkpoints.
     pub name: Option<String>,
-    /// Its samples leave no trace in the network.
+    /// Its samples leave no trace in the network, but for their stream's own state.
     pub inference_only: bool,
     /// A sample that still waits when the next one comes is dropped.
     pub drop_oldest: bool,
@@ -106,6 +106,8 @@ pub struct Standing {
     /// Whether its loss is one of learning, paused or not.
     pub counts: bool,
     pub outlier: bool,
+    /// It is an outlier by an input, and so leaves its stream's state as it was.
+    pub stray_input: bool,
     /// It was counted as an outlier when it was answered, and this is its second trip.
     pub counted: bool,
     /// It has shown that one of the first samples was an outlier.

@@ -170,7 +170,7 @@ impl Reader {
             Some(compiler) => compiler,
             None => self.compiler.insert(self.pipeline.compiler_for(&sample).await?),
         };
-        let sample = Admitted::new(sample, compiler)?;
+        let mut sample = Admitted::new(sample, compiler)?;
         let warning = self
             .smoothness
             .as_mut()
@@ -179,6 +179,7 @@ impl Reader {
         self.next += 1;
         let older = self.held.iter().position(|held| matches!(held.content, Content::Sample(_)));
         if let Some(older) = older.and_then(|index| self.held.remove(index)) {
+            sample.resets_state |= matches!(&older.content, Content::Sample(it) if it.resets_state);
             self.drop_sample(older.route);
         }
         self.push(Content::Sample(sample), route);

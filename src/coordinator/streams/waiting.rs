@@ -17,6 +17,8 @@ pub type GivenAnswer = Arc<OnceLock<Vec<AnyTensor>>>;
 #[derive(Debug, Clone)]
 pub struct WaitingSample {
     pub sample: Arc<Admitted>,
+    /// The slot of state that it was answered with.
+    pub state: u32,
     pub given: GivenAnswer,
     /// By its inputs.
     pub outlier: bool,
@@ -84,9 +86,14 @@ impl Waiting {
         // A name whose position was forgotten counts from 0 again.
         samples.split_off(&number);
         samples.insert(number, sample);
-        let excess = self.len().saturating_sub(room.min(MOST_WAITING));
-        (0..excess).for_each(|_| self.expire_one());
-        excess as u64
+        self.expire(self.len().saturating_sub(room.min(MOST_WAITING)))
+    }
+
+    /// Returns how many of those `count` there were.
+    pub fn expire(&mut self, count: usize) -> u64 {
+        let count = count.min(self.len());
+        (0..count).for_each(|_| self.expire_one());
+        count as u64
     }
 
     /// The oldest of the stream that has most. Those that only infer cost the others nothing.

@@ -42,7 +42,10 @@ impl Supervisor {
             guards.resize_with(guards.len().max(place + 1), Guard::default);
             match guards[place].judge(&reading) {
                 Verdict::Ordinary => {}
-                Verdict::Outlier => standing.outlier = true,
+                Verdict::Outlier => {
+                    standing.outlier = true;
+                    standing.stray_input |= place < sample.inputs().len();
+                }
                 Verdict::FalseStart => standing.false_start = true,
             }
         }
@@ -55,7 +58,7 @@ impl Supervisor {
     /// After a rollback, the answer is void: its sample gets another, from the sound weights.
     pub(super) fn judge_answer(&mut self, answer: &Answer) {
         let Some(entry) = self.journal.oldest_flying() else { return };
-        let Entry { feed: Feed::Sample { sample, learn }, route: Some(route) } = entry else {
+        let Entry { feed: Feed::Sample { sample, learn, .. }, route: Some(route) } = entry else {
             return;
         };
         let loss = match (&answer.fault, sample.gradient()) {

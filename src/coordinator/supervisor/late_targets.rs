@@ -10,12 +10,12 @@ use crate::coordinator::streams::scorer::{Job, Scorer};
 use crate::coordinator::streams::waiting::{GivenAnswer, WaitingSample};
 use crate::coordinator::streams::{ResultRoute, Standing, TargetFate, Trip};
 use crate::error::Result;
-use crate::program::Compiler;
+use crate::program::{Compiler, StateSlots};
 
 impl Supervisor {
     pub(super) fn keep_waiting(
         &mut self,
-        sample: &Arc<Admitted>,
+        (sample, state): (&Arc<Admitted>, u32),
         owner: &Arc<Registration>,
         route: &mut ResultRoute,
         compiler: &Compiler,
@@ -26,7 +26,7 @@ impl Supervisor {
         let answer_bytes: usize = outputs.iter().map(|it| it.len() * it.dtype.bytes()).sum();
         let room = self.settings.waiting_bytes / (sample.bytes() + answer_bytes);
         let waiting =
-            WaitingSample { sample: sample.clone(), given, outlier: route.standing.outlier };
+            WaitingSample { sample: sample.clone(), state, given, outlier: route.standing.outlier };
         let expired = self.progress.waiting.add(owner, route.number, waiting, room);
         let mut totals = self.totals();
         totals.samples_expired += expired;
@@ -42,7 +42,7 @@ impl Supervisor {
     ) {
         let waiting = self.progress.waiting.take(owner, route.number);
         self.totals().samples_waiting = self.progress.waiting.len() as u64;
-        let WaitingSample { sample, given, outlier } = match waiting {
+        let WaitingSample { sample, state, given, outlier } = match waiting {
             _ if targets.is_empty() => return route.pass_over(TargetFate::Withdrawn),
             Ok(waiting) => waiting,
             Err(fate) => {
@@ -62,7 +62,8 @@ impl Supervisor {
             route.standing = Standing { counts: false, outlier, counted: true, ..route.standing };
         }
         route.trip = Some(Trip::Learning { given, baseline, stream });
-        self.enter(Arc::new(sample), self.learns(&route), route);
+        let state = StateSlots { read: state, write: StateSlots::DISCARD };
+        self.enter(Arc::new(sample), self.learns(&route), state, route);
     }
 
     pub(super) fn score(&mut self, job: Job, compiler: &Arc<Compiler>) -> Result<()> {

@@ -3,6 +3,7 @@
 //! This file is a pipeline's life: start, run, re-cut, recover, stop. Any step of it can be cut
 //! short by a worker's failure, so whatever must survive lives in the `Supervisor`, not in a future.
 
+mod carrying;
 mod judging;
 mod late_targets;
 mod requests;
@@ -79,6 +80,7 @@ pub struct Supervisor {
     restarting: bool,
     client_answers: (mpsc::UnboundedSender<ClientAnswer>, mpsc::UnboundedReceiver<ClientAnswer>),
     outlier_logged: Option<Instant>,
+    lacked_state_memory: bool,
     /// Once a late target has come.
     scorer: Option<Scorer>,
     snapshots: Snapshots,
@@ -123,6 +125,7 @@ impl Supervisor {
             restarting: false,
             client_answers: mpsc::unbounded_channel(),
             outlier_logged: None,
+            lacked_state_memory: false,
             scorer: None,
             snapshots: Snapshots::new(&settings, store, &base),
             base: Arc::new(base),

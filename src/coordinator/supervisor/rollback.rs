@@ -11,6 +11,7 @@ use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
 use crate::model::{OptimizerKind, Weights};
+use crate::worker::Carried;
 
 pub const RATE: &str = "learning_rate";
 
@@ -91,21 +92,25 @@ impl Supervisor {
         self.progress.batches() - self.journal.unanswered_ticks()
     }
 
-    /// Makes the sound weights, with a fresh optimizer, the base. Returns the samples undone.
+    /// Makes the sound weights, with a fresh optimizer and every stream's state as at its start, the
+    /// base. Returns the samples undone.
     fn go_back(&mut self) -> u64 {
         let Kept { values, batches, .. } = self.watchdog.sound.clone();
         let undone = self.batches() - batches;
         self.progress.undone += undone;
+        self.journal.keep_unanswered();
+        let mut slots = self.progress.live_slots();
+        slots.extend(self.journal.slots_to_read());
         // Its progress is ahead of its weights, which the older revision tells.
         self.base = Arc::new(Snapshot {
             counters: self.base.counters.clone(),
             balance: self.base.balance.clone(),
             progress: self.progress.clone(),
+            carried: Carried::initial(slots),
             ..Snapshot::of_values(values)
         });
         self.progress.revision += 1;
         self.watchdog.go_back();
-        self.journal.keep_unanswered();
         self.totals().forget_recent_loss();
         self.show_progress();
         if self.plan.is_some() {

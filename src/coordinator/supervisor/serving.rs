@@ -15,7 +15,7 @@ use crate::coordinator::workers::group::Worker;
 use crate::coordinator::workers::stages::{Answer, Feed, Running, capacity};
 use crate::error::{Error, Result};
 use crate::link::Marker;
-use crate::program::Compiler;
+use crate::program::{Compiler, StateSlots};
 
 impl Supervisor {
     /// Returns true to be re-cut and false when stopped, with nothing in flight; or false at once
@@ -67,6 +67,11 @@ impl Supervisor {
                 return self.take_target(target, &registration, route, compiler);
             }
         };
+        if let Err(error) = self.find_state(&registration, compiler) {
+            // Later samples of the stream must not go on without this one.
+            registration.taken_over.cancel();
+            return route.deliver(Err(error));
+        }
         let stream = &registration.stream;
         if let Some(name) = &stream.name {
             self.progress.positions.set(name, route.number + 1);
@@ -74,6 +79,7 @@ impl Supervisor {
         if self.settings.learning.is_some() && !stream.inference_only {
             route.standing = self.judge_sample(&sample, 0);
         }
+        let state = self.choose_slots(&sample, &mut route.standing, compiler);
         let waits = stream.late_targets != LateTargets::Never && sample.lacks_target(compiler);
         let learn = self.learns(&route) && !(waits && stream.late_targets == LateTargets::Expected);
         if let Some(gradient_source) = gradient_source.filter(|_| learn) {
@@ -82,21 +88,27 @@ impl Supervisor {
         }
         let sample = Arc::new(sample);
         if waits {
-            self.keep_waiting(&sample, &registration, &mut route, compiler);
+            self.keep_waiting((&sample, state.read), &registration, &mut route, compiler);
         }
         self.totals().samples_in += 1;
-        self.enter(sample, learn, route);
+        self.enter(sample, learn, state, route);
     }
 
     pub(super) fn learns(&self, route: &ResultRoute) -> bool {
         route.standing.counts && !self.progress.paused && !self.watchdog.stopped
     }
 
-    pub(super) fn enter(&mut self, sample: Arc<Admitted>, learn: bool, mut route: ResultRoute) {
+    pub(super) fn enter(
+        &mut self,
+        sample: Arc<Admitted>,
+        learn: bool,
+        state: StateSlots,
+        mut route: ResultRoute,
+    ) {
         self.progress.ticks += u64::from(learn);
         self.totals().samples_learned = self.progress.batches();
         route.stamp();
-        self.journal.push(Feed::Sample { sample, learn }, Some(route));
+        self.journal.push(Feed::Sample { sample, learn, state }, Some(route));
     }
 
     fn land(&mut self, answer: Option<Answer>, compiler: &Arc<Compiler>) -> Result<()> {

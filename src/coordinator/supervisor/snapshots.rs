@@ -230,7 +230,9 @@ impl Supervisor {
         for state in states {
             snapshot.parameters.extend(state.parameters);
             snapshot.in_flight.extend((depth == Depth::Whole).then_some(state.in_flight));
+            snapshot.carried.join(state.carried);
         }
+        snapshot.carried = snapshot.carried.only(&snapshot.progress.live_slots());
         let snapshot = Arc::new(snapshot);
         wishes.weights.into_iter().for_each(|reply| drop(reply.send(Ok(snapshot.clone()))));
         if depth == Depth::Whole {

@@ -15,7 +15,7 @@ use crate::coordinator::streams::intake::Admitted;
 use crate::error::{Error, Result};
 use crate::link::{Address, Header, Hub, Marker, Receiver, Route, Sender};
 use crate::model::Loss;
-use crate::program::{Compiler, Layout, StageSpec, Trailer};
+use crate::program::{Compiler, Layout, StageSpec, StateSlots, Trailer};
 use crate::tensor::{AnyTensor, ValueType};
 use crate::worker::protocol::{NetworkSpec, Routes, Task};
 
@@ -45,7 +45,7 @@ pub fn link_bytes(compiler: &Compiler, stage: &StageSpec, stages: usize) -> u64 
 /// What goes into the first stage.
 #[derive(Debug, Clone)]
 pub enum Feed {
-    Sample { sample: Arc<Admitted>, learn: bool },
+    Sample { sample: Arc<Admitted>, learn: bool, state: StateSlots },
     Marker(Marker),
 }
 
@@ -75,7 +75,7 @@ impl Running {
         settings: &Settings,
         from: &Snapshot,
     ) -> Result<Self> {
-        let specs = StageSpec::all(balance);
+        let specs = compiler.stages(balance);
         let states = from.stage_states(compiler, balance);
         try_join_all(workers.iter().zip(specs.clone()).zip(states).enumerate().map(
             |(index, ((worker, stage), state))| {
@@ -100,6 +100,8 @@ impl Running {
         let last = routes[routes.len() - 1].clone();
         let (input, mut targets) =
             (routes[0].input.dial()?, last.target.as_ref().map(Route::dial).transpose()?);
+        let earlier = routes[..routes.len() - 1].iter().filter_map(|own| own.target.as_ref());
+        let stops = earlier.map(Route::dial).collect::<Result<Vec<_>>>()?;
         let connect = |(worker, routes): (&Worker, Routes)| {
             let control = worker.control.clone();
             async move { control.perform::<()>(Task::Connect(Box::new(routes))).await }
@@ -140,7 +142,7 @@ impl Running {
         }
         // A feeder that fails closes its links, and the stages then report it.
         thread("feeder")
-            .spawn(move || feed(queue, input, targets, layouts))
+            .spawn(move || feed(queue, input, (stops, targets), layouts))
             .and_then(|_| thread("collector").spawn(move || collect(output, sender, &own)))
             .map_err(|e| Error::system("start a thread", e))?;
         Ok(Self { feeds, gradients, answers, stages })
@@ -178,7 +180,7 @@ fn routes(
         |stage, layer| Route::new(address(stage), compiler.crossing_layout(layer).len, DEPTH);
     let (mut input, mut gradient_out) = (forward(0, 0), None);
     let stage_routes = |(stage, spec): (usize, &StageSpec)| {
-        let (end, is_last) = (spec.layers.end, spec.later_stages == 0);
+        let (end, is_last) = (spec.layers.end, stage + 1 == specs.len());
         // Beside NCCL a link carries only headers.
         let carry = |mut route: Route| {
             if over_nccl.get(stage) == Some(&true) {
@@ -195,7 +197,7 @@ fn routes(
             output,
             gradient_out: std::mem::replace(&mut gradient_out, gradient_in.clone()),
             gradient_in,
-            target: (learning && is_last).then(|| {
+            target: compiler.scores_before(end).then(|| {
                 Route::new(address(stage), compiler.target_layout().len, capacity(specs.len()))
             }),
         }
@@ -206,20 +208,18 @@ fn routes(
 fn feed(
     queue: std::sync::mpsc::Receiver<Feed>,
     mut input: Sender,
-    mut targets: Option<Sender>,
+    (mut stops, mut last): (Vec<Sender>, Option<Sender>),
     layouts: (Layout, Layout),
 ) -> Result<()> {
     for feed in queue {
         match feed {
             Feed::Marker(marker) => input.send(Header::Marker(marker))?,
-            Feed::Sample { sample, learn } => {
+            Feed::Sample { sample, learn, state } => {
                 sample.write_inputs(input.reserve()?, &layouts.0);
-                input.send(Header::Sample {
-                    learn,
-                    scored: sample.is_scored(),
-                    state: Default::default(),
-                })?;
-                if let Some(targets) = targets.as_mut().filter(|_| sample.is_scored()) {
+                input.send(Header::Sample { learn, scored: sample.is_scored(), state })?;
+                // Only the last stage reports a loss, so the others need targets only to learn.
+                let takers = stops.iter_mut().filter(|_| learn).chain(&mut last);
+                for targets in takers.filter(|_| sample.is_scored()) {
                     let len = sample.write_targets(targets.reserve()?, &layouts.1);
                     targets.send(Header::Targets { len })?;
                 }

@@ -93,7 +93,7 @@ impl<'a> Keys<'a> {
         }
     }
 
-    fn reals(&self, key: &str) -> Parsed<Option<Vec<f32>>> {
+    pub fn reals(&self, key: &str) -> Parsed<Option<Vec<f32>>> {
         let finite = |value: &DeValue| real(value).filter(|n: &f32| n.is_finite());
         self.get(key, "a number, or a list of numbers", |value| one_or_many(value, finite))
     }

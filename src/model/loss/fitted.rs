@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::terms::{Terms, classes_shape};
 use super::{Action, Graph, Loss, Step, TargetShape, Term};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, invalid};
 use crate::model::builder::{Builder, TypedBuilder};
 use crate::model::{Input, Network, ValueId, suggest};
 use crate::ops::{Arithmetic, Function, Op};
@@ -32,7 +32,7 @@ pub struct FittedTarget {
 
 #[derive(Debug, Clone)]
 pub struct FittedLoss {
-    /// Its one output is the loss.
+    /// Its first output is what learning minimises, and its last the loss that users see.
     pub network: Network,
     /// One for each input of that network.
     pub feeds: Vec<Feed>,
@@ -44,6 +44,12 @@ pub struct FittedLoss {
 impl Loss {
     /// None for [`Loss::Client`].
     pub fn fit(&self, network: &Network) -> Result<Option<FittedLoss>> {
+        let (outputs, heads) = (network.model.outputs.len(), network.model.heads.len());
+        if heads > 0 && !matches!(self, Self::CrossEntropy | Self::Mse | Self::L1) {
+            invalid!(
+                "attached heads learn by cross-entropy, mse or l1, not by the loss {self}; use one of those, or write heads of your own, as docs/local-learning.md shows"
+            );
+        }
         let mut fitting = Fitting::new(network);
         let first = network.type_of(network.model.outputs[0]);
         let (term, given) = match *self {
@@ -70,7 +76,14 @@ impl Loss {
         let (mut terms, inputs) = (fitting.terms(), [vec![ValueId(0)], given].concat());
         fitting.note_probabilities(term, &inputs);
         let value = terms.term(term, &inputs).map_err(Error::Invalid)?;
-        fitting.finish(terms, value).map(Some).map_err(Error::Invalid)
+        let mut total = value;
+        for head in (outputs - heads..outputs).map(ValueId) {
+            let own = terms.term(term, &[&[head], &inputs[1..]].concat());
+            total = own
+                .and_then(|own| terms.add(Arithmetic::Add, &[total, own]))
+                .map_err(Error::Invalid)?;
+        }
+        fitting.finish(terms, [total, value]).map(Some).map_err(Error::Invalid)
     }
 }
 
@@ -88,7 +101,8 @@ struct Fitting<'a> {
 
 impl<'a> Fitting<'a> {
     fn new(scored: &'a Network) -> Self {
-        let mut feeds: Vec<_> = (0..).map(Feed::Output).zip(scored.output_types()).collect();
+        let outputs = scored.model.outputs.iter().map(|&value| scored.type_of(value).clone());
+        let mut feeds: Vec<_> = (0..).map(Feed::Output).zip(outputs).collect();
         feeds.push((Feed::RowWeights, ValueType::real(&[scored.batch()])));
         Self { scored, feeds, targets: Vec::new(), names: HashMap::new(), mixes_rows: false }
     }
@@ -133,10 +147,10 @@ impl<'a> Fitting<'a> {
         }
     }
 
-    fn finish(self, terms: Terms, value: ValueId) -> Result<FittedLoss, String> {
+    fn finish(self, terms: Terms, losses: [ValueId; 2]) -> Result<FittedLoss, String> {
         let (feeds, types) = self.feeds.into_iter().unzip();
         let mut model = terms.graph.net.model;
-        model.outputs = vec![value];
+        model.outputs = losses.into();
         let network = Network::of_types(model, types).map_err(|e| e.to_string())?;
         Ok(FittedLoss { network, feeds, targets: self.targets, mixes_rows: self.mixes_rows })
     }
@@ -160,7 +174,7 @@ impl<'a> Fitting<'a> {
             };
         }
         match total.filter(|total| terms.from_outputs[total.0]) {
-            Some(total) => self.finish(terms, total),
+            Some(total) => self.finish(terms, [total; 2]),
             None => Err("it depends on no output of the model; name one in a `from`".into()),
         }
     }

@@ -2,6 +2,7 @@
 
 mod fitted;
 mod labels;
+mod share;
 mod terms;
 
 use std::fmt;

@@ -11,9 +11,10 @@ use prost::bytes::Bytes;
 
 use super::constant::Constant;
 use super::proto::{self, entry, kind};
+use super::state::{self, FedBack};
 use super::{Read, names};
-use crate::model::Input;
 use crate::model::weights::convert;
+use crate::model::{Import, Input};
 use crate::tensor::element_count;
 
 /// Protocol buffers hold no more. Larger weights go in a data file.
@@ -35,6 +36,9 @@ pub struct Graph {
     /// What it was exported for, or 1.
     pub batch: usize,
     pub outputs: Vec<String>,
+    /// One for each of the last inputs, and of the outputs after the first `shown_outputs`.
+    pub states: Vec<FedBack>,
+    pub shown_outputs: usize,
     /// How often the values of each name are read.
     pub uses: HashMap<String, usize>,
     /// The module's state, if the exporter lists it, with whether each entry learns.
@@ -59,7 +63,7 @@ pub struct Node {
 }
 
 impl Graph {
-    pub fn read(path: &Path) -> Read<Self> {
+    pub fn read(path: &Path, import: &Import) -> Read<Self> {
         let length =
             File::open(path).and_then(|file| file.metadata()).map_err(|e| e.to_string())?.len();
         if length > MAX_FILE_BYTES {
@@ -68,15 +72,15 @@ impl Graph {
         let mut files =
             Files { folder: path.parent().unwrap_or(path), room: crate::host::free_memory() / 4 };
         let bytes = files.bytes(path, 0, length)?;
-        Self::decode(path, bytes, files)
+        Self::decode(path, bytes, files, import)
     }
 
-    fn decode(path: &Path, bytes: Bytes, mut files: Files) -> Read<Self> {
+    fn decode(path: &Path, bytes: Bytes, mut files: Files, import: &Import) -> Read<Self> {
         let damaged =
             |cause: &str| format!("is not a whole ONNX file ({cause}); export or copy it again");
         let model = proto::Model::decode(bytes).map_err(|e| damaged(&e.to_string()))?;
         let standard = model.operator_sets.iter().find(|set| is_standard(&set.domain));
-        let (Some(graph), Some(standard)) = (model.graph, standard) else {
+        let (Some(mut graph), Some(standard)) = (model.graph, standard) else {
             return Err(damaged("it lacks its graph or its operator set"));
         };
         if standard.version < OLDEST_OPERATOR_SET {
@@ -88,6 +92,7 @@ impl Graph {
         if graph.nodes.len() > MAX_NODES {
             return Err(format!("is past the limit of {MAX_NODES} nodes"));
         }
+        let (shown_outputs, mut states) = state::take(&mut graph, &import.states)?;
         let outputs: Vec<String> = graph.outputs.into_iter().map(|output| output.name).collect();
         let mut needed: HashSet<String> = outputs.iter().cloned().collect();
         let mut nodes = Vec::new();
@@ -101,7 +106,7 @@ impl Graph {
         let stored: HashSet<&String> =
             graph.initializers.iter().map(|tensor| &tensor.name).collect();
         let given = graph.inputs.iter().filter(|input| !stored.contains(&input.name));
-        let (batches, inputs): (Vec<_>, Vec<_>) =
+        let (batches, mut inputs): (Vec<_>, Vec<_>) =
             given.map(input).collect::<Read<Vec<_>>>()?.into_iter().unzip();
         let is_wholly_dynamic = |info: &&proto::ValueInfo| matches!(sizes(info)[..], [_, None, ..]);
         let wholly_dynamic =
@@ -113,6 +118,13 @@ impl Graph {
         for tensor in graph.initializers.iter().filter(|tensor| needed.contains(&tensor.name)) {
             initializers.insert(tensor.name.clone(), files.constant(tensor)?.named(&tensor.name));
         }
+        for state in &mut states {
+            state.start = initializers.remove(&state.input).map(|c| c.reals()).unwrap_or_default();
+            if !crate::tensor::all_finite(&state.start) {
+                return Err(format!("its state {:?} starts from NaN or infinity", state.input));
+            }
+            inputs.push(state.as_input());
+        }
         let mut graph = Self {
             path: path.into(),
             operator_set: standard.version,
@@ -123,10 +135,12 @@ impl Graph {
             wholly_dynamic,
             batch: batches.into_iter().flatten().next().unwrap_or(1),
             outputs,
+            states,
+            shown_outputs,
             state: names::module_state(&graph.metadata),
             learned: names::listed(&graph.metadata, "partime.learned"),
             tied: names::listed(&graph.metadata, "partime.tied").unwrap_or_default(),
-            ties_all: false,
+            ties_all: import.tie_weights,
         };
         // A mask with infinities is no weight, even if the module keeps it as a buffer.
         let is_mask = |c: &Constant| {

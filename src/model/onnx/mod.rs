@@ -26,6 +26,7 @@ mod random;
 mod reduce;
 mod resize;
 mod sharing;
+mod state;
 #[cfg(test)]
 mod tests;
 mod warp;
@@ -35,13 +36,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use graph::Graph;
-use importer::Importer;
 
 use super::loss::{self, Action, Step};
-use super::{Model, Network, ValueId, Weights};
+use super::{Import, Model, Network, ValueId, Weights};
 use crate::error::{Error, Result};
 use crate::ops::{self, Op};
-use crate::tensor::Tensor;
+use crate::tensor::{Tensor, ValueType};
 
 /// What a step of the import gives. The problem completes "this node ...", or stands alone.
 type Read<T> = Result<T, String>;
@@ -58,14 +58,14 @@ struct Stored {
 }
 
 /// The model may have to be [fitted](Source::fitted) before it has layers.
-pub fn read(path: &Path, ties_all: bool) -> Result<Model> {
-    let model = Graph::read(path).and_then(|graph| model_of(Graph { ties_all, ..graph }));
+pub fn read(path: &Path, import: &Import) -> Result<Model> {
+    let model = Graph::read(path, import).and_then(model_of);
     model.map_err(|problem| Error::file(path, problem))
 }
 
 /// A graph that takes a model's outputs and then the targets. What it stores is constant.
 pub fn read_loss(path: &Path) -> Result<loss::Graph> {
-    let model = read(path, false)?.fitted(None)?;
+    let model = read(path, &Import::default())?.fitted(None)?;
     let (batch, stored) =
         model.source.as_ref().map(|s| (s.0.graph.batch, s.weights())).unwrap_or_default();
     let network = Network::new(model.clone(), &model.input_shapes(batch))?;
@@ -99,15 +99,15 @@ pub fn read_loss(path: &Path) -> Result<loss::Graph> {
 }
 
 fn example_shapes(graph: &Graph) -> Vec<Vec<usize>> {
-    graph.inputs.iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect()
+    graph.given_inputs().iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect()
 }
 
 fn model_of(graph: Graph) -> Read<Model> {
     let (shapes, graph) = (example_shapes(&graph), Arc::new(graph));
-    let imported = match Importer::run(&graph, &shapes) {
+    let imported = match state::import(&graph, &shapes) {
         Err(problem) if graph.inputs.iter().any(|input| input.resizable) => {
             let name = graph.path.file_stem().unwrap_or_default().to_string_lossy();
-            let model = super::builder::Builder::new(&name, graph.inputs.clone()).model;
+            let model = super::builder::Builder::new(&name, graph.given_inputs().to_vec()).model;
             let stored = Stored { graph, weights: Vec::new(), misfit: Some(problem) };
             return Ok(Model { source: Some(Source(Arc::new(stored))), ..model });
         }
@@ -127,6 +127,11 @@ fn with_source(graph: Arc<Graph>, imported: names::Imported) -> Model {
 }
 
 impl Source {
+    /// What it was exported for, or 1.
+    pub fn batch(&self) -> usize {
+        self.0.graph.batch
+    }
+
     /// Whether the stream may choose the second dimension of this input too.
     pub fn is_wholly_dynamic(&self, input: &str) -> bool {
         self.0.graph.wholly_dynamic.contains(input)
@@ -146,7 +151,7 @@ impl Source {
             (Some(shapes), _) => {
                 super::network::check_inputs(&model, shapes)?;
                 let imported =
-                    Importer::run(graph, shapes).map_err(|e| misfit_error(&model, shapes, &e))?;
+                    state::import(graph, shapes).map_err(|e| misfit_error(&model, shapes, &e))?;
                 let default_learning_rate = model.default_learning_rate;
                 Ok(Model { default_learning_rate, ..with_source(graph.clone(), imported) })
             }
@@ -164,7 +169,14 @@ impl Source {
     /// `model` as the graph has it for these inputs, with what the user has frozen.
     pub fn for_shapes(&self, model: &Model, shapes: &[Vec<usize>]) -> Result<Model> {
         let refuse = |problem: &str| misfit_error(model, shapes, problem);
-        let mut fitted = Importer::run(&self.0.graph, shapes).map_err(|e| refuse(&e))?.model;
+        let mut fitted = state::import(&self.0.graph, shapes).map_err(|e| refuse(&e))?.model;
+        if !model.heads.is_empty() {
+            let typed = fitted.inputs.iter().zip(shapes);
+            let types = typed
+                .map(|(input, shape)| ValueType { shape: shape.clone(), dtype: input.dtype })
+                .collect();
+            fitted = Network::of_types(fitted, types)?.with_heads(&model.heads)?;
+        }
         if !fitted.layers.iter().map(|l| &l.name).eq(model.layers.iter().map(|l| &l.name)) {
             return Err(refuse("it would need other layers"));
         }
@@ -173,7 +185,8 @@ impl Source {
                 new.op = old.op.clone();
             }
         }
-        Ok(Model { source: Some(self.clone()), frozen: model.frozen.clone(), ..fitted })
+        let (frozen, state_memory) = (model.frozen.clone(), model.state_memory);
+        Ok(Model { source: Some(self.clone()), frozen, state_memory, ..fitted })
     }
 }
 

@@ -138,6 +138,8 @@ pub struct Dimension {
     /// Absent if it is dynamic.
     #[prost(int64, optional, tag = "1")]
     pub size: Option<i64>,
+    #[prost(string, tag = "2")]
+    pub name: String,
 }
 
 /// The types of a tensor's values.

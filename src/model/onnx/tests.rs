@@ -47,7 +47,8 @@ fn example() -> proto::Model {
             ..Default::default()
         }
     };
-    let dimensions = [1, 2, 6, 5].map(|size| proto::Dimension { size: Some(size) }).into();
+    let dimensions =
+        [1, 2, 6, 5].map(|size| proto::Dimension { size: Some(size), ..Default::default() }).into();
     let tensor =
         Some(proto::TensorType { kind: kind::FLOAT, shape: Some(proto::Shape { dimensions }) });
     let nodes = [
@@ -98,7 +99,7 @@ fn example() -> proto::Model {
 fn open(bytes: &[u8]) -> Result<Network> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("m.onnx"), bytes).unwrap();
-    let model = read(&folder.path().join("m.onnx"), false)?.fitted(None)?;
+    let model = read(&folder.path().join("m.onnx"), &Import::default())?.fitted(None)?;
     let (shapes, weights) = (model.input_shapes(1), model.stored_weights().unwrap());
     let network = Network::new(model, &shapes)?;
     weights.check(&network)?;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::in_flight::{Blocks, Named, Tensors};
-use super::{version1, waiting};
+use super::{states, version1, waiting};
 use crate::coordinator::Settings;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
@@ -26,6 +26,7 @@ const WEIGHTS: &str = "weights.safetensors";
 const OPTIMIZER: &str = "optimizer.safetensors";
 const ROLLBACK: &str = "rollback.safetensors";
 const WAITING: &str = "waiting.safetensors";
+const STATES: &str = "states.safetensors";
 const IN_FLIGHT: &str = "in-flight.safetensors";
 
 #[derive(Serialize, Deserialize)]
@@ -117,7 +118,7 @@ pub fn write(
     });
     let mut in_flight = Tensors::new();
     for (index, (spec, raw)) in
-        StageSpec::all(&snapshot.balance).iter().zip(&snapshot.in_flight).enumerate()
+        compiler.stages(&snapshot.balance).iter().zip(&snapshot.in_flight).enumerate()
     {
         let named = Blocks::of(compiler, spec).name(raw);
         let named = named
@@ -143,6 +144,9 @@ pub fn write(
     let (waiting, stacked) = waiting::stack(&snapshot.progress.waiting, compiler);
     if !waiting.is_empty() {
         keep(WAITING, encode_all(&stacked)?)?;
+    }
+    if !snapshot.carried.values.is_empty() {
+        keep(STATES, encode_all(&states::stack(&snapshot.carried, compiler))?)?;
     }
     if let Some(Watchdog { sound, candidate, .. }) = &snapshot.watchdog {
         let sets = [("sound", sound)].into_iter().chain(candidate.iter().map(|c| ("candidate", c)));
@@ -274,6 +278,8 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
     let (mut moments, in_flight) = (decode(&load(OPTIMIZER)?)?, decode(&load(IN_FLIGHT)?)?);
     let stacked =
         if manifest.waiting.is_empty() { Tensors::new() } else { decode(&load(WAITING)?)? };
+    let carried =
+        if manifest.files.contains_key(STATES) { decode(&load(STATES)?)? } else { Tensors::new() };
     let mut watchdog = manifest.watchdog.take();
     if let Some(Watchdog { sound, candidate, .. }) = &mut watchdog {
         let mut tensors = decode(&load(ROLLBACK)?)?;
@@ -313,6 +319,8 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
             "the samples that waited for targets in the checkpoint are left out, as they do not fit these shapes or this loss"
         ),
     }
+    snapshot.carried =
+        states::unstack(carried, &snapshot.progress, &compiler).map_err(Unusable::Unfit)?;
     // Version 1 was written whenever its values were finite.
     if manifest.optimizer.is_some()
         && snapshot.watchdog.is_none()
@@ -402,5 +410,5 @@ fn lay_out(
         };
         Blocks::of(compiler, spec).lay_out(&named).map_err(|name| format!("it lacks {name:?}"))
     };
-    StageSpec::all(balance).iter().zip(&manifest.stages).enumerate().map(stage).collect()
+    compiler.stages(balance).iter().zip(&manifest.stages).enumerate().map(stage).collect()
 }

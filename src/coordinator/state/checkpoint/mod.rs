@@ -3,6 +3,7 @@
 
 mod format;
 mod in_flight;
+mod states;
 mod version1;
 mod waiting;
 

@@ -16,8 +16,8 @@ pub struct Listed {
     stream: String,
     inference_only: bool,
     expired: u64,
-    /// Each with whether it is an outlier, and its ignored rows.
-    samples: Vec<(u64, bool, Vec<usize>)>,
+    /// Each with whether it is an outlier, its ignored rows, and its slot of state.
+    samples: Vec<(u64, bool, Vec<usize>, u32)>,
 }
 
 /// The inputs, and then the outputs.
@@ -36,12 +36,12 @@ pub fn stack(waiting: &Waiting, compiler: &Compiler) -> (Vec<Listed>, Tensors) {
     for WaitingStream { name, samples, expired, inference_only, .. } in &waiting.streams {
         let Some(stream) = name.clone() else { continue };
         let mut own = Vec::new();
-        for (&number, WaitingSample { sample, given, outlier }) in samples {
+        for (&number, WaitingSample { sample, state, given, outlier }) in samples {
             let Some(outputs) = given.get() else { continue };
             for (stack, tensor) in stacks.iter_mut().zip(sample.inputs().iter().chain(outputs)) {
                 stack.extend_from_slice(tensor.data.as_ref());
             }
-            own.push((number, *outlier, sample.ignored_rows()));
+            own.push((number, *outlier, sample.ignored_rows(), *state));
         }
         listed.push(Listed {
             stream,
@@ -65,7 +65,7 @@ pub fn unstack(listed: Vec<Listed>, tensors: &Tensors, compiler: &Compiler) -> O
         let name = Some(stream);
         let mut stream =
             WaitingStream { name, inference_only, expired, ..WaitingStream::default() };
-        for (number, outlier, ignored_rows) in samples {
+        for (number, outlier, ignored_rows, state) in samples {
             let tensor = |(name, value): &(String, ValueType)| {
                 let stack =
                     tensors.get(name).filter(|it| it.shape.get(1..) == Some(&value.shape))?;
@@ -77,10 +77,12 @@ pub fn unstack(listed: Vec<Listed>, tensors: &Tensors, compiler: &Compiler) -> O
             };
             let mut inputs = columns.iter().map(tensor).collect::<Option<Vec<_>>>()?;
             let given = Arc::new(inputs.split_off(compiler.network.input_types().len()).into());
-            let sample =
-                Admitted::new(Sample { inputs, targets: Vec::new(), ignored_rows }, compiler);
+            let sample = Admitted::new(
+                Sample { inputs, targets: Vec::new(), ignored_rows, resets_state: false },
+                compiler,
+            );
             let sample = Arc::new(sample.ok().filter(|sample| sample.lacks_target(compiler))?);
-            stream.samples.insert(number, WaitingSample { sample, given, outlier });
+            stream.samples.insert(number, WaitingSample { sample, state, given, outlier });
             row += 1;
         }
         waiting.streams.push(stream);
