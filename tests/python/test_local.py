@@ -41,13 +41,22 @@ class Blocks(nn.Module):
         self.a, self.b, self.c = nn.Conv2d(2, 4, 3), nn.Conv2d(4, 4, 3), nn.Linear(16, 8)
         self.head1, self.head2, self.head3, self.y = (nn.Linear(n, 3) for n in (64, 16, 8, 8))
 
+    def forward(self, x):
+        x = self.a(x).relu()
+        head1 = self.head1(x.flatten(1))
+        x = self.b(x.detach()).tanh().flatten(1)
+        head2 = self.head2(x)
+        x = self.c(x.detach()).tanh()
+        head3 = self.head3(x)
+        return self.y(x.detach()), head1, head2, head3
+
+    @staticmethod
+    def score(y, head1, head2, head3, target):
+        terms = [F.cross_entropy(it, target) for it in (y, head1, head2, head3)]
+        return terms[0] + 0.5 * terms[1] + terms[2] + terms[3]
+
     def loss(self, x, target):
-        x1 = self.a(x).relu()
-        x2 = self.b(x1.detach()).tanh().flatten(1)
-        x3 = self.c(x2.detach()).tanh()
-        outputs = [self.y(x3.detach()), self.head1(x1.flatten(1)), self.head2(x2), self.head3(x3)]
-        weights = [1, 0.5, 1, 1]
-        return sum(w * F.cross_entropy(y, target) for w, y in zip(weights, outputs, strict=True))
+        return self.score(*self(x), target)
 
 
 @pytest.fixture
@@ -181,3 +190,16 @@ def test_a_module_learns_locally_alike_on_one_worker_and_three(samples):
             states.append(pipeline.state_dict())
     torch.testing.assert_close(*states, rtol=0, atol=0)
     assert not any(torch.equal(it, states[0][name]) for name, it in net.state_dict().items())
+
+
+def test_a_module_with_heads_of_its_own_learns_with_no_delay_on_four_workers(samples):
+    net = Blocks()
+    learning = (net.score, samples[0][1], (torch.optim.Adam, {"lr": 0.01}))
+    with Pipeline(net, samples[0][0], None, ["cpu"] * 4, True, *learning) as pipeline:
+        for x, target in samples:
+            pipeline(x, target)
+        outputs, loss = pipeline.drain()[-1]
+        found = pipeline.state_dict()
+    losses = learn(net, samples, net.loss, torch.optim.Adam(net.parameters(), 0.01))
+    assert_weights(found, net)
+    assert len(outputs) == 4 and loss == pytest.approx(losses[-1], rel=1e-4)

@@ -32,6 +32,8 @@ class Export:
     """The module's own, even if the file joins them."""
     joins: bool
     """Whether several outputs have become one, for a loss to give a gradient of."""
+    apart: Path | None
+    """If it stops a gradient: the file without that, in which each head can learn locally."""
     layers: list[dict[str, Any]]
     """As `partime layers` tells them, but for those that only join the outputs."""
     joining_layers: int
@@ -87,7 +89,11 @@ def export(
             f"{lost[0]!r} belongs to no layer that can learn; set its requires_grad to False"
         )
     joins, joining_layers = learns and len(outputs) > 1, 0
+    apart = None
     if joins:
+        stops = any(layer["type"] == "stop_gradient" for layer in layers)
+        rows = {(it.shape[:1], it.dtype) for it in outputs} == {((flags["window"],), torch.float32)}
+        apart = file.rename(folder / "apart.onnx") if stops and rows else None
         _join_outputs(graph, outputs)
         onnx.save(proto, file)
         joining_layers = len(report("layers", **flags)["layers"]) - len(layers)
@@ -99,6 +105,7 @@ def export(
         inputs=_types(told["inputs"], told["input_dtypes"]),
         outputs=outputs,
         joins=joins,
+        apart=apart,
         layers=layers,
         joining_layers=joining_layers,
         children=_children(model, graph, layers) if isinstance(model, nn.Sequential) else None,

@@ -31,23 +31,24 @@ class GraphLoss:
         output = join(tensors_in(exported.rehearsal.result)).float().clone().requires_grad_()
         given = own.arguments(target)[0] or ()
         self._try(output, given)
+        parts = split(output.detach(), own.outputs) if exported.apart else (output,)
         targets = _numbers_as_tensors(given)
         self._rows, self._layout = len(output), _layout(targets)
         batched = self._batched(targets)
         folder.mkdir()
         graph = capture(
-            _Scoring(own, output, targets),
-            (output, *batched),
+            _Scoring(own, parts, targets),
+            (*parts, *batched),
             folder,
             learns=True,
             checks=True,
             counts_layers=False,
         )
-        if graph.learned != {"gain"} or graph.trains:
+        if any(not name.startswith("gains.") for name in graph.learned) or graph.trains:
             raise Opaque("it has parameters or a dropout of its own")
-        _remove_gain(graph.file)
+        _remove_gains(graph.file)
         self.name = str(graph.file)
-        self._types = graph.inputs[1:]
+        self._types = graph.inputs[len(parts) :]
 
     def arrays(self, target: Any) -> list[NDArray[Any]]:
         if name := self._surroundings.changed():
@@ -100,28 +101,30 @@ def tell_why_in_python(reason: Exception) -> None:
 
 
 class _Scoring(nn.Module):
-    """The loss as a module. Its one parameter lets the check compare the outputs' gradient."""
+    """The loss as a module. Its parameters let the check compare the outputs' gradient."""
 
-    def __init__(self, own: OwnLoss, output: Tensor, targets: tuple[Any, ...]) -> None:
+    def __init__(self, own: OwnLoss, parts: Tensors, targets: tuple[Any, ...]) -> None:
         super().__init__()
-        self.gain = nn.Parameter(torch.ones_like(output))
+        self.gains = nn.ParameterList(map(torch.ones_like, parts))
         self.function, self.call = own.function, own.ways[0]
         self.outputs: list[TensorType] = own.outputs
         self.targets = mapped(targets, lambda it: torch.empty(it.shape, device="meta"))
 
-    def forward(self, output: Tensor, *batched: Tensor) -> Tensor:
-        pairs = zip(batched, tensors_in(self.targets), strict=True)
+    def forward(self, *given: Tensor) -> Tensor:
+        parts = tuple(part * gain for part, gain in zip(given, self.gains, strict=False))
+        pairs = zip(given[len(parts) :], tensors_in(self.targets), strict=True)
         targets = tuple(it if it.shape == like.shape else it[0] for it, like in pairs)
-        outputs = split(output * self.gain, self.outputs)
+        outputs = parts if parts[1:] else split(parts[0], self.outputs)
         loss = self.call(self.function, outputs, shaped_like(self.targets, targets))
         return loss.float().reshape(1)
 
 
-def _remove_gain(file: Path) -> None:
+def _remove_gains(file: Path) -> None:
     proto = onnx.load(file)
-    (product,) = (node for node in proto.graph.node if "gain" in node.input)
-    product.op_type = "Identity"
-    product.input.remove("gain")
+    for node in proto.graph.node:
+        if node.op_type == "Mul" and node.input[1].startswith("gains."):
+            node.op_type = "Identity"
+            del node.input[1]
     onnx.save(proto, file)
 
 

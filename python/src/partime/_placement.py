@@ -49,8 +49,8 @@ def layer_counts(balance: Iterable[int], exported: Export) -> list[int]:
             f"the balance {whole} gives stage {layers.index(0)} only children that compute "
             "nothing; join it to a neighbour"
         )
-    layers[-1] += exported.joining_layers
-    return layers
+    # With any that join the outputs.
+    return [*layers[:-1], -1]
 
 
 def even_cuts(costs: list[float], stages: int) -> list[int]:

@@ -153,6 +153,8 @@ class Pipeline:
                 flags |= {"loss": exported.idle_loss, "optimizer": "sgd"}
             flags |= _placement(balance, devices, exported)
             flags |= exported.flags
+            if exported.apart and isinstance(self._loss, GraphLoss):
+                flags |= {"model": exported.apart}
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
             flags |= {"no_guard": not guard, "clip_grad_norm": clip_grad_norm}
             flags |= {"checkpoint_dir": checkpoint_dir, "checkpoint_every": checkpoint_every}
@@ -326,6 +328,7 @@ class Pipeline:
     def _use_python(self, loss: GraphLoss, reason: Exception) -> None:
         tell_why_in_python(reason)
         self._loss, self._flags["loss"] = loss.own, loss.own.name
+        self._flags["model"] = self._exported.file
 
     def _target(self, target: Any) -> tuple[Any, list[int]]:
         """As the stream takes it, and the ignored rows."""
@@ -354,7 +357,7 @@ class Pipeline:
         result = self._left.popleft() if self._left else self._stream.receive()
         targets = self._targets.popleft()
         outputs: Tensors = tuple(torch.from_numpy(output) for output in result.outputs)
-        if self._learns:
+        if len(outputs) < len(self._outputs):
             outputs = split(outputs[0], self._outputs)
         loss = None if result.loss is None else torch.tensor(result.loss)
         own = self._loss.own if isinstance(self._loss, GraphLoss) else self._loss
