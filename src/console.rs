@@ -20,6 +20,11 @@ pub fn to_stderr(text: &str) {
     let _ = TERMINAL.suspend(|| writeln!(std::io::stderr(), "{}", printable(text)));
 }
 
+/// For other writers to the terminal.
+pub fn beside_progress<T>(write: impl FnOnce() -> T) -> T {
+    TERMINAL.suspend(write)
+}
+
 /// Users' text must not steer the terminal.
 pub fn printable(text: &str) -> String {
     text.chars()
@@ -67,9 +72,9 @@ impl Progress {
         self.since = Instant::now();
     }
 
-    pub fn advance(&mut self, loss: Option<f32>) {
-        self.bar.inc(1);
-        self.frames += 1;
+    pub fn advance(&mut self, frames: u64, loss: Option<f32>) {
+        self.bar.inc(frames);
+        self.frames += frames;
         self.losses.add(loss);
         let elapsed = self.since.elapsed();
         if elapsed >= self.every {

@@ -1,4 +1,4 @@
-//! Ctrl-C and SIGTERM: the first asks for an orderly end, the second insists.
+//! Ctrl-C, SIGTERM and a closed terminal ask for an orderly end. A second Ctrl-C insists.
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -19,6 +19,7 @@ pub fn silent_interruption() -> Result<CancellationToken> {
     let listen = |kind| signal(kind).map_err(|e| Error::system("listen for signals", e));
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let mut hang_up = heeds_hang_ups().then(|| listen(SignalKind::hangup())).transpose()?;
     let token = CancellationToken::new();
     let asked = token.clone();
     tokio::spawn(async move {
@@ -31,11 +32,21 @@ pub fn silent_interruption() -> Result<CancellationToken> {
                 }
                 // Schedulers repeat SIGTERM, and have SIGKILL to insist with.
                 _ = terminate.recv() => {}
+                Some(()) = async { hang_up.as_mut()?.recv().await } => {}
             }
             asked.cancel();
         }
     });
     Ok(token)
+}
+
+/// Not under `nohup`, whose choice a handler would undo.
+fn heeds_hang_ups() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    ignored
+        .and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask & 1 == 0)
 }
 
 /// Gives up on `work` when interrupted.

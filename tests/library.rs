@@ -21,6 +21,7 @@ fn main() {
     one_worker_follows_a_plain_loop();
     a_shared_table_and_two_targets_follow_a_plain_loop();
     own_code_learns_like_the_built_in("cpu");
+    a_late_target_scores_the_answer_that_was_given();
     mistakes_are_named();
     if let Some(machine) = stand_in::StandIn::new() {
         let mut again = std::process::Command::new(std::env::current_exe().unwrap());
@@ -49,6 +50,27 @@ fn assert_close(found: &[f32], expected: &[f32]) {
         found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4),
         "{found:?} {expected:?}"
     );
+}
+
+fn a_late_target_scores_the_answer_that_was_given() {
+    let model = Model::new(&[3], [Layer::linear(1).with("bias", false)]).unwrap();
+    let builder = Pipeline::builder(model).devices("cpu").loss(Loss::MSE).late_targets(true);
+    let mut pipeline = builder.optimizer(Optimizer::sgd(0.1)).start().unwrap();
+    let mut weights = values(&pipeline.weights().unwrap()["0.weight"]);
+    (0..3).for_each(|step| pipeline.send(&[wave(&[1, 3], step)], None).unwrap());
+    let scores = [2, 0, 0].map(|step| (step, pipeline.send_target(step, &[wave(&[1, 1], 9)])));
+    let given: Vec<f32> =
+        (0..3).map(|_| values(&pipeline.receive().unwrap().unwrap().tensors[0])[0]).collect();
+    let [first, second, again] = scores;
+    for (step, score) in [first, second] {
+        let (x, target) = (values(&wave(&[1, 3], step as usize)), values(&wave(&[1, 1], 9))[0]);
+        assert_close(&[score.unwrap().wait().unwrap()], &[(given[step as usize] - target).powi(2)]);
+        let error = x.iter().zip(&weights).map(|(x, w)| x * w).sum::<f32>() - target;
+        weights.iter_mut().zip(x).for_each(|(w, x)| *w -= 0.1 * 2.0 * error * x);
+    }
+    assert!(again.1.unwrap().wait().unwrap_err().to_string().contains("has had one"));
+    assert!(pipeline.receive().unwrap().is_none());
+    assert_close(&values(&pipeline.weights().unwrap()["0.weight"]), &weights);
 }
 
 fn one_worker_follows_a_plain_loop() {

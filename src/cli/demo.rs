@@ -122,7 +122,7 @@ async fn learn(
         (part(false, frames).await?, Progress::new(Some(frames)), Score::default());
     while let Some((outcome, pair)) = notes.next(&mut results).await? {
         source_thread::check_learning(&outcome)?;
-        progress.advance(outcome.loss);
+        progress.advance(1, outcome.loss);
         score.add(&outcome, &pair);
         let done = outcome.sample + 1;
         if done % every == 0 || done == frames {

@@ -4,14 +4,14 @@ use serde_json::json;
 
 use super::flags::{ModelFlags, ResultFlags, SourceFlags};
 use super::print;
-use crate::console::to_stdout;
-use crate::coordinator::Pipeline;
+use crate::coordinator::{Pipeline, StreamSettings};
 use crate::error::{Result, invalid};
 use crate::model::Loss;
-use crate::runner::recorder::Recorder;
-use crate::runner::score::{Score, default_loss, only_score};
-use crate::signals::interruption;
-use crate::stream::{Fault, Faults, Stream};
+use crate::runner::feeder::Feeder;
+use crate::runner::score::{default_loss, only_score};
+use crate::runner::summary::Summary;
+use crate::signals::{interruption, unless_interrupted};
+use crate::stream::Fault;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,9 +24,9 @@ pub struct Args {
 }
 
 pub async fn main(args: Args) -> Result<()> {
-    let model = args.model.model()?;
-    let options = args.source.options(&model.inputs);
-    let source = Stream::open(&options)?;
+    let (results, forecast) = (args.results.open()?, &args.source.forecast);
+    let (model, options, source) =
+        forecast.open(&args.model.network, |inputs| args.source.options(inputs))?;
     let stop = interruption()?;
     let mut settings = args.model.settings(model, Some(source.input_shapes()))?;
     let named_loss = settings.learning.take().map(|learning| learning.loss);
@@ -39,56 +39,75 @@ pub async fn main(args: Args) -> Result<()> {
         }
     };
     only_score(&mut settings, loss.clone());
-    let needs_targets = !settings.first_compiler()?.targets().is_empty();
-    if needs_targets && first_target.is_none() {
+    let targets = settings.first_compiler()?.targets().len();
+    if targets > 0 && first_target.is_none() && forecast.horizon.is_none() {
         invalid!(
             "there is nothing to score the outputs against; give --targets or --target-columns"
         );
     }
     if let Some(classes) =
-        source.classes().filter(|_| needs_targets && !matches!(loss, Loss::Graph(_)))
+        source.classes().filter(|_| targets > 0 && !matches!(loss, Loss::Graph(_)))
     {
         classes.check(&output_shapes[0])?;
     }
     if settings.weights.is_none() {
         tracing::warn!("there is no --weights, so this scores a network that has learned nothing");
     }
+    let task = forecast.task((Some(loss.clone()), targets), &source, &output_shapes[0])?;
     let mut recorder =
-        Recorder::new(&args.results.files(), &output_shapes, true, source.expected_len())?;
+        results.recorder(&task, (&options, &source), (&output_shapes, true), &stop)?;
+    recorder.needs_finite_loss = true;
 
     let pipeline = Pipeline::start(settings)?;
-    let mut score = Score::default();
-    let streamed = score.stream(&pipeline, source, &loss, &mut recorder, &stop).await;
+    let streamed = async {
+        unless_interrupted(&stop, pipeline.ready()).await?;
+        let stream = StreamSettings { inference_only: true, ..task.stream_settings() };
+        let open = async |samples| pipeline.open_stream(stream, samples).await;
+        Feeder::new(options, source, task, stop.clone()).stream(open, &mut recorder).await?;
+        if recorder.summary.scored == 0 && !stop.is_cancelled() {
+            let samples = recorder.summary.answered;
+            invalid!("none of the {samples} samples has a target, so there is no score");
+        }
+        Ok(())
+    }
+    .await;
     let (summary, stopped) = (recorder.finish(streamed), pipeline.stop().await);
-    summary.and(stopped)?;
-    print_score(&score, &loss, &options.faults, args.results.json);
+    results.print(&score(
+        &summary.and_then(|summary| stopped.map(|()| summary))?,
+        &loss,
+        results.json,
+    ));
     Ok(())
 }
 
-fn print_score(score: &Score, loss: &Loss, faults: &Faults, as_json: bool) {
-    let [gaps, damaged] = [Fault::Gap, Fault::Damage].map(|fault| faults.count(fault));
-    let accuracy = score.accuracy();
+fn score(summary: &Summary, loss: &Loss, as_json: bool) -> String {
+    let [gaps, damaged] = [Fault::Gap, Fault::Damage].map(|fault| summary.faults.count(fault));
+    let (score, name) = (&summary.score, loss.to_string());
+    let (accuracy, repeating) =
+        (score.labels.accuracy(), score.baseline_loss.get().filter(|_| summary.is_forecast));
     if as_json {
-        return print::json(&json!({
-            "samples": score.samples,
-            "scored": score.scored,
-            "loss_name": loss.to_string(),
+        let object = json!({
+            "samples": summary.answered,
+            "scored": summary.scored,
+            "loss_name": name,
             "loss": score.loss.get(),
+            "baseline_loss": repeating,
             "accuracy": accuracy,
             "gaps": gaps,
             "damaged": damaged,
-        }));
+        });
+        return object.to_string();
     }
-    let name = loss.to_string();
     let columns = [
-        ("samples", Some(score.samples.to_string())),
-        ("scored", Some(score.scored.to_string())),
+        ("samples", Some(summary.answered.to_string())),
+        ("scored", Some(summary.scored.to_string())),
         (name.as_str(), score.loss.get().map(|loss| format!("{loss:.5}"))),
+        ("repeating the last", repeating.map(|loss| format!("{loss:.5}"))),
         ("accuracy", accuracy.map(|share| format!("{:.2}%", 100.0 * share))),
         ("gaps", (gaps > 0).then(|| gaps.to_string())),
         ("damaged", (damaged > 0).then(|| damaged.to_string())),
     ];
     let (header, row): (Vec<_>, Vec<_>) =
         columns.into_iter().filter_map(|(title, cell)| Some((title, cell?))).unzip();
-    to_stdout(&print::table(&header, [row], &[]));
+    print::table(&header, [row], &[])
 }

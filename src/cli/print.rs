@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::console::{printable, to_stdout};
-use crate::runner::recorder::{Pass, Summary};
+use crate::runner::summary::{Pass, Summary};
 use crate::stream::Fault;
 
 pub fn json(value: &Value) {
@@ -46,12 +46,18 @@ pub fn milliseconds(seconds: f64) -> String {
     format!("{:.2}", 1e3 * seconds)
 }
 
-pub fn summary(summary: &Summary, as_json: bool, balance: &[u32]) {
-    if as_json { json(&summary_json(summary, balance)) } else { to_stdout(&summary_text(summary)) }
+pub fn summary(summary: &Summary, as_json: bool, balance: &[u32]) -> String {
+    if as_json { summary_json(summary, balance).to_string() } else { summary_text(summary) }
 }
 
 fn summary_json(summary: &Summary, balance: &[u32]) -> Value {
-    let pass = |p: &Pass| json!({ "pass": p.number, "samples": p.samples, "loss": p.loss.get(), "zero_flow_loss": p.zero_flow_loss.get() });
+    let pass = |Pass { number, samples, score }: &Pass| {
+        let baseline = score.baseline_loss.get();
+        json!({
+            "pass": number, "samples": samples, "loss": score.loss.get(), "accuracy": score.labels.accuracy(),
+            "baseline_loss": baseline, "zero_flow_loss": baseline.filter(|_| !summary.is_forecast),
+        })
+    };
     json!({
         "samples": summary.answered,
         "dropped": summary.dropped,
@@ -61,7 +67,10 @@ fn summary_json(summary: &Summary, balance: &[u32]) -> Value {
         "reconnections": summary.faults.count(Fault::Reconnection),
         "seconds": summary.seconds,
         "frames_per_second": summary.frames_per_second,
-        "loss": summary.loss.get(),
+        "scored": summary.scored,
+        "loss": summary.score.loss.get(),
+        "baseline_loss": summary.score.baseline_loss.get(),
+        "accuracy": summary.score.labels.accuracy(),
         "passes": summary.passes.iter().map(pass).collect::<Vec<_>>(),
         "balance": balance,
     })
@@ -69,13 +78,20 @@ fn summary_json(summary: &Summary, balance: &[u32]) -> Value {
 
 fn summary_text(summary: &Summary) -> String {
     let mut lines = Vec::new();
-    for pass in &summary.passes {
-        let Some(loss) = pass.loss.get() else { continue };
-        let against = pass.zero_flow_loss.get().map(|zero| {
-            let side = if loss <= zero { "below" } else { "above" };
-            format!(", {:.1}% {side} the {zero:.5} of zero flow", 100.0 * (1.0 - loss / zero).abs())
+    let baseline = if summary.is_forecast { "repeating the last value" } else { "zero flow" };
+    for Pass { number, score, .. } in &summary.passes {
+        let Some(loss) = score.loss.get() else { continue };
+        let against = score.baseline_loss.get().map(|other| match 100.0 * (1.0 - loss / other) {
+            gain if !gain.is_finite() => format!(", against the {other:.5} of {baseline}"),
+            gain @ 0.0.. => format!(", {gain:.1}% below the {other:.5} of {baseline}"),
+            gain => format!(", {:.1}% above the {other:.5} of {baseline}", -gain),
         });
-        lines.push(format!("pass {}: loss {loss:.5}{}", pass.number, against.unwrap_or_default()));
+        let accuracy =
+            score.labels.accuracy().map(|share| format!(", accuracy {:.2}%", 100.0 * share));
+        lines.push(format!(
+            "pass {number}: loss {loss:.5}{}",
+            against.or(accuracy).unwrap_or_default()
+        ));
     }
     let events = [
         (summary.dropped, "dropped"),

@@ -6,7 +6,7 @@ use super::flags::{KeepFlags, ModelFlags, StreamFlags};
 use super::print;
 use super::serving::ServeFlags;
 use crate::runner::feeder::{Feeder, check_window};
-use crate::runner::recorder::Recorder;
+use crate::runner::record::Position;
 use crate::runner::result_log::ResultLog;
 use crate::runner::trace::Trace;
 use crate::signals::{interruption, unless_interrupted};
@@ -14,7 +14,6 @@ use crate::signals::{interruption, unless_interrupted};
 use crate::error::Result;
 use crate::model::Loss;
 use crate::proto::narrow;
-use crate::stream::Stream;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,9 +33,9 @@ pub struct Args {
 pub async fn main(mut args: Args) -> Result<()> {
     args.model.placement.others_start_workers = args.serve.wait_for_workers;
     let ports = args.serve.bind().await?;
-    let model = args.model.model()?;
-    let options = args.stream.options(&model.inputs);
-    let mut source = Stream::open(&options)?;
+    let (mut results, forecast) = (args.stream.results.open()?, &args.stream.source.forecast);
+    let (model, options, mut source) =
+        forecast.open(&args.model.network, |inputs| args.stream.options(inputs))?;
     let stop = interruption()?;
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.as_ref().map(|learning| learning.loss.clone());
@@ -49,30 +48,37 @@ pub async fn main(mut args: Args) -> Result<()> {
         &source,
         &output_shapes,
     )?;
-    let mut recorder =
-        Recorder::new(&args.stream.results.files(), &output_shapes, true, source.expected_len())?;
+    let task = forecast.task((loss, compiler.targets().len()), &source, &output_shapes[0])?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     settings.trace = args.trace.is_some();
 
     // A live source has no position to go back to; only its learning resumes.
     let folder = args.keep.checkpoint_dir.as_ref();
     let name = folder.and_then(|folder| args.stream.keep_place(&mut source, folder));
+    results.appends = folder.is_some() && name.is_none();
+    let mut recorder =
+        results.recorder(&task, (&options, &source), (&output_shapes, true), &stop)?;
     if let Some((folder, own)) = folder.zip(name.clone()) {
         let log =
             recorder.log.insert(ResultLog::new(folder.join(format!("{own}.results")))).clone();
-        settings.before_checkpoint =
-            Some(Box::new(move |progress| log.secure(progress.positions.get(&own))));
+        settings.before_checkpoint = Some(Box::new(move |progress| {
+            log.secure(Position {
+                answer: progress.positions.get(&own),
+                score: progress.scored.get(&own),
+            })
+        }));
     }
     let pipeline = args.keep.start(settings, &stop)?;
     let serving = ports.serve(&pipeline);
     let streamed = async {
         unless_interrupted(&stop, pipeline.ready()).await?;
-        let open = async |samples| pipeline.open_stream(args.stream.settings(name), samples).await;
-        Feeder::new(options, source, loss.as_ref(), stop.clone()).stream(open, &mut recorder).await
+        let stream = args.stream.settings(name, &task);
+        let open = async |samples| pipeline.open_stream(stream, samples).await;
+        Feeder::new(options, source, task, stop.clone()).stream(open, &mut recorder).await
     }
     .await;
 
-    let learned = recorder.answered > 0;
+    let learned = recorder.summary.answered > 0;
     let summary = recorder.finish(streamed);
     let saved = if learned { args.keep.save(&pipeline).await } else { Ok(()) };
     trace.add("run", &pipeline).await;
@@ -80,6 +86,6 @@ pub async fn main(mut args: Args) -> Result<()> {
     let stopped = pipeline.stop().await.and(serving.ended().await);
     let summary = summary?;
     saved.and(stopped).and_then(|()| trace.finish())?;
-    print::summary(&summary, args.stream.results.json, &balance.unwrap_or_default());
+    results.print(&print::summary(&summary, results.json, &balance.unwrap_or_default()));
     Ok(())
 }

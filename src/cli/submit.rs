@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::flags::{ConnectFlags, StreamFlags};
+use super::flags::{ConnectFlags, ForecastFlag, StreamFlags};
 use super::print;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
@@ -11,7 +11,6 @@ use crate::model::{Input, Loss};
 use crate::proto::v1::{DescribeRequest, Shape};
 use crate::proto::{dtype, widen};
 use crate::runner::feeder::{Feeder, check_window};
-use crate::runner::recorder::Recorder;
 use crate::signals::interruption;
 use crate::stream::Stream;
 
@@ -32,6 +31,7 @@ pub struct Args {
 }
 
 pub async fn main(args: Args) -> Result<()> {
+    let results = args.stream.results.open()?;
     let mut client = args.connection.connect().await?;
     let description = client.rpc.describe(DescribeRequest {}).await?.into_inner();
     let input = |shape: &Shape| Input {
@@ -45,44 +45,38 @@ pub async fn main(args: Args) -> Result<()> {
     if inputs.is_empty() || outputs.is_empty() {
         return Err(Error::System("the coordinator describes no input or no output".into()));
     }
-    let options = args.stream.options(&inputs);
+    let options = ForecastFlag::remote_options(&description.model, args.stream.options(&inputs))?;
     check_window(&options, description.carries_state)?;
     let source = Stream::open(&options)?;
     let stop = interruption()?;
-    let loss = Loss::parse(&description.loss).unwrap_or(None);
+    let loss = Loss::parse(&description.loss).unwrap_or(Some(Loss::Graph(Default::default())));
     // Release 0.1 lists no targets.
     let named = matches!(loss, Some(Loss::Mse | Loss::L1 | Loss::Bce | Loss::CrossEntropy));
-    args.stream.check_targets(
-        (&description.loss, description.targets.len().max(named.into())),
-        &source,
-        &outputs,
-    )?;
-    let mut recorder = Recorder::new(
-        &args.stream.results.files(),
-        &outputs,
-        description.shapes_fixed,
-        source.expected_len(),
-    )?;
+    let targets = description.targets.len().max(named.into());
+    args.stream.check_targets((&description.loss, targets), &source, &outputs)?;
+    let task = args.stream.source.forecast.task((loss, targets), &source, &outputs[0])?;
+    let shapes = (&outputs[..], description.shapes_fixed);
+    let mut recorder = results.recorder(&task, (&options, &source), shapes, &stop)?;
     args.save.as_deref().map(AtomicFile::create).transpose()?;
 
     let resumable = description.keeps_checkpoints;
     let name =
         args.name.clone().or(resumable.then(|| format!("submit-{:016x}", rand::random::<u64>())));
     let patience = options.patience;
-    let mut feeder = Feeder::new(options, source, loss.as_ref(), stop.clone());
+    let stream = args.stream.settings(name, &task);
+    let mut feeder = Feeder::new(options, source, task, stop.clone());
     // When the wait began, and at which sample.
     let mut waiting: Option<(Instant, u64)> = None;
     let streamed = loop {
         // The channel connects again by itself.
-        let open =
-            async |samples| client.open_stream(args.stream.settings(name.clone()), samples).await;
+        let open = async |samples| client.open_stream(stream.clone(), samples).await;
         let problem = match feeder.stream(open, &mut recorder).await {
             Err(Error::Unavailable(problem)) if resumable && !stop.is_cancelled() => problem,
             ended => break ended,
         };
-        if waiting.is_none_or(|(_, sample)| sample != recorder.next) {
+        if waiting.is_none_or(|(_, sample)| sample != recorder.next.answer) {
             tracing::warn!("{problem}; waiting up to {:.0?} for the coordinator", patience);
-            waiting = Some((Instant::now(), recorder.next));
+            waiting = Some((Instant::now(), recorder.next.answer));
         } else if waiting.is_some_and(|(since, _)| since.elapsed() > patience) {
             break Err(Error::Unavailable(problem));
         }
@@ -95,10 +89,8 @@ pub async fn main(args: Args) -> Result<()> {
     }
     let stages =
         client.rpc.describe(DescribeRequest {}).await.map(|reply| reply.into_inner().stages);
-    print::summary(
-        &summary,
-        args.stream.results.json,
-        &stages.unwrap_or_default().iter().map(|stage| stage.layer_count).collect::<Vec<_>>(),
-    );
+    let balance: Vec<_> =
+        stages.unwrap_or_default().iter().map(|stage| stage.layer_count).collect();
+    results.print(&print::summary(&summary, results.json, &balance));
     Ok(())
 }

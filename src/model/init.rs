@@ -40,7 +40,9 @@ impl Init {
             (Role::NormScale, Self::Zero) => vec![0.0; len],
             (Role::NormScale, Self::Small) => vec![0.1; len],
             (Role::NormScale | Role::RunningVariance, _) => vec![1.0; len],
-            (Role::Bias | Role::NormShift | Role::RunningMean, _) => vec![0.0; len],
+            (Role::Bias | Role::NormShift | Role::RunningMean | Role::Statistic, _) => {
+                vec![0.0; len]
+            }
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod builder;
 mod file;
+mod forecaster;
 mod freeze;
 mod heads;
 mod init;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 #[cfg(test)]
 pub use builder::Builder;
 pub use file::{Keys, Parsed};
+pub use forecaster::Forecaster;
 pub use init::Init;
 pub use learning::{GradientRule, Learning};
 pub use loss::Loss;

@@ -15,6 +15,8 @@ pub enum Role {
     NormShift,
     RunningMean,
     RunningVariance,
+    /// Any other that forward passes keep. It starts at zero.
+    Statistic,
     /// Two whole numbers below 2²⁴ that choose a layer's next random numbers. No state dict has them.
     RandomState,
 }
@@ -22,7 +24,10 @@ pub enum Role {
 impl Role {
     /// Whether only a forward pass may change it, and no optimizer.
     pub fn is_statistic(self) -> bool {
-        matches!(self, Self::RunningMean | Self::RunningVariance | Self::RandomState)
+        matches!(
+            self,
+            Self::RunningMean | Self::RunningVariance | Self::Statistic | Self::RandomState
+        )
     }
 }
 

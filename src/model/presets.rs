@@ -2,19 +2,30 @@
 
 use super::builder::Builder;
 use super::options::{Options, suggest};
-use super::{Init, Input, Loss, MAX_LAYERS, Model};
+use super::{Forecaster, Init, Input, Loss, MAX_LAYERS, Model};
 use crate::error::{Result, invalid};
 use crate::ops::{
     Arithmetic, BatchNorm, Conv, Function, GlobalPool, Linear, Pool, Reduction, Reshape, Window,
 };
 
-pub const NAMES: [&str; 7] =
-    ["pixelwise", "classifier", "resnet18", "resnet50", "resnet152", "flow", "ndconv"];
+pub const NAMES: [&str; 8] = [
+    "pixelwise",
+    "classifier",
+    "resnet18",
+    "resnet50",
+    "resnet152",
+    "flow",
+    "ndconv",
+    Forecaster::NAME,
+];
 
 const WIDTH: usize = 32;
 const MAX_OUTPUTS: usize = 1 << 20;
 
 pub fn build(text: &str) -> Result<Model> {
+    if let Some(forecaster) = Forecaster::parse(text)? {
+        return forecaster.build();
+    }
     let mut options = Options::parse(text)?;
     let pictures = |channels: usize, size: usize| {
         let (name, shape) = ("input".into(), vec![channels, size, size]);

@@ -25,6 +25,7 @@ mod peak;
 mod pool;
 mod random;
 mod resample;
+mod running_scale;
 pub mod shape;
 mod softmax;
 mod source;
@@ -61,6 +62,7 @@ pub use peak::Peak;
 pub use pool::{GlobalPool, Pool, Reduction};
 pub use random::Random;
 pub use resample::Resample;
+pub use running_scale::RunningScale;
 pub use softmax::Softmax;
 pub use source::{Constant, Weight};
 pub use state::State;
@@ -78,6 +80,7 @@ operators! {
     GlobalPool, Sum, Reshape, Permute, Expand, Resample, Gather, ScatterAdd, Arithmetic, Compare,
     Where, Extreme, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,
     State,
+    RunningScale,
 }
 
 /// The shape of each output. A problem reads on from the layer's name, as in "it needs ...".

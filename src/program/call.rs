@@ -57,6 +57,11 @@ pub enum Call {
         parameter: ParameterId,
         y: BufferId,
     },
+    /// The other way, for a statistic. Inference leaves this call out.
+    Store {
+        parameter: ParameterId,
+        x: BufferId,
+    },
     /// Learns from a gradient in that layout. If it is a kernel, it collects.
     Learn {
         parameter: ParameterId,
@@ -255,6 +260,7 @@ impl Call {
             Self::Zero { y }
             | Self::Constant { y, .. }
             | Self::Load { y, .. }
+            | Self::Store { x: y, .. }
             | Self::Mask { y, .. }
             | Self::Noise { y, .. }
             | Self::Learn { gradient: y, .. } => vec![y],

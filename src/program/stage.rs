@@ -207,6 +207,7 @@ fn send(
 /// The forward pass with running statistics and without dropout, if that changes it.
 fn inference_steps(forward: &[Step]) -> Vec<Step> {
     let mut steps = forward.to_vec();
+    steps.retain(|step| !matches!(step.call, Call::Store { .. }));
     for step in &mut steps {
         match &mut step.call {
             Call::NormStatistics { x, .. } => *x = None,

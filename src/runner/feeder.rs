@@ -1,20 +1,20 @@
 //! Streams a source to a pipeline, from wherever the pipeline says that the stream stands.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::recorder::{Note, Recorder};
+use super::messages::{Messages, Note, Task};
+use super::recorder::Recorder;
 use super::source_thread;
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
-use crate::model::Loss;
 use crate::stream::{Stream, StreamOptions};
-use crate::tensor::Sample;
+use crate::tensor::Message;
 
-type Samples = BoxStream<'static, Result<Sample>>;
+type Samples = BoxStream<'static, Result<Message>>;
 type Results = BoxStream<'static, Result<Outcome>>;
 
 pub struct Feeder {
@@ -23,7 +23,7 @@ pub struct Feeder {
     source: Arc<Mutex<Stream>>,
     repeatable: bool,
     untouched: bool,
-    is_flow: bool,
+    task: Task,
     stop: CancellationToken,
 }
 
@@ -31,7 +31,7 @@ impl Feeder {
     pub fn new(
         options: StreamOptions,
         source: Stream,
-        loss: Option<&Loss>,
+        task: Task,
         stop: CancellationToken,
     ) -> Self {
         let repeatable = source.can_repeat();
@@ -40,7 +40,7 @@ impl Feeder {
             source: Arc::new(Mutex::new(source)),
             repeatable,
             untouched: true,
-            is_flow: matches!(loss, Some(Loss::Flow { .. })),
+            task,
             stop,
         }
     }
@@ -58,33 +58,17 @@ impl Feeder {
         let (position, mut results) = open(samples.boxed()).await?;
         let first = std::mem::take(&mut self.untouched);
         if first {
-            recorder.faults = self.options.faults.clone();
             recorder.begin(position)?;
         } else if self.repeatable {
             recorder.check_continuity(position)?;
             self.source = Arc::new(Mutex::new(Stream::open(&self.options)?));
         }
         // A live source cannot go back, so its new samples simply follow those recorded.
-        let (mut skip, renumber) = if self.repeatable {
-            (
-                self.source
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .samples_before(position)?,
-                0,
-            )
-        } else {
-            (0, recorder.next.wrapping_sub(position))
+        let (skip, renumber) = match self.repeatable {
+            true => (locked(&self.source).samples_before(position)?, 0),
+            false => (0, recorder.next.answer.wrapping_sub(position)),
         };
-        let (source, is_flow) = (self.source.clone(), self.is_flow);
-        let items = std::iter::from_fn(move || {
-            let mut source = source.lock().unwrap_or_else(PoisonError::into_inner);
-            let item = source
-                .pass_over(std::mem::take(&mut skip))
-                .and_then(|()| source.next().transpose());
-            Some(item.transpose()?.map(|item| Note::take(item, is_flow)))
-        });
-        let (samples, notes) = source_thread::read(items, &self.stop)?;
+        let (samples, notes) = source_thread::read(self.messages(position, skip), &self.stop)?;
         deliver
             .send(samples)
             .map_err(|_| Error::Unavailable("the stream ended before its first sample".into()))?;
@@ -95,6 +79,38 @@ impl Feeder {
         }
         Ok(())
     }
+
+    /// From sample `position` on, which comes after `skip` of the source's.
+    fn messages(
+        &self,
+        position: u64,
+        skip: u64,
+    ) -> impl Iterator<Item = Result<(Message, Note)>> + use<> {
+        // The targets that are still to come begin in these.
+        let recalled =
+            if self.task.delay() > 0 { skip.min(self.task.delay() as u64 + 1) } else { 0 };
+        let (source, mut skip) = (self.source.clone(), Some(skip - recalled));
+        let mut messages = Messages::new(self.task.clone(), position - recalled);
+        let mut next = move || {
+            let mut source = locked(&source);
+            if let Some(skip) = skip.take() {
+                source.pass_over(skip)?;
+                for _ in 0..recalled {
+                    source.pass_over(1)?.into_iter().for_each(|item| messages.recall(item));
+                }
+            }
+            if let Some(ready) = messages.pop() {
+                return Ok(Some(ready));
+            }
+            source.next().transpose()?.into_iter().for_each(|item| messages.push(item));
+            Ok(messages.pop())
+        };
+        std::iter::from_fn(move || next().transpose())
+    }
+}
+
+fn locked(source: &Mutex<Stream>) -> MutexGuard<'_, Stream> {
+    source.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// A replay window's rows are no steps of a stream.

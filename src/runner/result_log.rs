@@ -5,14 +5,14 @@ use std::io::{BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use super::recorder::Record;
+use super::record::{Position, Record};
 use crate::error::{Error, Result};
 
 #[derive(Default)]
 struct State {
     file: Option<BufWriter<File>>,
-    /// The number of the sample after the last one written.
-    next: u64,
+    /// After the last record written.
+    next: Position,
     closed: bool,
 }
 
@@ -38,7 +38,12 @@ impl ResultLog {
     }
 
     /// Hands over the records before sample `position`, and forgets those after it.
-    pub fn resume(&self, position: u64, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
+    pub fn resume(
+        &self,
+        position: u64,
+        mut each: impl FnMut(Record) -> Result<()>,
+    ) -> Result<Position> {
+        let mut next = Position::default();
         let file =
             OpenOptions::new().read(true).write(true).create(true).truncate(false).open(&self.path);
         let mut file = file.map_err(|e| self.failed(e))?;
@@ -46,8 +51,12 @@ impl ResultLog {
         while let Some((record, bytes)) =
             read_record(&mut reader).filter(|(record, _)| record.sample < position)
         {
+            (end, kept) = (end + bytes, kept + u64::from(!record.details.is_late));
+            next.pass(&record);
             each(record)?;
-            (end, kept) = (end + bytes, kept + 1);
+        }
+        if next.answer < position {
+            next = Position { answer: position, score: position };
         }
         if kept < position {
             tracing::warn!(
@@ -56,12 +65,12 @@ impl ResultLog {
             );
         }
         file.set_len(end).and_then(|()| file.seek(SeekFrom::End(0))).map_err(|e| self.failed(e))?;
-        *self.state() = State { file: Some(BufWriter::new(file)), next: position, closed: false };
-        Ok(())
+        *self.state() = State { file: Some(BufWriter::new(file)), next, closed: false };
+        Ok(next)
     }
 
     pub fn append(&self, record: &Record) -> Result<()> {
-        let bytes = postcard::to_stdvec(record).map_err(|e| self.failed(e))?;
+        let bytes = record.encode().map_err(|e| self.failed(e))?;
         let head = [bytes.len() as u32, crc32fast::hash(&bytes)].map(u32::to_le_bytes);
         let mut state = self.state();
         if let Some(file) = &mut state.file {
@@ -69,7 +78,7 @@ impl ResultLog {
                 .and_then(|()| file.write_all(&bytes))
                 .map_err(|e| self.failed(e))?;
         }
-        state.next = record.sample + 1;
+        state.next.pass(record);
         self.state.1.notify_all();
         Ok(())
     }
@@ -80,12 +89,14 @@ impl ResultLog {
         self.state.1.notify_all();
     }
 
-    /// Returns once the records before sample `position` are on the disk.
-    pub fn secure(&self, position: u64) -> Result<()> {
-        let waited =
-            self.state.1.wait_while(self.state(), |state| state.next < position && !state.closed);
+    /// Returns once the records before `position` are on the disk.
+    pub fn secure(&self, position: Position) -> Result<()> {
+        let waited = self
+            .state
+            .1
+            .wait_while(self.state(), |state| state.next.is_before(position) && !state.closed);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
-        if state.next < position {
+        if state.next.is_before(position) {
             return Err(self
                 .failed("lacks the newest results, so the earlier checkpoints are kept instead"));
         }
@@ -103,6 +114,6 @@ fn read_record(reader: &mut impl Read) -> Option<(Record, u64)> {
     reader.read_exact(head.as_flattened_mut()).ok()?;
     let [len, crc] = head.map(u32::from_le_bytes);
     reader.take(len.into()).read_to_end(&mut bytes).ok()?;
-    let record = postcard::from_bytes(&bytes).ok().filter(|_| crc32fast::hash(&bytes) == crc)?;
+    let record = Record::decode(&bytes).filter(|_| crc32fast::hash(&bytes) == crc)?;
     Some((record, 8 + u64::from(len)))
 }

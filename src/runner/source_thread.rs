@@ -8,16 +8,15 @@ use tokio_util::sync::CancellationToken;
 
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result};
-use crate::tensor::Sample;
 
 /// The notes of the samples that have been read, in order.
 pub struct Notes<T>(mpsc::Receiver<T>);
 
 /// The samples end early, without an error, once `stop` is cancelled.
-pub fn read<T: Send + 'static>(
-    source: impl Iterator<Item = Result<(Sample, T)>> + Send + 'static,
+pub fn read<M: Send + 'static, T: Send + 'static>(
+    source: impl Iterator<Item = Result<(M, T)>> + Send + 'static,
     stop: &CancellationToken,
-) -> Result<(BoxStream<'static, Result<Sample>>, Notes<T>)> {
+) -> Result<(BoxStream<'static, Result<M>>, Notes<T>)> {
     let ((samples, queue), (notes, noted)) = (tokio::sync::mpsc::channel(1), mpsc::channel());
     let reader = move || {
         for item in source {

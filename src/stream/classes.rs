@@ -35,6 +35,10 @@ impl Classes {
         Self::new(names.into_iter().collect(), false)
     }
 
+    pub fn names(&self) -> &[String] {
+        &self.names
+    }
+
     /// The error completes a sentence that starts with the name.
     pub fn number(&self, name: &str) -> Result<f32, String> {
         let name = &composed(name);

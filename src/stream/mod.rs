@@ -32,7 +32,7 @@ pub use faults::{Fault, Faults};
 pub use options::{Gaps, Size, StreamOptions};
 pub use samples::{Item, Stream};
 pub use scene::{Scene, ScenePair};
-pub use sink::{LossSink, OutputSink};
+pub use sink::{Destination, Line, LineSink, Names, OutputSink};
 pub use source::TableInput;
 
 /// macOS spells an accented letter in a file's name as two characters, and most programs as one.

@@ -40,7 +40,11 @@ impl Pass {
         let targets = target_origins.iter().enumerate().map(open).collect::<Result<_>>()?;
         let limit = options.frames.unwrap_or(u64::MAX);
         let pass = Self { feeds, targets, lead, limit, done: 0, position: 0 };
-        if !options.classes.is_empty() && pass.classes().is_none() {
+        // With no targets, the names are for the results.
+        if !options.classes.is_empty()
+            && pass.classes().is_none()
+            && !pass.target_shapes().is_empty()
+        {
             invalid!(
                 "--classes is for labels in a table or in folders' names; leave it out, or give --target-columns"
             );

@@ -134,12 +134,15 @@ impl Stream {
     }
 
     /// Leaves out the next `count` samples, at full speed. They still pass through the window.
-    pub fn pass_over(&mut self, count: u64) -> Result<()> {
+    /// Returns the last, as it was before that.
+    pub fn pass_over(&mut self, count: u64) -> Result<Option<Item>> {
+        let mut last = None;
         for _ in 0..count {
             let Some(item) = self.read()? else { break };
             self.window.as_mut().map(|window| window.push(&item.sample));
+            last = Some(item);
         }
-        Ok(())
+        Ok(last)
     }
 
     fn read(&mut self) -> Result<Option<Item>> {

@@ -9,12 +9,14 @@ mod commands;
 mod control;
 mod eval;
 mod fixture;
+mod forecast;
 mod hosts;
 mod inputs;
 mod late_targets;
 mod learning_rule;
 mod processes;
 mod recovery;
+mod result_lines;
 mod soundness;
 mod stored_checkpoints;
 #[path = "../support/mod.rs"]

@@ -149,3 +149,14 @@ def test_the_page_shows_a_classifier_s_top_classes(work, page):
         and shares == sorted(shares, reverse=True)
         and sum(shares) == pytest.approx(1, abs=0.01)
     )
+    expect(page.locator("#score")).to_contain_text("accuracy")
+
+
+def test_the_page_plots_forecasts_beside_what_came(work, page):
+    rows = "".join(f"{k % 5},{k % 3}\n" for k in range(40))
+    (work.folder / "t.csv").write_text(f"a<script>,b\n{rows}")
+    address, url = work.serve("--model forecaster:columns=2,rows=8,horizon=4 --workers 1")
+    work.run(f"partime submit --to {address} --input t.csv --forecast 4")
+    page.goto(url)
+    expect(page.locator("#forecasts img")).to_have_js_property("naturalWidth", 900)
+    expect(page.locator("#score")).to_contain_text("repeating the last value")

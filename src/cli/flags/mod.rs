@@ -1,17 +1,21 @@
 //! The flags that several commands share.
 
+mod forecast;
 mod keep;
 mod model;
 mod optimizer;
+mod results;
 mod stream;
 
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 
+pub use forecast::ForecastFlag;
 pub use keep::KeepFlags;
 pub use model::{ModelFlags, NetworkFlags, ShapeFlags};
-pub use stream::{ResultFlags, SourceFlags, StreamFlags};
+pub use results::ResultFlags;
+pub use stream::{SourceFlags, StreamFlags};
 
 use super::access::ClientAccessFlags;
 use crate::client::Client;

@@ -15,9 +15,9 @@ use crate::stream::Size;
 #[command(next_help_heading = "Model")]
 pub struct NetworkFlags {
     /// A .onnx file, a .toml file, or a preset with options such as pixelwise:layers=30. The
-    /// presets are pixelwise, classifier, resnet18, resnet50, resnet152, flow and ndconv
+    /// presets are forecaster, pixelwise, classifier, resnet18, resnet50, resnet152, flow and ndconv
     #[arg(long, default_value = "flow")]
-    model: String,
+    pub model: String,
     /// Layers that do not learn: names, or their first parts, with * for any text
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     freeze: Vec<String>,
@@ -48,8 +48,12 @@ fn pair(text: &str) -> Result<(String, String), &'static str> {
 
 impl NetworkFlags {
     pub fn model(&self) -> Result<Model> {
+        self.model_named(&self.model)
+    }
+
+    pub fn model_named(&self, name: &str) -> Result<Model> {
         let import = Import { tie_weights: self.tie_weights, states: self.state.clone() };
-        Model::open_unfitted(&self.model, &import)
+        Model::open_unfitted(name, &import)
     }
 
     /// What [`model`](Self::model) gave, for these inputs and with its layers frozen.
@@ -68,7 +72,7 @@ impl NetworkFlags {
 #[command(next_help_heading = "Model")]
 pub struct ModelFlags {
     #[command(flatten)]
-    network: NetworkFlags,
+    pub network: NetworkFlags,
     /// Start from this safetensors or .pt file, under PyTorch's names and layouts
     #[arg(long, value_name = "FILE")]
     weights: Option<PathBuf>,

@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{count, seconds};
+use super::{ForecastFlag, ResultFlags, count, seconds};
 use crate::console::commas;
 use crate::coordinator::StreamSettings;
 use crate::error::{Result, invalid};
 use crate::model::Input;
-use crate::runner::recorder::ResultFiles;
+use crate::runner::messages::Task;
 use crate::stream::{Gaps, Size, Stream, StreamOptions};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -79,21 +79,8 @@ pub struct SourceFlags {
     /// authorities]
     #[arg(long, value_name = "FILE.pem")]
     camera_certificate: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Results")]
-pub struct ResultFlags {
-    /// An .npy of shape [N, ...]; or for flow and pictures, a video or a folder. Repeat it for a
-    /// model's further outputs
-    #[arg(long, value_name = "FILE")]
-    outputs: Vec<PathBuf>,
-    /// A table with the columns sample,loss
-    #[arg(long, value_name = "FILE.csv")]
-    losses: Option<PathBuf>,
-    /// Print the summary as one JSON object
-    #[arg(long)]
-    pub json: bool,
+    #[command(flatten)]
+    pub forecast: ForecastFlag,
 }
 
 #[derive(clap::Args)]
@@ -115,15 +102,9 @@ pub struct StreamFlags {
     #[arg(long)]
     inference_only: bool,
     #[command(flatten)]
-    source: SourceFlags,
+    pub source: SourceFlags,
     #[command(flatten)]
     pub results: ResultFlags,
-}
-
-impl ResultFlags {
-    pub fn files(&self) -> ResultFiles {
-        ResultFiles { outputs: self.outputs.clone(), losses: self.losses.clone() }
-    }
 }
 
 impl SourceFlags {
@@ -139,6 +120,7 @@ impl SourceFlags {
             deviation: self.std.clone(),
             size: self.size,
             frames: self.frames,
+            targets_are_inputs: self.forecast.horizon.is_some(),
             gaps: self.gaps,
             follow: self.follow,
             patience: self.patience,
@@ -154,13 +136,12 @@ impl StreamFlags {
         StreamOptions { epochs, window, fps, ..self.source.options(inputs) }
     }
 
-    pub fn settings(&self, name: Option<String>) -> StreamSettings {
+    pub fn settings(&self, name: Option<String>, task: &Task) -> StreamSettings {
         StreamSettings {
             name,
             inference_only: self.inference_only,
             drop_oldest: self.when_full == WhenFull::Drop,
-            late_targets: crate::coordinator::LateTargets::Never,
-            forecast: None,
+            ..task.stream_settings()
         }
     }
 
@@ -207,6 +188,7 @@ impl StreamFlags {
             parts.extend(others);
         }
         parts.extend((self.source.gaps == Gaps::Skip).then(|| "skip".into()));
+        parts.extend(self.source.forecast.horizon.map(|horizon| format!("forecast {horizon}")));
         crc32fast::hash(parts.join("/").as_bytes())
     }
 
@@ -219,6 +201,7 @@ impl StreamFlags {
         outputs: &[Vec<usize>],
     ) -> Result<()> {
         match (wanted, source.target_shapes().len()) {
+            _ if self.source.forecast.horizon.is_some() => {}
             (1.., 0) if !self.inference_only => {
                 invalid!(
                     "the loss {loss} needs targets; give --targets or --target-columns, or --inference-only to learn nothing"

@@ -105,6 +105,9 @@ impl Context<'_> {
             Call::Load { parameter, y } => {
                 reorder::copy(team, memory.parameter(parameter), write(y))
             }
+            Call::Store { parameter, x } => {
+                memory.parameter_mut(parameter).0[..read(x).len()].copy_from_slice(read(x))
+            }
             Call::Learn { parameter, gradient } if memory.stored(parameter).is_kernel() => {
                 let (all, stored) = memory.parameter_mut(parameter);
                 stored.collect(all, read(gradient));

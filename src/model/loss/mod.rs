@@ -12,7 +12,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use fitted::{Feed, FittedLoss, FittedTarget};
-pub use labels::Labels;
+pub use labels::{Labels, best_class};
 pub use terms::Term;
 
 use super::options::{Options, suggest};

@@ -1,6 +1,8 @@
 //! Where outputs and losses go. A sink that is dropped unfinished leaves no half-written file.
 
 mod frames;
+mod line_writer;
+mod lines;
 mod painter;
 
 use std::io::{BufWriter, Write};
@@ -11,6 +13,8 @@ use super::{extension, npy_header};
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result, invalid};
 use frames::{Encoder, Frames, PngFolder, Y4mFile};
+pub use line_writer::Destination;
+pub use lines::{Line, LineSink, Names};
 use painter::Painter;
 
 /// An [`AtomicFile`] with a buffer.
@@ -60,9 +64,6 @@ impl OutputSink {
         let extension = if is_folder { String::new() } else { extension(path) };
         let format = match extension.as_str() {
             "npy" => Format::Array(Draft::create(path, &npy_header::encode(0, output_shape))?),
-            "" if path.as_os_str() == "-" => {
-                invalid!("--outputs cannot be standard output; give a file or a folder")
-            }
             "" => Format::Pictures(painter()?, Box::new(PngFolder::create(path)?)),
             "y4m" => {
                 let painter = painter()?;
@@ -75,8 +76,8 @@ impl OutputSink {
                 Format::Pictures(painter, Box::new(frames))
             }
             _ => {
-                let problem = "is not a kind of output; end it in .npy, .mp4, .mkv, .webm, .avi, \
-                               .gif or .y4m, or in / for a folder of images";
+                let problem = "is not a kind of output; end it in .npy, .jsonl, .csv, .mp4, .mkv, \
+                               .webm, .avi, .gif or .y4m, or in / for a folder of images";
                 return Err(Error::file(path, problem));
             }
         };
@@ -114,27 +115,5 @@ impl OutputSink {
             Format::Pictures(..) if self.count == 0 => Ok(()),
             Format::Pictures(_, frames) => frames.finish(),
         }
-    }
-}
-
-/// A CSV table with the columns `sample,loss`.
-pub struct LossSink(Draft);
-
-impl LossSink {
-    pub fn create(path: &Path) -> Result<Self> {
-        if path.as_os_str() == "-" {
-            invalid!("--losses cannot be standard output; give a file");
-        }
-        Draft::create(path, b"sample,loss\n").map(Self)
-    }
-
-    pub fn write(&mut self, sample: u64, loss: Option<f32>) -> Result<()> {
-        // The shortest digits that read back exactly, with an exponent where that is shorter.
-        let loss = loss.map(|loss| format!("{loss:?}")).unwrap_or_default();
-        self.0.write(format!("{sample},{loss}\n").as_bytes())
-    }
-
-    pub fn finish(self) -> Result<()> {
-        self.0.commit(&[])
     }
 }

@@ -17,18 +17,6 @@ fn an_array_is_written_as_the_format_describes() {
 }
 
 #[test]
-fn losses_read_back_exactly() {
-    let folder = Folder::new();
-    let mut sink = LossSink::create(&folder.path("a.csv")).unwrap();
-    for (sample, loss) in (0..).zip([Some(0.1), None, Some(1.0 / 3.0), Some(1e-30)]) {
-        sink.write(sample, loss).unwrap();
-    }
-    sink.finish().unwrap();
-    let text = std::fs::read_to_string(folder.path("a.csv")).unwrap();
-    assert_eq!(text, "sample,loss\n0,0.1\n1,\n2,0.33333334\n3,1e-30\n");
-}
-
-#[test]
 fn pictures_come_back_from_a_folder_and_from_y4m() {
     let rgb: Vec<f32> = counting(54).iter().map(|value| value * 7.0 % 11.0 / 10.0).collect();
     for name in ["frames", "frames.d/", "a.y4m"] {
@@ -68,7 +56,6 @@ fn an_unfinished_or_refused_sink_leaves_nothing() {
         sink.write(&[0.0; 4]).unwrap();
         assert_fails(sink.write(&[0.0; 5]), "does not fit");
     }
-    LossSink::create(&folder.path("a.csv")).unwrap().write(0, None).unwrap();
     assert_fails(OutputSink::create(&folder.path("a.mp4"), &[10]), "gives [10]");
     assert_fails(OutputSink::create(&folder.path("frames"), &[4, 2, 2]), ".npy");
     assert_fails(OutputSink::create(&folder.path("a.txt"), &[3, 2, 2]), "not a kind of output");

@@ -76,6 +76,9 @@ impl Calls<'_> {
             Call::Load { parameter, y } => {
                 self.reorder(parameter, self.values(parameter), self.buffer(y), false)
             }
+            Call::Store { parameter, x } => {
+                self.reorder(parameter, self.buffer(x), self.values(parameter), true)
+            }
             Call::Learn { parameter, gradient } => {
                 let mut gradient = self.buffer(gradient);
                 if kernel_sizes(&self.program.parameters[parameter.0].parameter).is_some() {
