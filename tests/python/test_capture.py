@@ -89,6 +89,9 @@ KEPT = {
     "reversal": lambda: with_layer(lambda m, x: m.layer(Reversed.apply(x, 0.7))),
     "surrogate": lambda: with_layer(lambda m, x: m.layer(spike(x))),
     "a view in place": lambda: with_layer(changes_a_view),
+    "no running statistics": lambda: around(
+        lambda m, x: m.norm(x), norm=nn.BatchNorm1d(6, track_running_stats=False)
+    ),
     "unfold": lambda: with_layer(lambda m, x: m.layer(x.unfold(-1, 2, 2).flatten(1))),
     "harmless reads": lambda: with_layer(asserts, gain=torch.tensor(2.0), calls=0),
     "a cache": lambda: with_layer(caches, mask=None),
@@ -101,6 +104,18 @@ KEPT = {
 @pytest.mark.parametrize("name", KEPT)
 def test_it_learns_as_the_module_does(name):
     check(*KEPT[name]())
+
+
+@pytest.mark.parametrize("balance", [[-1], [1, -1]])
+def test_attention_drops_in_training_mode(balance):
+    def attend(_, x):
+        return F.scaled_dot_product_attention(0 * x, x, torch.eye(8).expand(2, 4, 8, 8), None, 0.5)
+
+    x = torch.randn(2, 4, 8, 3)
+    with Pipeline(Call(attend), x, balance, ["cpu"]) as pipeline:
+        pipeline.forward(x)
+        pipeline.drain()
+        assert pipeline.outputs_buffer.unique().tolist() == [0, 0.25]
 
 
 def test_a_hook_that_holds_its_module_works_on_the_copy():
@@ -151,7 +166,17 @@ def hooked_weight():
     return net, *rest
 
 
+def hooked_afterwards():
+    def clip(weight):
+        weight.grad.clamp_(-5, 5)
+
+    net, *rest = with_layer(lambda m, x: m.layer(x))
+    net[2].weight.register_post_accumulate_grad_hook(clip)
+    return net, *rest
+
+
 REFUSED = {
+    r"the hook on '2\.weight'": hooked_afterwards,
     r"remembers.*'1\.level'": lambda: with_layer(remembers, level=0.0),
     r"remembers.*'1\.steps'": lambda: with_layer(warms_up, steps=0),
     r"the buffer '1\.level'": lambda: with_layer(moves_a_buffer, level=torch.zeros(())),

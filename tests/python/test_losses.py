@@ -167,6 +167,9 @@ def test_every_way_to_change_a_loss_is_seen_and_can_be_undone():
         change()
         assert surroundings.changed() == name
         surroundings.restore()
+    by_name = Surroundings(lambda y, name: y * getattr(loss, name))
+    loss.unread = 2
+    assert by_name.changed() == "unread"
     steps = iter(range(9))
     for opaque in [lambda y: y * next(steps), lambda y: print(y)]:
         with pytest.raises(Opaque):

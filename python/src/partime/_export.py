@@ -73,6 +73,7 @@ def export(
     names = _first_names(model)
     learned = {names[name] for name in rehearsal.differentiated if learns and name in names}
     _restore(graph, model, model.state_dict())
+    _settle_dropouts(graph)
     moving = _declare(graph, names, learned)
     feed_back(graph, len(tensors_in(rehearsal.arguments)), rehearsal.state)
     onnx.save(proto, file)
@@ -161,6 +162,31 @@ def _restore(graph: onnx.GraphProto, model: nn.Module, state: dict[str, Any]) ->
         node.attribute.extend(kept)
         node.attribute.append(helper.make_attribute("training_mode", 1))
         node.attribute.append(helper.make_attribute("momentum", 1.0 - norm.momentum))
+
+
+def _settle_dropouts(graph: onnx.GraphProto) -> None:
+    """Leaves only those that drop. Both exporters forget to switch on attention's."""
+    makers = {node.output[0]: node for node in graph.node}
+
+    def is_zero(name: str) -> bool:
+        node = makers.get(name)
+        if node and node.op_type in ("Cast", "CastLike", "Identity"):
+            return is_zero(node.input[0])
+        if not node or node.op_type != "Constant":
+            return False
+        value = helper.get_attribute_value(node.attribute[0])
+        return not np.any(
+            numpy_helper.to_array(value) if node.attribute[0].HasField("t") else value
+        )
+
+    for node in graph.node:
+        if node.op_type == "Dropout" and any(map(is_zero, node.input[1:])):
+            node.op_type = "Identity"
+            del node.input[1:], node.output[1:], node.attribute[:]
+        elif node.op_type == "Dropout" and len(node.input) == 2:
+            node.input.append("partime.training")
+    on = numpy_helper.from_array(np.array(True))
+    graph.node.insert(0, helper.make_node("Constant", [], ["partime.training"], value=on))
 
 
 def _declare(graph: onnx.GraphProto, names: dict[str, str], learned: set[str]) -> set[str]:

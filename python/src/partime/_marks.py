@@ -150,8 +150,20 @@ def _index_add(
     )
 
 
+def _gumbel_softmax(
+    logits: Tensor, tau: float = 1, hard: bool = False, eps: float = 1e-10, dim: int = -1
+) -> Tensor:
+    """Its `detach` lies inside one of PyTorch's functions, where `_Marking` does not see it."""
+    soft = F.gumbel_softmax(logits, tau, False, eps, dim)
+    if not hard:
+        return soft
+    chosen = torch.zeros_like(soft).scatter(dim, soft.argmax(dim, keepdim=True), 1.0)
+    return chosen - stopped(soft) + soft
+
+
 _REPLACED: dict[Any, Callable[..., Tensor]] = {
     **REWRITTEN,
+    F.gumbel_softmax: _gumbel_softmax,
     F.embedding: _embedding,
     torch.index_add: _index_add,
     Tensor.index_add: _index_add,

@@ -177,10 +177,11 @@ def _own_gradients(first: _Pass, steps: set[Any], scaling: set[type]) -> list[st
     names = {kind.__name__ for kind in kinds} - {"BackwardHookFunction"}
     found = [f"the backward of {name}" for name in sorted(names)]
     found += ["a hook that the forward pass registers"] * bool(first.hooks.count)
-    hooked = [name for name, it in first.model.named_parameters() if it._backward_hooks]
+    weights = first.model.named_parameters()
+    hooked = [name for name, it in weights if it._backward_hooks or it._post_accumulate_grad_hooks]
     for name, module in first.model.named_modules():
         hooked += [name] * bool(module._backward_hooks or module._backward_pre_hooks)
-    return found + [f"the hook on {name!r}" for name in hooked[:1]]
+    return found + [f"the hook on {name!r}" for name in hooked[-1:]]
 
 
 def _refuse_writes(model: nn.Module, written: set[str]) -> None:

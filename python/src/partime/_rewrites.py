@@ -1,5 +1,6 @@
 """PyTorch's functions in other words, where an exporter or the importer would lose their meaning."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -84,7 +85,55 @@ def _channel_dropout(unbatched_rank: int) -> Callable[..., Tensor]:
     return drop
 
 
+def _average_pool(pool: Callable[..., Tensor], dims: int) -> Callable[..., Tensor]:
+    def average(
+        input: Tensor,
+        kernel_size: Any,
+        stride: Any = None,
+        padding: Any = 0,
+        ceil_mode: bool = False,
+        count_include_pad: bool = True,
+        divisor_override: int | None = None,
+    ) -> Tensor:
+        counts_all = count_include_pad or bool(divisor_override)
+        means = pool(input, kernel_size, stride or kernel_size, padding, ceil_mode, counts_all)
+        sizes = list(kernel_size) if isinstance(kernel_size, tuple | list) else [kernel_size]
+        area = math.prod(sizes) ** (dims // len(sizes))
+        return means * (area / divisor_override) if divisor_override else means
+
+    return average
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Tensor:
+    """ONNX has none that lacks running statistics."""
+    if running_mean is not None:
+        return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
+    channels = input.transpose(0, 1)
+    whole = channels.reshape(1, input.shape[1], -1)
+    normal = F.instance_norm(whole, weight=weight, bias=bias, eps=eps)
+    return normal.reshape(channels.shape).transpose(0, 1).contiguous()
+
+
+def _normal_(input: Tensor, mean: float = 0, std: float = 1, *, generator: Any = None) -> Tensor:
+    return input.copy_(torch.randn(input.shape) * std + mean)
+
+
 REWRITTEN: dict[Any, Callable[..., Tensor]] = {
+    F.avg_pool2d: _average_pool(F.avg_pool2d, 2),
+    F.avg_pool3d: _average_pool(F.avg_pool3d, 3),
+    # torch.distributions checks its arguments so, and the exporter does not know it.
+    torch._is_all_true: torch.all,
+    F.batch_norm: _batch_norm,
+    Tensor.normal_: _normal_,
     F.cross_entropy: _cross_entropy,
     F.nll_loss: _nll_loss,
     F.dropout1d: _channel_dropout(2),

@@ -45,9 +45,9 @@ class Surroundings:
         self._objects: list[tuple[Any, set[str]]] = []
         self._visit(function, "the loss")
         # Each method that is found may bring more names.
-        while todo := [(it, done) for it, done in self._objects if self._names - done]:
+        while todo := [(it, done) for it, done in self._objects if self._wanted(it) - done]:
             for holder, done in todo:
-                names = self._names - done
+                names = self._wanted(holder) - done
                 done |= names
                 self._attributes(holder, names)
 
@@ -59,6 +59,14 @@ class Surroundings:
         for variable in self._variables:
             if not variable.is_unchanged():
                 variable.restore()
+
+    def _wanted(self, holder: Any) -> set[str]:
+        computes_names = self._names & {"getattr", "vars", "__dict__"} or hasattr(
+            holder, "__iter__"
+        )
+        if not computes_names or isinstance(holder, type | types.ModuleType):
+            return set(self._names)
+        return self._names | _own_names(holder)
 
     def _add(self, variable: _Variable) -> None:
         self._variables.append(variable)
@@ -161,6 +169,7 @@ class Surroundings:
                 if step.argval in ("print", "open", "input", "eval", "globals", "breakpoint"):
                     raise Opaque(f"it calls {step.argval}")
                 self._entry(function.__globals__, step.argval)
+                self._names |= {step.argval} & {"getattr", "vars"}
             elif isinstance(step.argval, str) and "FAST" not in step.opname:
                 self._names.add(step.argval)
 
@@ -173,8 +182,7 @@ class Surroundings:
             self._visit((value._forward_hooks, value._forward_pre_hooks), name)
         if _package(home) in _PURE:
             if isinstance(value, nn.Module):
-                own = [key for key in vars(value) if not key.startswith("_")]
-                self._attributes(value, {*own, *value._parameters, *value._buffers})
+                self._attributes(value, _own_names(value))
                 self._visit(value._modules, name)
             elif not (is_module or callable(value)):
                 raise Opaque(f"it reads {name!r}, a {kind.__name__}")
@@ -188,12 +196,8 @@ class Surroundings:
             self._visit(base, name)
             if _package(base.__module__) == "torch":
                 # As with a subclass of a loss, whose options its parent's code reads.
-                self._names.update(
-                    getattr(getattr(base, "forward", id), "__code__", _NO_CODE).co_names
-                )
-
-
-_NO_CODE = (lambda: None).__code__
+                code = getattr(vars(base).get("forward"), "__code__", None)
+                self._names.update(code.co_names if code else ())
 
 
 class _Cell(NamedTuple):
@@ -204,6 +208,13 @@ class _Cell(NamedTuple):
             return self.cell.cell_contents
         except ValueError:
             return _ABSENT
+
+
+def _own_names(holder: Any) -> set[str]:
+    if not isinstance(holder, nn.Module):
+        return set(vars(holder))
+    own = [name for name in vars(holder) if not name.startswith("_")]
+    return {*own, *holder._parameters, *holder._buffers, *holder._modules}
 
 
 def _package(module: str | None) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -39,6 +40,19 @@ def with_export(model: nn.Module, arguments: tuple[Any, ...], file: Path) -> Non
         translate(program).save(file)
 
 
+@contextlib.contextmanager
+def _without_stdout() -> Iterator[None]:
+    """TorchScript's exporter prints a graph that it fails on, from C++."""
+    with contextlib.ExitStack() as undo:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            print(end="", flush=True)
+            undo.callback(os.close, kept := os.dup(1))
+            undo.callback(os.dup2, kept, 1)
+            os.dup2(nowhere.fileno(), 1)
+        yield
+
+
+@_without_stdout()
 def with_torchscript(model: nn.Module, arguments: tuple[Any, ...], file: Path) -> None:
     torch.onnx.export(
         model,

@@ -43,9 +43,11 @@ def duplicate(model: nn.Module, shared: dict[int, Any] | None = None) -> nn.Modu
         ) from error
     for weight in model.parameters():
         own = memo.get(id(weight), weight)
-        for hook in (weight._backward_hooks or {}).values() if own is not weight else ():
-            if own.requires_grad:
+        if own is not weight and own.requires_grad:
+            for hook in (weight._backward_hooks or {}).values():
                 own.register_hook(_rebound(hook, memo))
+            for hook in (weight._post_accumulate_grad_hooks or {}).values():
+                own.register_post_accumulate_grad_hook(_rebound(hook, memo))
     for module in result.modules():
         for holder, key, value in _entries(vars(module)):
             if not isinstance(holder, tuple) and (own := _rebound(value, memo)) is not value:
@@ -72,6 +74,9 @@ def capturable_twin(model: nn.Module) -> nn.Module:
         # A graph has no place for them. The check tells whether they change a gradient.
         module._backward_hooks.clear()
         module._backward_pre_hooks.clear()
+        # torch.export miscounts buffers that are None.
+        for name in [name for name, it in module._buffers.items() if it is None]:
+            vars(module)[name] = module._buffers.pop(name)
         names = (f"{kind.__module__}.{kind.__name__}" for kind in type(module).__mro__)
         if adapt := next((EQUIVALENTS[name] for name in names if name in EQUIVALENTS), None):
             adapt(module)

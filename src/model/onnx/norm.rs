@@ -127,7 +127,8 @@ fn norm(im: &mut Importer, over: Extent) -> Read<Known> {
     let is_real = |constant: &Constant, suffix: &str, neutral: f64| {
         let module =
             im.graph.declares(&im.node.module, suffix).unwrap_or(constant.origin.is_some());
-        constant.uniform() != Some(neutral) || (module && !is_regrouped(im))
+        let is_listed = im.graph.is_from_module() && im.graph.says_learns(constant) == Some(true);
+        constant.uniform() != Some(neutral) || is_listed || (module && !is_regrouped(im))
     };
     let (scale, shift) = (im.constant(1)?, im.optional_constant(2)?);
     let shift = shift.filter(|shift| is_real(shift, "bias", 0.0));
