@@ -82,6 +82,14 @@ pub struct Input {
     pub shape: Vec<usize>,
     /// The stream may choose the dimensions after the channels; `shape` is then an example.
     pub resizable: bool,
+    /// Its first size, if that is not the batch, as in a graph's list of edges.
+    pub rows: Option<usize>,
+}
+
+impl Input {
+    pub fn with_batch(&self, batch: usize) -> Vec<usize> {
+        [&[self.rows.unwrap_or(batch)], &self.shape[..]].concat()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -213,7 +221,7 @@ impl Model {
 
     /// The inputs' own shapes, with a batch dimension.
     pub fn input_shapes(&self, batch: usize) -> Vec<Vec<usize>> {
-        self.inputs.iter().map(|input| [&[batch], &input.shape[..]].concat()).collect()
+        self.inputs.iter().map(|input| input.with_batch(batch)).collect()
     }
 }
 

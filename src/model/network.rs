@@ -225,7 +225,7 @@ pub(super) fn check_inputs(model: &Model, shapes: &[Vec<usize>]) -> Result<()> {
                 wanted.join(", ")
             );
         }
-        if shape[0] != shapes[0][0] {
+        if shape[0] != input.rows.unwrap_or(shapes[0][0]) {
             invalid!("the inputs have different batch sizes: {shapes:?}");
         }
         check_size("the input", shape).map_err(Error::Invalid)?;

@@ -1,6 +1,8 @@
 """Everyday networks, operators and losses from ONNX files, against PyTorch."""
 
 import copy
+import os
+import signal
 
 import numpy as np
 import onnx
@@ -12,6 +14,8 @@ from own_networks import Lambda, plain
 from safetensors.torch import load_file
 from test_onnx import EXPORTERS, export_unfolded, layers, run
 from torch import nn
+
+import partime
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -124,6 +128,7 @@ OPERATORS = {
     "power": lambda: Lambda(lambda m, x: x.clamp(min=0.1) ** m.p, p=torch.tensor([2.5])),
     "zero-norm": plain(lambda x: F.normalize((x - 0.6).relu(), dim=1, eps=0.1)),
     "padded": plain(lambda x: F.pad(x, (1, -2, 0, 2), value=0.5).triu(-1).repeat(1, 2, 1, 1)),
+    "folded": plain(lambda x: F.fold(x.flatten(2), (8, 11), (2, 3), padding=1)),
     "unshuffled": plain(lambda x: F.pixel_unshuffle(x[..., :8, :10], 2)),
     "diagonal": plain(lambda x: torch.einsum("bcii,bcij->bj", x[..., :9], x) / 20),
     "vectors": lambda: Lambda(
@@ -237,3 +242,19 @@ def test_a_loss_leaves_out_void_pixels(work, name):
     assert found.tolist() == pytest.approx(losses, abs=1e-4)
     saved = load_file(work.folder / "weights.safetensors")
     torch.testing.assert_close(saved, dict(net.state_dict()), rtol=0, atol=1e-4)
+
+
+def test_noise_is_recovered_exactly_after_a_worker_is_killed(work):
+    make, shape = RANDOM["vae"]
+    net, inputs = start(make), torch.randn(12, 1, *shape).numpy()
+    export_unfolded(work, net, torch.from_numpy(inputs[0]), dynamo=False)
+
+    def outputs(kills):
+        flags = {"model": work.folder / "net.onnx", "loss": "mse", "max_restarts": 1}
+        with partime.serve(balance=[3, -1], **flags) as client:
+            first = list(client.stream((x, x) for x in inputs[:6]))
+            if kills:
+                os.kill(client.status().stages[1].pid, signal.SIGKILL)
+            return [it.output for it in [*first, *client.stream((x, x) for x in inputs[6:])]]
+
+    np.testing.assert_array_equal(outputs(kills=True), outputs(kills=False))

@@ -10,6 +10,7 @@ from ._api import Error
 from ._carry import Carried
 from ._check import check
 from ._export import Export, export
+from ._graphs import is_edge_list, unpadded
 from ._marks import Unsupported
 from ._rehearsal import rehearse
 from ._tracers import with_export, with_torchscript
@@ -35,7 +36,10 @@ def capture(
     TorchScript's exporter makes, and only that one takes scripted modules.
     """
     is_unbatched = all(it.ndim < 2 and it.is_floating_point() for it in inputs)
-    if is_unbatched or any(it.ndim < 1 or len(it) != len(inputs[0]) for it in inputs):
+    inputs, is_graph = unpadded(inputs), any(map(is_edge_list, inputs[1:]))
+    if is_unbatched or any(
+        not it.ndim or (len(it) != len(inputs[0]) and not is_graph) for it in inputs
+    ):
         raise ValueError(
             f"inputs of the shapes {[list(it.shape) for it in inputs]} do not start with one batch "
             "dimension; for single samples, add it with unsqueeze(0)"

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ._backwards import inlining
+from ._graphs import fixed_edges
 from ._marks import mark
 from ._rehearsal import Rehearsal
 from ._twin import capturable_twin
@@ -24,7 +25,7 @@ Tracer = Callable[[nn.Module, tuple[Any, ...], Path], None]
 
 
 def trace(tracer: Tracer, model: nn.Module, rehearsal: Rehearsal, file: Path) -> onnx.ModelProto:
-    with _quiet(), inlining(rehearsal.scaling if tracer is with_export else set()):
+    with _quiet(), fixed_edges(), inlining(rehearsal.scaling if tracer is with_export else set()):
         marked = mark(capturable_twin(model), rehearsal.answers)
         tracer(marked, mapped(rehearsal.arguments + rehearsal.state, Tensor.clone), file)
     return onnx.load(file)

@@ -12,6 +12,7 @@ pub fn reader(operator: &str) -> Option<Reader> {
     Some(match operator {
         "Conv" => conv,
         "ConvTranspose" => conv_transpose,
+        "Col2Im" => fold,
         _ => return None,
     })
 }
@@ -208,4 +209,32 @@ fn conv_transpose(im: &mut Importer) -> Read<Known> {
         }
     };
     conv.finish(im, y)
+}
+
+/// Adds patches up to a picture, as `nn.Fold` does.
+fn fold(im: &mut Importer) -> Read<Known> {
+    let (mut x, given) = im.first()?;
+    let [sizes, kernel] = [1, 2].map(|index| super::layout::sizes(&im.constant(index)?));
+    let (sizes, kernel) = (sizes?, kernel?);
+    let is_sound =
+        |list: &[usize]| list.len() == sizes.len() && list.iter().all(|n| (1..1 << 20).contains(n));
+    if given.len() != 3 || sizes.len() > 3 || !is_sound(&sizes) || !is_sound(&kernel) {
+        return Err("its picture and its patches need from one to three sizes".into());
+    }
+    let slides = slides(im, &sizes, &kernel)?;
+    let places = slides.iter().map(|slide| slide.outputs(false)).collect::<Read<Vec<_>>>()?;
+    let mut shape = [&given[..2], &places].concat();
+    x = im.reshaped(x, shape.clone())?;
+    for (index, slide) in slides.iter().enumerate().rev() {
+        let (axis, count) = (index + 2, places[index]);
+        let [outer, inner] = [&shape[2..axis], &shape[axis..]].map(|s| s.iter().product());
+        (shape[1], shape[axis]) = (shape[1] / slide.kernel, slide.kernel * count);
+        let split = [shape[0], shape[1], slide.kernel, outer, inner];
+        x = im.rearranged(&x, &split, &[0, 1, 3, 2, 4], &shape)?;
+        let tap = |place, tap| Some((slide.source(place, tap)?, tap * count + place, 1.0));
+        let map = slide.map([count, slide.input], tap)?;
+        x = im.on_all(Resample::along(vec![(axis as isize, map)]), &[&x])?;
+        shape[axis] = slide.input;
+    }
+    Ok(x)
 }

@@ -28,11 +28,15 @@ pub fn reader(operator: &str) -> Option<Reader> {
         "Sinh" => |im| of_two(im, &[Expm1, Affine(0.5, 0.0)], Arithmetic::Subtract, &[NEGATED, Expm1, Affine(0.5, 0.0)]),
         "Cosh" => |im| of_two(im, &[Exp, Affine(0.5, 0.0)], Arithmetic::Add, &[NEGATED, Exp, Affine(0.5, 0.0)]),
         "Atanh" => |im| of_two(im, &[Log1p, Affine(0.5, 0.0)], Arithmetic::Subtract, &[NEGATED, Log1p, Affine(0.5, 0.0)]),
+        "Asinh" => hyperbolic_arcsine,
+        "Acosh" => |im| { let sum = of_two(im, &[], Arithmetic::Add, &[Power(2.0), Affine(1.0, -1.0), Power(0.5)])?; im.through(&sum, &[Log]) },
+        "SwiGLU" => |im| { let gate = swish(im)?; im.mul(&gate, &im.input(1)?) },
+        "GeGLU" => |im| { let gate = chain(im, &[if im.text("approximate", "") == "tanh" { Function::GeluTanh } else { Function::Gelu }])?; im.mul(&gate, &im.input(1)?) },
         "Asin" => arcsine,
         "Acos" => |im| { let angle = arcsine(im)?; im.affine(&angle, -1.0, FRAC_PI_2) },
         "Softsign" => |im| of_two(im, &[], Arithmetic::Divide, &[Abs, Affine(1.0, 1.0)]),
         "Mish" => |im| of_two(im, &[], Arithmetic::Multiply, &[Function::Softplus, Function::Tanh]),
-        "Swish" => |im| of_two(im, &[], Arithmetic::Multiply, &[Affine(im.number("alpha", 1.0) as f32, 0.0), Function::Sigmoid]),
+        "Swish" => swish,
         "Selu" => |im| chain(im, &[Function::Elu(im.number("alpha", 1.673_263_2) as f32), Affine(im.number("gamma", 1.050_701) as f32, 0.0)]),
         "Celu" => |im| { let alpha = im.number("alpha", 1.0) as f32; chain(im, &[Affine(alpha.recip(), 0.0), Function::Elu(1.0), Affine(alpha, 0.0)]) },
         "ThresholdedRelu" => |im| { let x = im.input(0)?; im.if_else((&x, Greater, &real(im.number("alpha", 1.0))), &x, &real(0.0)) },
@@ -100,6 +104,22 @@ fn arcsine(im: &mut Importer) -> Read<Known> {
     let below = im.through(&square, &[Power(0.5), Affine(1.0, 1.0)])?;
     let slope = im.div(&im.input(0)?, &below)?;
     im.through(&slope, &[Atan, Affine(2.0, 0.0)])
+}
+
+/// On the positive side, where nothing cancels.
+fn hyperbolic_arcsine(im: &mut Importer) -> Read<Known> {
+    let x = im.input(0)?;
+    let sign = im.if_else((&x, Less, &real(0.0)), &real(-1.0), &real(1.0))?;
+    let (size, root) =
+        (im.mul(&x, &sign)?, chain(im, &[Power(2.0), Log1p, Affine(0.5, 0.0), Expm1])?);
+    let sum = im.add(&size, &root)?;
+    let log = im.through(&sum, &[Log1p])?;
+    im.mul(&log, &sign)
+}
+
+fn swish(im: &mut Importer) -> Read<Known> {
+    let slope = Affine(im.number("alpha", 1.0) as f32, 0.0);
+    of_two(im, &[], Arithmetic::Multiply, &[slope, Function::Sigmoid])
 }
 
 fn shrink(im: &mut Importer) -> Read<Known> {

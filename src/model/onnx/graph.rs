@@ -93,6 +93,10 @@ impl Graph {
             return Err(format!("is past the limit of {MAX_NODES} nodes"));
         }
         let (shown_outputs, mut states) = state::take(&mut graph, &import.states)?;
+        let learned = names::listed(&graph.metadata, "partime.learned");
+        if learned.is_none() {
+            super::unbatched::add_batch(&mut graph, shown_outputs);
+        }
         let outputs: Vec<String> = graph.outputs.into_iter().map(|output| output.name).collect();
         let mut needed: HashSet<String> = outputs.iter().cloned().collect();
         let mut nodes = Vec::new();
@@ -108,6 +112,10 @@ impl Graph {
         let given = graph.inputs.iter().filter(|input| !stored.contains(&input.name));
         let (batches, mut inputs): (Vec<_>, Vec<_>) =
             given.map(input).collect::<Read<Vec<_>>>()?.into_iter().unzip();
+        // The Python package gives a graph's nodes as the batch, and its edges beside them.
+        for (input, &rows) in inputs.iter_mut().zip(&batches).filter(|_| learned.is_some()) {
+            input.rows = rows.filter(|_| rows != batches[0]);
+        }
         let is_wholly_dynamic = |info: &&proto::ValueInfo| matches!(sizes(info)[..], [_, None, ..]);
         let wholly_dynamic =
             graph.inputs.iter().filter(is_wholly_dynamic).map(|info| info.name.clone()).collect();
@@ -138,7 +146,7 @@ impl Graph {
             states,
             shown_outputs,
             state: names::module_state(&graph.metadata),
-            learned: names::listed(&graph.metadata, "partime.learned"),
+            learned,
             tied: names::listed(&graph.metadata, "partime.tied").unwrap_or_default(),
             ties_all: import.tie_weights,
         };
@@ -182,7 +190,7 @@ fn uses(
 }
 
 /// None for each that is dynamic.
-fn sizes(info: &proto::ValueInfo) -> Vec<Option<usize>> {
+pub fn sizes(info: &proto::ValueInfo) -> Vec<Option<usize>> {
     let shape = info.kind.as_ref().and_then(|kind| kind.tensor.as_ref()?.shape.as_ref());
     let dimensions = shape.iter().flat_map(|shape| &shape.dimensions);
     dimensions.map(|d| d.size.and_then(|n| n.try_into().ok()).filter(|&n| n > 0)).collect()
@@ -206,7 +214,13 @@ fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
     let shape = (1..sizes.len()).map(|axis| sizes[axis].unwrap_or(example(axis))).collect();
     Ok((
         batch,
-        Input { name: info.name.clone(), dtype, shape, resizable: sizes[1..].contains(&None) },
+        Input {
+            name: info.name.clone(),
+            dtype,
+            shape,
+            resizable: sizes[1..].contains(&None),
+            rows: None,
+        },
     ))
 }
 

@@ -84,6 +84,8 @@ impl<'a> Importer<'a> {
                 }
                 known => known.ok_or_else(|| format!("no node makes its output {name:?}"))?,
             })?;
+            let is_alone = this.drafts.is_empty();
+            let value = if is_alone { this.layer(Cast::Identity, &[value])? } else { value };
             this.built.net.model.outputs.push(value);
         }
         names::finish(graph, this.built.net.model, this.drafts, &this.built.types)
@@ -101,6 +103,7 @@ impl<'a> Importer<'a> {
             patterns::reader,
             resize::reader,
             warp::reader,
+            super::unbatched::reader,
             random::reader,
             attention::reader,
             losses::reader,

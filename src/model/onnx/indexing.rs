@@ -1,10 +1,10 @@
 //! Operators that follow a tensor of indexes.
 
 use super::Read;
-use super::algebra::column;
+use super::algebra::{column, real};
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use crate::ops::{AxisMap, Embedding, Gather, Indexing, Op, Scatter, ScatterAdd};
+use crate::ops::{AxisMap, Embedding, Expand, Gather, Indexing, Op, Scatter, ScatterAdd};
 use crate::program::Merge;
 use crate::tensor::element_count;
 
@@ -81,6 +81,16 @@ fn scatter(im: &mut Importer, indexing: Indexing, x: &Known, indexes: &Known) ->
     let merge = match im.text("reduction", "none") {
         "none" => Merge::Replace,
         "add" => return im.on_all(ScatterAdd(indexing), &[x, indexes, &im.input(2)?]),
+        "mean" => {
+            let ones = |im: &mut Importer, like: &Known| {
+                im.on_all(Expand(im.shape_of(like)?), &[&real(1.0)])
+            };
+            let (terms, add) = (im.input(2)?, ScatterAdd(indexing));
+            let (own, each) = (ones(im, x)?, ones(im, &terms)?);
+            let (sums, counts) =
+                (im.on_all(add, &[x, indexes, &terms])?, im.on_all(add, &[&own, indexes, &each])?);
+            return im.div(&sums, &counts);
+        }
         "max" => Merge::Largest,
         "min" => Merge::Smallest,
         other => return Err(format!("the reduction {other:?} is not supported")),

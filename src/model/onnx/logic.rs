@@ -10,7 +10,7 @@ use super::proto::kind;
 use crate::model::ValueId;
 use crate::ops::shape::broadcast;
 use crate::ops::{self, Arithmetic, Cast, Compare, Function, Op, Softmax, Where};
-use crate::tensor::DType;
+use crate::tensor::{DType, all_finite};
 
 /// Past this, softplus is its input to the last bit.
 const SOFTPLUS_THRESHOLD: f32 = 20.0;
@@ -107,25 +107,38 @@ fn guarded_softmax(im: &Importer) -> Option<(ValueId, isize)> {
 
 /// Whether a whole row of `scores` may be minus infinity, by what has happened since their product.
 fn may_mask_all(im: &Importer, scores: ValueId, along_last: bool) -> bool {
-    let (mut open, mut seen, mut masks) = (vec![scores], HashSet::new(), 0);
-    while let Some(value) = open.pop() {
-        let Some(layer) = im.maker(value).filter(|_| seen.insert(value)) else { continue };
+    // Each value with whether it is only added, so that its last dimension is the softmax's.
+    let (mut open, mut seen, mut masks) = (vec![(scores, along_last)], HashSet::new(), 0);
+    while let Some((value, is_aligned)) = open.pop() {
+        let Some(layer) = im.maker(value).filter(|_| seen.insert((value, is_aligned))) else {
+            continue;
+        };
+        let adds = matches!(
+            layer.op,
+            Op::Arithmetic(Arithmetic::Add) | Op::Function(Function::Affine(..))
+        );
         match &layer.op {
             Op::Constant(ops::Constant(mask)) => {
                 let (values, width) = (mask.data.reals(), *mask.shape.last().unwrap_or(&1));
-                masks += usize::from(values.iter().any(|value| !value.is_finite()));
-                if values.chunks(width).any(|row| !row.iter().any(|value| value.is_finite())) {
+                let is_full = |row: &[f32]| !row.iter().any(|value| value.is_finite());
+                masks += usize::from(!all_finite(&values));
+                if masks > 1 || values.chunks(if is_aligned { width } else { 1 }).any(is_full) {
                     return true;
                 }
             }
+            Op::Where(_)
+            | Op::Arithmetic(Arithmetic::Divide)
+            | Op::Function(Function::Log | Function::Log1p | Function::Power(..0.0)) => {
+                return true;
+            }
+            Op::Function(Function::Affine(scale, shift)) if !all_finite(&[*scale, *shift]) => {
+                return true;
+            }
             op if op.is_heavy() => {}
-            Op::Arithmetic(Arithmetic::Add)
-            | Op::Function(Function::Affine(..))
-            | Op::Weight(_) => open.extend(&layer.inputs),
-            _ => return true,
+            _ => open.extend(layer.inputs.iter().map(|&input| (input, is_aligned && adds))),
         }
     }
-    masks > usize::from(along_last)
+    false
 }
 
 /// The newer exporter guards softplus against overflow, which ours does not need.

@@ -29,6 +29,7 @@ mod sharing;
 mod state;
 #[cfg(test)]
 mod tests;
+mod unbatched;
 mod warp;
 mod window;
 
@@ -99,7 +100,7 @@ pub fn read_loss(path: &Path) -> Result<loss::Graph> {
 }
 
 fn example_shapes(graph: &Graph) -> Vec<Vec<usize>> {
-    graph.given_inputs().iter().map(|input| [&[graph.batch], &input.shape[..]].concat()).collect()
+    graph.given_inputs().iter().map(|input| input.with_batch(graph.batch)).collect()
 }
 
 fn model_of(graph: Graph) -> Read<Model> {

@@ -43,6 +43,12 @@ fn pool(im: &mut Importer, reduction: Reduction) -> Read<Known> {
         return im.on_all(pool(window(&slides)), &[&x]);
     }
     if reduction == Reduction::Average {
+        // ONNX's own tests and ONNX Runtime disagree on whether the overhang counts.
+        if ceil && count_padding && slides.iter().any(|slide| slide.dilation > 1) {
+            return Err(
+                "dilation, ceil_mode and count_include_pad are not supported together".into()
+            );
+        }
         return weighted(im, &x, &slides, ceil, |slide, output| {
             let end = slide.input + slide.before + slide.after;
             let counts = |&tap: &usize| match count_padding {

@@ -175,7 +175,7 @@ proptest! {
         const OPERATORS: &str = "Add Clip Concat ConstantOfShape Conv ConvTranspose Dropout Expand Flatten Gather Gemm \
             GlobalMaxPool GroupNormalization InstanceNormalization MatMul MaxPool Pad Pow PRelu Range ReduceMax \
             Reshape Resize SequenceAt Slice Split SplitToSequence Squeeze Transpose Unsqueeze Where \
-            AffineGrid ArgMax Attention Bernoulli CumSum DepthToSpace Einsum EyeLike GatherElements GatherND GlobalLpPool \
+            AffineGrid ArgMax Attention Bernoulli Col2Im CumSum DepthToSpace Einsum EyeLike GatherElements GatherND GlobalLpPool \
             GridSample Hardmax LpNormalization LpPool LRN Max Mean MeanVarianceNormalization Mod NegativeLogLikelihoodLoss \
             NonZero OneHot RandomNormalLike ReduceLogSumExp ReduceProd RMSNormalization RotaryEmbedding ScatterElements \
             ScatterND SoftmaxCrossEntropyLoss SpaceToDepth Tile TopK Trilu";
