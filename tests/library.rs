@@ -75,8 +75,9 @@ fn a_late_target_scores_the_answer_that_was_given() {
 
 fn one_worker_follows_a_plain_loop() {
     let model = Model::new(&[3], [Layer::linear(1).with("bias", false)]).unwrap();
+    let model = model.group(&["0.weight"], &[("learning_rate", 0.1)]).unwrap();
     let builder = Pipeline::builder(model).devices("cpu").loss(Loss::MSE);
-    let mut pipeline = builder.optimizer(Optimizer::sgd(0.1)).start().unwrap();
+    let mut pipeline = builder.optimizer(Optimizer::sgd(0.7)).start().unwrap();
     let mut weights = values(&pipeline.weights().unwrap()["0.weight"]);
     for step in 0..5 {
         let (x, target) = (wave(&[1, 3], step), wave(&[1, 1], step + 9));

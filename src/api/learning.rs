@@ -5,7 +5,7 @@ use std::sync::Arc;
 use candle_core::Tensor;
 
 use super::{Error, Result};
-use crate::model::{self, GradientRule, OptimizerKind};
+use crate::model::{self, GradientRule, OptimizerKind, Variant};
 
 pub(super) type LossFunction =
     Arc<dyn Fn(&Tensor, &Tensor) -> candle_core::Result<Tensor> + Send + Sync>;
@@ -72,6 +72,30 @@ impl Optimizer {
     /// Adam with decoupled weight decay.
     pub fn adamw(learning_rate: f64) -> Self {
         Self::new(OptimizerKind::AdamW, learning_rate)
+    }
+
+    /// RMSprop, whose alpha is [`beta2`](Self::beta2).
+    pub fn rmsprop(learning_rate: f64) -> Self {
+        Self::new(OptimizerKind::RmsProp, learning_rate)
+    }
+
+    /// For SGD with momentum: Nesterov's.
+    pub fn nesterov(self) -> Self {
+        self.with(Variant::Nesterov)
+    }
+
+    /// For Adam and AdamW: divides by the largest second moment so far.
+    pub fn amsgrad(self) -> Self {
+        self.with(Variant::AmsGrad)
+    }
+
+    /// For RMSprop: divides by the gradient's deviation from its mean.
+    pub fn centered(self) -> Self {
+        self.with(Variant::Centered)
+    }
+
+    fn with(self, variant: Variant) -> Self {
+        Self(model::Optimizer { variant: Some(variant), ..self.0 })
     }
 }
 

@@ -87,6 +87,13 @@ impl Model {
         self.graph.split_into_blocks(blocks, None).map_err(Error)?;
         Ok(self)
     }
+
+    /// Gives parameters their own values for some of the optimizer's options, as in
+    /// `group(&["fc", "*.bias"], &[("learning_rate", 0.01)])`. A later group takes them from an earlier one.
+    pub fn group(mut self, patterns: &[&str], options: &[(&str, f64)]) -> Result<Self> {
+        self.graph.add_group(patterns, options).map_err(Error)?;
+        Ok(self)
+    }
 }
 
 /// One layer, with the type and the keys that it has in a model file. [`Model::new`] checks them.

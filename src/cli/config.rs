@@ -82,7 +82,7 @@ fn flags_of_file(path: &Path, command: &Command, given: &ArgMatches) -> Result<V
             continue;
         }
         let repeats = |items: &[Value]| {
-            matches!(&long[..], "input" | "outputs" | "targets")
+            matches!(&long[..], "group" | "input" | "outputs" | "targets")
                 || items.iter().any(Value::is_array)
         };
         let flag = |value: &Value| OsString::from(format!("--{long}={}", text(value)));

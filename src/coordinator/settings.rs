@@ -7,7 +7,7 @@ use super::state::snapshot::Progress;
 use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
-use crate::model::{GradientRule, Learning, Model, Network, Optimizer, Weights};
+use crate::model::{GradientRule, Groups, Learning, Model, Network, Optimizer, Weights};
 use crate::program::Compiler;
 
 /// Given the named streams' progress, returns once whoever keeps their results has those on disk.
@@ -116,6 +116,9 @@ impl Settings {
 
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.
     pub fn first_compiler(&self) -> Result<Compiler> {
+        if let Some(Learning { optimizer, .. }) = &self.learning {
+            Groups::new(&self.model, optimizer).check(optimizer)?;
+        }
         let (workers, layers) = (self.workers.count(), self.model.layers.len());
         if let Some(stages) =
             self.balance.as_ref().map(Vec::len).filter(|&stages| stages != workers)

@@ -8,7 +8,7 @@ use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 use super::Outcome;
 use super::streams::intake::Admitted;
 use crate::forecast::Track;
-use crate::model::Optimizer;
+use crate::model::{Groups, Optimizer};
 use crate::tensor::AnyTensor;
 
 const CURVE_POINTS: usize = 160;
@@ -106,6 +106,7 @@ pub struct Totals {
     pub restarts: u64,
     pub paused: bool,
     pub optimizer: Option<Optimizer>,
+    pub groups: Option<Groups>,
     pub last_checkpoint: Option<Instant>,
     /// Why the newest attempt at a checkpoint failed.
     pub checkpoint_error: Option<String>,
@@ -148,6 +149,7 @@ impl Default for Totals {
             restarts: 0,
             paused: false,
             optimizer: None,
+            groups: None,
             last_checkpoint: None,
             checkpoint_error: None,
             recent_sample: None,

@@ -11,7 +11,7 @@ pub use select::{Devices, MAX_WORKERS, Selection, own_device};
 pub use spec::{DeviceOptions, DeviceSpec};
 
 use crate::error::Result;
-use crate::model::Optimizer;
+use crate::model::{Groups, Optimizer};
 use crate::program::{ParameterId, Phase, Program, StateSlots};
 
 /// A GPU or a set of cores. It belongs to the thread that opened it.
@@ -82,7 +82,7 @@ pub trait Executor {
     fn read_states(&mut self, count: usize) -> Result<Vec<f32>>;
 
     /// Goes on as if the optimizer had made `steps` steps, and with these options.
-    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()>;
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer, groups: &Groups) -> Result<()>;
 
     /// Runs a phase on the given slot of saved activations, without allocating. The outgoing
     /// messages are complete when it returns.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Device, Executor, Ports};
 use crate::error::{Error, Result};
-use crate::model::Optimizer;
+use crate::model::{Groups, Optimizer};
 use crate::program::{ALIGNMENT, ParameterId, Phase, Program, StateSlots};
 
 #[derive(Clone, Copy)]
@@ -99,7 +99,7 @@ impl Executor for Simulated {
         stateless()
     }
 
-    fn set_optimizer(&mut self, _: u64, _: &Optimizer) -> Result<()> {
+    fn set_optimizer(&mut self, _: u64, _: &Optimizer, _: &Groups) -> Result<()> {
         Ok(())
     }
 }

@@ -52,7 +52,7 @@ pub enum Header {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Marker {
     Snapshot(Depth),
-    /// A new value for one of the optimizer's options, by its place among them.
+    /// A new value for one of the optimizer's options, by its `Groups::option_number`.
     Option(usize, f64),
 }
 

@@ -1,6 +1,6 @@
 //! Freezing parameters by name.
 
-use super::{Model, suggest};
+use super::{Layer, Model, suggest};
 use crate::error::{Result, invalid};
 use crate::ops::Op;
 
@@ -16,22 +16,24 @@ impl Model {
         self.freeze_matching(pattern, false)
     }
 
+    /// Those that [`freeze_only`](Self::freeze_only) would freeze.
+    pub(super) fn parameters_named(&self, pattern: &str) -> Vec<String> {
+        let named = |layer| split_by_name(layer, pattern).into_iter().take(1).flatten().cloned();
+        self.layers.iter().flat_map(named).collect()
+    }
+
     fn freeze_matching(&mut self, pattern: &str, whole_layers: bool) -> Result<()> {
-        let inside = format!("{pattern}.*");
-        let fits = |name: &str| matches(pattern, name) || matches(&inside, name);
+        let fits = |name: &str| fits(pattern, name);
         let (mut found, mut besides) = (false, None);
         for layer in &self.layers {
-            let parameters = layer.parameters.iter().zip(layer.op.parameters());
-            let (named, others): (Vec<_>, Vec<_>) = parameters.partition(|(name, declared)| {
-                fits(&layer.name) || fits(name) || fits(&declared.name_in(&layer.name))
-            });
+            let [named, others] = split_by_name(layer, pattern);
             let usual = ["", ".weight", ".bias"].map(|suffix| format!("{}{suffix}", layer.name));
             let is_whole = whole_layers && (!named.is_empty() || usual.iter().any(|n| fits(n)));
             found |= is_whole || !named.is_empty();
-            self.frozen.extend(named.iter().map(|(name, _)| name.to_string()));
+            self.frozen.extend(named.into_iter().cloned());
             if is_whole {
-                besides = besides.or(others.first().map(|(name, _)| *name));
-                self.frozen.extend(others.iter().map(|(name, _)| name.to_string()));
+                besides = besides.or(others.first().copied());
+                self.frozen.extend(others.into_iter().cloned());
             }
         }
         if let Some(name) = besides {
@@ -68,6 +70,20 @@ impl Model {
             }
         }
     }
+}
+
+/// The layer's parameters that the pattern names, and its others.
+fn split_by_name<'a>(layer: &'a Layer, pattern: &str) -> [Vec<&'a String>; 2] {
+    let mut parts = [Vec::new(), Vec::new()];
+    for (name, declared) in layer.parameters.iter().zip(layer.op.parameters()) {
+        let names = [&layer.name, name, &declared.name_in(&layer.name)];
+        parts[usize::from(!names.iter().any(|name| fits(pattern, name)))].push(name);
+    }
+    parts
+}
+
+fn fits(pattern: &str, name: &str) -> bool {
+    matches(pattern, name) || matches(&format!("{pattern}.*"), name)
 }
 
 fn matches(pattern: &str, name: &str) -> bool {

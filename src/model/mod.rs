@@ -4,6 +4,7 @@ mod builder;
 mod file;
 mod forecaster;
 mod freeze;
+mod groups;
 mod heads;
 mod init;
 mod learning;
@@ -26,12 +27,13 @@ use serde::{Deserialize, Serialize};
 pub use builder::Builder;
 pub use file::{Keys, Parsed};
 pub use forecaster::Forecaster;
+pub use groups::{Groups, ParameterGroup};
 pub use init::Init;
 pub use learning::{GradientRule, Learning};
 pub use loss::Loss;
 pub use network::{IndexRule, Network};
 pub(crate) use optimizer::for_each_option;
-pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind};
+pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind, Variant};
 pub use options::suggest;
 pub use parameter::{Declaration, Parameter, Role};
 pub use state::{Feedback, State, StateDeclaration};
@@ -64,6 +66,7 @@ pub struct Model {
     pub state_memory: Option<u64>,
     /// The parameters that never learn.
     pub frozen: BTreeSet<String>,
+    pub groups: Vec<ParameterGroup>,
     /// The loss to use when the user names none.
     pub default_loss: Option<Loss>,
     pub default_learning_rate: Option<f64>,
@@ -124,7 +127,7 @@ impl Model {
     /// PyTorch's defaults, but for those that the model has of its own.
     pub fn default_optimizer(&self, kind: OptimizerKind) -> Optimizer {
         let usual = Optimizer::new(kind);
-        let own = self.default_momentum.filter(|_| kind != OptimizerKind::Sgd);
+        let own = self.default_momentum.filter(|_| kind.is_adam());
         let momentum = own.unwrap_or(usual.momentum);
         let learning_rate = self.default_learning_rate.unwrap_or(usual.learning_rate);
         Optimizer { learning_rate, momentum, ..usual }

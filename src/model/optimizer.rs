@@ -14,11 +14,11 @@ macro_rules! for_each_option {
         $apply! {
             /// The learning rate. By default the model's own, or 0.001
             learning_rate, "lr", |_| 1e-3;
-            /// SGD's momentum (0), or Adam's first beta (the model's own, or 0.9)
-            momentum, "momentum", |kind| if kind == OptimizerKind::Sgd { 0.0 } else { 0.9 };
-            /// Adam's second beta (0.999)
-            beta2, "beta2", |_| 0.999;
-            /// Adam's epsilon (1e-8)
+            /// The momentum of SGD and RMSprop (0), or Adam's first beta (the model's own, or 0.9)
+            momentum, "momentum", |kind| if kind.is_adam() { 0.9 } else { 0.0 };
+            /// Adam's second beta (0.999), or RMSprop's alpha (0.99)
+            beta2, "beta2", |kind| if kind == OptimizerKind::RmsProp { 0.99 } else { 0.999 };
+            /// The epsilon of Adam and RMSprop (1e-8)
             epsilon, "epsilon", |_| 1e-8;
             /// The weight decay (0.01 for AdamW, else 0)
             weight_decay, "weight-decay", |kind| if kind == OptimizerKind::AdamW { 0.01 } else { 0.0 };
@@ -38,10 +38,12 @@ pub struct OptimizerOption {
 
 macro_rules! define {
     ($(#[doc = $help:literal] $name:ident, $flag:literal, $default:expr;)*) => {
-        /// PyTorch's formulas: no dampening, no Nesterov momentum, no AMSGrad.
+        /// PyTorch's formulas, without dampening.
         #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
         pub struct Optimizer {
             pub kind: OptimizerKind,
+            #[serde(default)]
+            pub variant: Option<Variant>,
             $(#[serde(default)] pub $name: f64,)*
         }
 
@@ -56,7 +58,7 @@ macro_rules! define {
             /// With PyTorch's defaults.
             pub fn new(kind: OptimizerKind) -> Self {
                 let default = |of: fn(OptimizerKind) -> f64| of(kind);
-                Self { kind, $($name: default($default),)* }
+                Self { kind, variant: None, $($name: default($default),)* }
             }
         }
     };
@@ -70,6 +72,28 @@ pub enum OptimizerKind {
     Adam,
     #[value(name = "adamw")]
     AdamW,
+    #[value(name = "rmsprop")]
+    RmsProp,
+}
+
+impl OptimizerKind {
+    pub fn is_adam(self) -> bool {
+        matches!(self, Self::Adam | Self::AdamW)
+    }
+
+    /// Whether the one can go on from the other's moments.
+    pub fn is_like(self, other: Self) -> bool {
+        self == other || self.is_adam() && other.is_adam()
+    }
+}
+
+/// Each belongs to one kind of optimizer, and is named as PyTorch names it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Variant {
+    Nesterov,
+    AmsGrad,
+    Centered,
 }
 
 /// What a step does to one weight. `optimizer.cu` lists them in the same order.
@@ -81,6 +105,9 @@ pub enum Formula {
     /// See [`Compensation`].
     CompensatedSgd,
     CompensatedAdam,
+    Nesterov,
+    RmsProp,
+    CompensatedRmsProp,
 }
 
 /// The update of a stage whose gradients are `delay` samples old.
@@ -97,7 +124,8 @@ pub enum Formula {
 /// ```
 ///
 /// `v` is Adam's second moment without its bias. The term beside it keeps a step below
-/// `rate / sqrt(delay)`, since no gradient can correct it for so long.
+/// `rate / sqrt(delay)`, since no gradient can correct it for so long. RMSprop is SGD on the
+/// gradient that it has divided by its root mean square.
 #[derive(Debug, Clone, Copy)]
 pub struct Compensation {
     pub at_once: f64,
@@ -116,17 +144,6 @@ impl Compensation {
     }
 }
 
-impl Formula {
-    /// What it keeps for each weight, under PyTorch's names. They start at zero.
-    pub fn moments(self) -> &'static [&'static str] {
-        match self {
-            Self::Sgd => &[],
-            Self::SgdWithMomentum | Self::CompensatedSgd => &["momentum_buffer"],
-            Self::Adam | Self::CompensatedAdam => &["exp_avg", "exp_avg_sq"],
-        }
-    }
-}
-
 impl Optimizer {
     /// For a stage that makes up for this delay.
     pub fn formula(&self, delay: usize) -> Formula {
@@ -134,9 +151,32 @@ impl Optimizer {
             // With a momentum of 1 or more, a gradient's step has no whole to take a share of.
             OptimizerKind::Sgd if delay > 0 && self.momentum < 1.0 => Formula::CompensatedSgd,
             OptimizerKind::Sgd if self.momentum == 0.0 => Formula::Sgd,
+            OptimizerKind::Sgd if self.variant == Some(Variant::Nesterov) => Formula::Nesterov,
             OptimizerKind::Sgd => Formula::SgdWithMomentum,
+            OptimizerKind::RmsProp if delay > 0 && self.momentum < 1.0 => {
+                Formula::CompensatedRmsProp
+            }
+            OptimizerKind::RmsProp => Formula::RmsProp,
             OptimizerKind::Adam | OptimizerKind::AdamW if delay > 0 => Formula::CompensatedAdam,
             OptimizerKind::Adam | OptimizerKind::AdamW => Formula::Adam,
+        }
+    }
+
+    /// What that stage keeps for each weight, under PyTorch's names. They start at zero. A third
+    /// makes Adam's formulas those of AMSGrad, and centres RMSprop's.
+    pub fn moments(&self, delay: usize) -> &'static [&'static str] {
+        let adaptive = 2 + usize::from(self.variant.is_some());
+        match self.formula(delay) {
+            Formula::Sgd => &[],
+            Formula::SgdWithMomentum | Formula::Nesterov | Formula::CompensatedSgd => {
+                &["momentum_buffer"]
+            }
+            Formula::Adam | Formula::CompensatedAdam => {
+                &["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][..adaptive]
+            }
+            Formula::RmsProp | Formula::CompensatedRmsProp => {
+                &["momentum_buffer", "square_avg", "grad_avg"][..adaptive]
+            }
         }
     }
 
@@ -169,15 +209,8 @@ impl Optimizer {
         })
     }
 
-    /// With other values for some options, as far as a running pipeline can take them.
-    pub fn changed<'a>(
-        self,
-        options: impl IntoIterator<Item = (&'a String, &'a f64)>,
-    ) -> Result<Self> {
-        let mut changed = self;
-        for (name, &value) in options {
-            *(Self::OPTIONS[Self::option_index(name)?].field)(&mut changed) = value;
-        }
+    /// Refuses what a running pipeline cannot take.
+    pub fn check_change(&self, changed: &Self) -> Result<()> {
         changed.check()?;
         if [0, 1].iter().any(|&delay| changed.formula(delay) != self.formula(delay)) {
             invalid!(
@@ -189,18 +222,30 @@ impl Optimizer {
                 "clipping cannot be switched on or off while running; start with --clip-grad-norm"
             );
         }
-        Ok(changed)
+        Ok(())
     }
 
     pub fn check(&self) -> Result<()> {
         if let Some((name, value)) = self.options().find(|(_, n)| !(n.is_finite() && *n >= 0.0)) {
             invalid!("the optimizer's {name} must be a finite number, 0 or more, not {value}");
         }
-        if self.kind != OptimizerKind::Sgd && self.momentum >= 1.0 {
+        if self.kind.is_adam() && self.momentum >= 1.0 {
             invalid!("--momentum is Adam's first beta, and must be below 1");
         }
         if self.beta2 >= 1.0 || (self.epsilon as f32) < f32::MIN_POSITIVE {
-            invalid!("Adam needs --beta2 below 1, and --epsilon above 0");
+            invalid!("Adam and RMSprop need --beta2 below 1, and --epsilon above 0");
+        }
+        match self.variant {
+            Some(Variant::Nesterov) if self.kind != OptimizerKind::Sgd || self.momentum == 0.0 => {
+                invalid!("--nesterov needs --optimizer sgd, and a --momentum above 0")
+            }
+            Some(Variant::AmsGrad) if !self.kind.is_adam() => {
+                invalid!("--amsgrad needs --optimizer adam or adamw")
+            }
+            Some(Variant::Centered) if self.kind != OptimizerKind::RmsProp => {
+                invalid!("--centered needs --optimizer rmsprop")
+            }
+            _ => {}
         }
         Ok(())
     }
@@ -212,6 +257,7 @@ impl fmt::Display for OptimizerKind {
             Self::Sgd => "sgd",
             Self::Adam => "adam",
             Self::AdamW => "adamw",
+            Self::RmsProp => "rmsprop",
         })
     }
 }

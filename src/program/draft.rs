@@ -33,6 +33,7 @@ impl Draft {
                         (compiler.learns(&parameter), compiler.changes(&parameter));
                     let collects = learned && (clips || parameter.users.len() > 1);
                     draft.parameters.push(StageParameter {
+                        group: compiler.network.model.group_of(&parameter.name),
                         parameter,
                         layer,
                         learned,

@@ -33,7 +33,7 @@ pub use operands::{
 pub use pass::Pass;
 pub use state::{StatePart, StateSlots, slot_bytes};
 
-use crate::model::{Optimizer, Parameter};
+use crate::model::{Groups, Optimizer, Parameter};
 
 /// Indexes [`Program::buffers`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -123,6 +123,8 @@ pub struct StageParameter {
     pub layer: usize,
     /// Whether the optimizer updates it, so that it needs moments.
     pub learned: bool,
+    /// Its place among [`Groups::optimizers`].
+    pub group: usize,
     /// The calls that learn it only add to a sum of gradients, and [`Call::Update`] applies that.
     /// Otherwise the one call that finds its gradient also updates it.
     pub collects: bool,
@@ -152,6 +154,7 @@ pub struct Program {
     /// How many copies of [`Space::State`] the device keeps.
     pub state_slots: usize,
     pub optimizer: Option<Optimizer>,
+    pub groups: Groups,
     /// The age of its gradients if the update makes up for that, or else 0.
     pub compensated_delay: usize,
     /// Whether the outgoing [`Trailer`] may name a fault.
@@ -179,7 +182,7 @@ impl Program {
     pub fn moments(&self, parameter: &StageParameter) -> usize {
         self.optimizer
             .filter(|_| parameter.learned)
-            .map_or(0, |optimizer| optimizer.formula(self.compensated_delay).moments().len())
+            .map_or(0, |optimizer| optimizer.moments(self.compensated_delay).len())
     }
 
     /// Its values, then its moments, then its sum of gradients if it has one.

@@ -8,7 +8,7 @@ use super::{
     BufferId, Call, Combiner, Compiler, Form, ParameterId, Phase, Program, Space, StageSpec, Step,
     Trailer, View, state,
 };
-use crate::model::ValueId;
+use crate::model::{Groups, ValueId};
 use crate::tensor::{DType, Data};
 
 pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
@@ -78,6 +78,9 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
         state_slots: compiler.state_slots,
         saved_by_layer,
         optimizer: learning.map(|learning| learning.optimizer),
+        groups: learning.map_or_else(Groups::default, |learning| {
+            Groups::new(&compiler.network.model, &learning.optimizer)
+        }),
         compensated_delay: learning
             .map_or(0, |learning| learning.gradients.compensated_delay(stage.later_stages)),
         reports_faults,

@@ -9,7 +9,6 @@ use super::state::{Floats, InFlight, StageState};
 use crate::device::Executor;
 use crate::error::{Error, Result};
 use crate::link::{Depth, Header, Marker};
-use crate::model::Optimizer;
 use crate::program::{Phase, Program, StateSlots, Trailer};
 
 /// A stage's device together with its links. Calls may return before their work is done, as long
@@ -82,7 +81,7 @@ impl Actor {
             engine.executor().write_slot(slot, &values.0)?;
         }
         if let Some(optimizer) = program.optimizer {
-            engine.executor().set_optimizer(steps, &optimizer)?;
+            engine.executor().set_optimizer(steps, &optimizer, &program.groups)?;
             // These two, "none" in a fresh pipeline, are what makes every gradient two samples late.
             for gradient in &in_flight.gradients {
                 engine.resend_gradient(gradient.as_ref().map(|values| &values.0[..]))?;
@@ -164,8 +163,8 @@ impl Actor {
 
     fn set_option(&mut self, option: usize, value: f64) -> Result<()> {
         let Some(optimizer) = &mut self.program.optimizer else { return Ok(()) };
-        *(Optimizer::OPTIONS[option].field)(optimizer) = value;
-        self.engine.executor().set_optimizer(self.steps, optimizer)
+        self.program.groups.set(optimizer, option, value)?;
+        self.engine.executor().set_optimizer(self.steps, optimizer, &self.program.groups)
     }
 
     fn snapshot(&mut self, depth: Depth) -> Result<StageState> {

@@ -2,6 +2,7 @@
 
 use crate::Gpus;
 use crate::stand_in::StandIn;
+use crate::support::data::{assert_close, noise, read_tensors, write_npy};
 use crate::support::golden::{self, Case, Results};
 use crate::support::process::{partime, succeeds};
 
@@ -149,5 +150,34 @@ async fn a_clients_gradients_teach_what_the_built_in_loss_does() {
         let work = tempfile::tempdir().unwrap();
         let server = gpus.serve(&case.with_client_loss(), work.path(), flags);
         case.check(&case.teach(&server, async |_| {}).await);
+    }
+}
+
+/// tests/python/test_optimizers.py compares the CPU with PyTorch.
+#[test]
+fn every_optimizer_moves_its_groups_as_on_the_cpu() {
+    let (Some(gpus), work) = (Gpus::new(), tempfile::tempdir().unwrap()) else { return };
+    let file = |name: &str| work.path().join(name);
+    let layer = "{ type = 'linear', features = 3 }, { type = 'tanh' }";
+    std::fs::write(file("net.toml"), format!("input = [3]\nlayers = [{layer}, {layer}]")).unwrap();
+    write_npy(&file("x.npy"), &[12, 3], &noise(1, 36));
+    write_npy(&file("y.npy"), &[12, 3], &noise(2, 36));
+    for optimizer in [
+        "sgd --momentum 0.8 --nesterov",
+        "adamw --beta2 0.5 --amsgrad --clip-grad-norm 0.1",
+        "rmsprop",
+        "rmsprop --momentum 0.5 --centered --clip-grad-norm 0.1",
+    ] {
+        // The first stage makes up for its delay, and the second has none.
+        let [found, expected] = ["cuda", "cpu"].map(|devices| {
+            let flags = format!(
+                "--model net.toml --input x.npy --targets y.npy --loss mse --balance 2,2 --lr 0.01 \
+                 --epsilon 0.01 --group *.bias:lr=0.03,weight-decay=0.5 --optimizer {optimizer} \
+                 --devices {devices} --save w.safetensors"
+            );
+            succeeds(gpus.apply(&mut partime(work.path(), "run"), &flags));
+            read_tensors(&file("w.safetensors")).into_values().flatten().collect::<Vec<_>>()
+        });
+        assert_close(optimizer, &found, &expected);
     }
 }

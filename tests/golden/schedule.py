@@ -23,32 +23,41 @@ class Compensated:
     def __init__(self, own: torch.optim.Optimizer, delay: int) -> None:
         self.own, self.delay, self.steps = own, delay, 0
         self.param_groups = own.param_groups
-        self.moments = {p: torch.zeros(2, *p.shape).to(p) for p in own.param_groups[0]["params"]}
+        held = [p for group in own.param_groups for p in group["params"]]
+        self.moments = {p: torch.zeros(3, *p.shape).to(p) for p in held}
 
     @torch.no_grad()
     def step(self) -> None:
-        options, d = self.param_groups[0], self.delay
+        self.steps += 1
+        for options in self.param_groups:
+            for w in options["params"]:
+                if w.grad is not None:
+                    self.update(w, options)
+
+    def update(self, w: Tensor, options: dict) -> None:
+        (mean, square, third), d = self.moments[w], self.delay
         rate, decay = options["lr"], options["weight_decay"]
         momentum, beta2 = options.get("betas") or (options["momentum"], None)
         at_once = (1 + d) ** -0.5
         span = 1 / (1 - momentum) + 10 * d / at_once
-        self.steps += 1
-        for w, (mean, square) in self.moments.items():
-            if w.grad is None:
-                continue
-            if isinstance(self.own, torch.optim.AdamW):
-                g = w.grad
-                w *= 1 - rate * decay
-            else:
-                g = w.grad + decay * w
-            mean += (g - mean) / span
-            q = at_once * g + (1 - at_once) * mean
-            if beta2 is None:
-                w -= rate * q / (1 - momentum)
-            else:
-                square += (1 - beta2) * (g * g - square)
-                size = (square / (1 - beta2**self.steps) + d * q * q).sqrt()
-                w -= rate * q / (size + options["eps"])
+        if isinstance(self.own, torch.optim.AdamW):
+            g = w.grad
+            w *= 1 - rate * decay
+        else:
+            g = w.grad + decay * w
+        if isinstance(self.own, torch.optim.RMSprop):
+            square += (1 - options["alpha"]) * (g * g - square)
+            third += (1 - options["alpha"]) * (g - third) * options["centered"]
+            g = g / ((square - third * third).sqrt() + options["eps"])
+        mean += (g - mean) / span
+        q = at_once * g + (1 - at_once) * mean
+        if beta2 is None:
+            w -= rate * q / (1 - momentum)
+        else:
+            square += (1 - beta2) * (g * g - square)
+            third.copy_(third.maximum(square) if options["amsgrad"] else square)
+            size = (third / (1 - beta2**self.steps) + d * q * q).sqrt()
+            w -= rate * q / (size + options["eps"])
 
 
 class Stage:

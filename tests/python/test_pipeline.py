@@ -285,9 +285,9 @@ def test_what_would_learn_differently_is_refused():
     stream, cumulative = labelled(), classifier()
     cumulative[1].momentum = None
     for words, net, balance, optimizer in [
-        ("nesterov", classifier(), [-1], (SGD, {"momentum": 0.9, "nesterov": True})),
-        ("amsgrad", classifier(), [-1], (Adam, {"amsgrad": True})),
-        ("RMSprop", classifier(), [-1], (torch.optim.RMSprop, {})),
+        ("dampening", classifier(), [-1], (SGD, {"momentum": 0.9, "dampening": 0.5})),
+        ("maximize", classifier(), [-1], (Adam, {"maximize": True})),
+        ("Adagrad", classifier(), [-1], (torch.optim.Adagrad, {})),
         ("9 children", classifier(), [4, 4], MOMENTUM),
         ("0.level", nn.Sequential(Centred(), *classifier()), [-1], MOMENTUM),
         ("momentum=None", cumulative, [-1], MOMENTUM),

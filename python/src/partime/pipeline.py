@@ -24,7 +24,7 @@ from ._client import Client, serve
 from ._export import Export
 from ._graph_loss import GraphLoss, Outdated, graph_loss, tell_why_in_python
 from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, to_array
-from ._optimizers import OptimizerSettings, optimizer_flags
+from ._optimizers import OptimizerSettings, Optimizing
 from ._placement import Device, device_names, layer_counts, whole_balance
 from ._reports import Description, Status
 from ._stages import Stage, with_modules
@@ -64,7 +64,8 @@ class Pipeline:
         loss_function: Takes the outputs, one by one or as the module returns them, and the targets.
             It runs in the last worker if it can be captured, and else on another thread.
         sample_target: Shaped like the targets. If absent, the loss gets only the outputs.
-        optimizer_settings: Such as `(torch.optim.Adam, {"lr": 1e-3})`. If absent, nothing is learned.
+        optimizer_settings: Such as `(torch.optim.Adam, {"lr": 1e-3})`, or an optimizer of the
+            module's parameters. If absent, nothing is learned.
         gradients: "compensated", "matched", or the paper's "latest", which needs a smooth stream.
             If absent, "compensated", or with a warning "latest" where only that fits in memory.
         guard: Whether a sample far outside what the stream has shown is only answered.
@@ -125,8 +126,9 @@ class Pipeline:
             optimizer_settings = torch.optim.SGD, {"lr": 0.0}
         if local is not None and not (balance is None or isinstance(balance, MeasuredBalance)):
             raise ValueError("with local=, the cuts fall between the blocks; leave balance out")
-        flags = {} if optimizer_settings is None else optimizer_flags(optimizer_settings)
-        self._learns = bool(flags)
+        self._learns = optimizer_settings is not None
+        optimizing = None if optimizer_settings is None else Optimizing(optimizer_settings, model)
+        self._optimizing = optimizing
         self._device = inputs[0].device
         self.outputs_buffer = self.loss_buffer = None
 
@@ -147,6 +149,7 @@ class Pipeline:
             self._index_rules = [it["indexes"] for it in exported.layers if it["indexes"]]
             self._state = State(model, exported)
             self._loss = self._choose_loss(model, loss_function, sample_target, folder)
+            flags = optimizing.flags(exported) if optimizing else {}
             if self._loss and self._learns:
                 flags |= {"loss": self._loss.name, "gradients": gradients, "local": local}
             else:
@@ -191,6 +194,7 @@ class Pipeline:
         arrays = [to_array(*pair, "input") for pair in zip(tensors, self._inputs, strict=True)]
         self._check_indexes(arrays)
         target, ignored_rows = self._target(target)
+        self._follow_optimizer()
         if self._resets_state:
             self._stream.reset_state()
             self._resets_state = False
@@ -253,12 +257,15 @@ class Pipeline:
         return self._settled().checkpoint()
 
     def set_learning_rate(self, rate: float) -> None:
-        """Holds from the next sample on."""
+        """Holds from the next sample on. Later parameter groups keep their proportion to the first."""
         self._check_open()
-        if not self._learns:
-            raise ValueError("this pipeline does not learn; give it optimizer_settings")
-        self._stream.flush()
-        self._client.set_learning(rate=rate)
+        self._learning().set_rate(rate)
+        self._follow_optimizer()
+
+    @property
+    def optimizer(self) -> torch.optim.Optimizer:
+        """For a scheduler: what its `param_groups` say holds from the next sample on."""
+        return self._learning().optimizer
 
     def rollback(self) -> int:
         """Goes back to the last sound weights, and returns how many samples' learning is undone."""
@@ -289,6 +296,16 @@ class Pipeline:
                         f"input {place} holds the index {index}, but the module takes {start} to "
                         f"{end - 1}; skip the sample or map the index"
                     )
+
+    def _learning(self) -> Optimizing:
+        if not self._optimizing:
+            raise ValueError("this pipeline does not learn; give it optimizer_settings")
+        return self._optimizing
+
+    def _follow_optimizer(self) -> None:
+        if self._optimizing and (options := self._optimizing.changes()):
+            self._settled().set_learning(rate=None, paused=None, **options)
+            self._optimizing.note_sent(options)
 
     def _settled(self) -> Client:
         self._check_open()

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::count;
-use super::optimizer::OptionFlags;
+use super::optimizer::{GroupFlag, OptionFlags, VariantFlags};
 use crate::balance::{SavedPlan, parse_balance};
 use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
@@ -88,6 +88,12 @@ pub struct ModelFlags {
     optimizer: OptimizerKind,
     #[command(flatten)]
     options: OptionFlags,
+    #[command(flatten)]
+    variant: VariantFlags,
+    /// Give some parameters their own options, as in fc,*.bias:lr=0.01,weight-decay=0. Repeat it
+    /// for further groups
+    #[arg(long, value_name = "NAME,...:OPTION=X,...", value_delimiter = ';')]
+    group: Vec<GroupFlag>,
     /// What a stage does about the age of its gradients [default: a checkpoint's own, or compensated]
     #[arg(long)]
     gradients: Option<GradientRule>,
@@ -145,7 +151,8 @@ impl ModelFlags {
         else {
             return Ok(None);
         };
-        let optimizer = self.options.apply(model.default_optimizer(self.optimizer));
+        let mut optimizer = self.options.apply(model.default_optimizer(self.optimizer));
+        optimizer.variant = self.variant.variant();
         optimizer.check()?;
         Ok(Some(Learning { loss, optimizer, gradients: self.gradients.unwrap_or_default() }))
     }
@@ -155,7 +162,8 @@ impl ModelFlags {
         model: Model,
         input_shapes: Option<Vec<Vec<usize>>>,
     ) -> Result<Settings> {
-        let model = self.network.fitted(model, input_shapes.as_deref())?;
+        let mut model = self.network.fitted(model, input_shapes.as_deref())?;
+        self.group.iter().try_for_each(|group| group.add_to(&mut model))?;
         let learning = self.learning(&model)?;
         let weights = self.weights.as_deref().map(Weights::read).transpose()?;
         let tuned = ["learning_rate", "momentum"].into_iter();

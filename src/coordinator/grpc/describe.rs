@@ -61,6 +61,7 @@ impl Pipeline {
             shape: Some((&target.value).into()),
         });
         let options = self.totals().optimizer.into_iter().flat_map(|optimizer| optimizer.options());
+        let groups = self.totals().groups.clone().unwrap_or_default();
         v1::DescribeResponse {
             version: VERSION.into(),
             model: network.model.name.clone(),
@@ -76,7 +77,10 @@ impl Pipeline {
             stages: stages(&overview),
             max_message_bytes: self.max_message_bytes() as u64,
             targets: targets.collect(),
-            optimizer_options: options.map(|(name, value)| (name.into(), value)).collect(),
+            optimizer_options: options
+                .map(|(name, value)| (name.into(), value))
+                .chain(groups.options())
+                .collect(),
             carries_state: !network.states.is_empty(),
             keeps_checkpoints: self.settings.checkpoint_dir.is_some(),
         }

@@ -38,7 +38,7 @@ use crate::coordinator::workers::joining::JoinQueue;
 use crate::coordinator::workers::stages::{Feed, Running};
 use crate::error::{Error, Result};
 use crate::link::Marker;
-use crate::model::{Optimizer, Weights};
+use crate::model::{Groups, Optimizer, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::worker::StageStatus;
 use crate::worker::protocol::Command;
@@ -294,7 +294,7 @@ impl Supervisor {
             Running::start(stages, compiler, &plan.balance, &self.settings, &self.base).await?;
         for (name, &value) in &self.base.progress.options {
             self.journal
-                .push_front(Feed::Marker(Marker::Option(Optimizer::option_index(name)?, value)));
+                .push_front(Feed::Marker(Marker::Option(Groups::option_number(name)?, value)));
         }
         Ok(running)
     }
@@ -347,13 +347,19 @@ impl Supervisor {
     }
 
     /// With the options that were changed while running.
+    fn optimizers(&self) -> Option<(Optimizer, Groups)> {
+        let first = self.settings.learning.as_ref()?.optimizer;
+        Groups::new(&self.settings.model, &first).changed(first, &self.progress.options).ok()
+    }
+
     fn optimizer(&self) -> Option<Optimizer> {
-        self.settings.learning.as_ref()?.optimizer.changed(&self.progress.options).ok()
+        Some(self.optimizers()?.0)
     }
 
     fn show_progress(&self) {
         let mut totals = self.totals();
-        (totals.paused, totals.optimizer) = (self.progress.paused, self.optimizer());
+        (totals.optimizer, totals.groups) = self.optimizers().unzip();
+        totals.paused = self.progress.paused;
         (totals.diverged, totals.samples_learned) =
             (self.watchdog.stopped, self.progress.batches());
         totals.samples_waiting = self.progress.waiting.len() as u64;

@@ -13,7 +13,7 @@ use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::link::Marker;
-use crate::model::{Optimizer, Weights};
+use crate::model::{Groups, Weights};
 use crate::program::Compiler;
 
 pub type Reply<T> = oneshot::Sender<Result<T>>;
@@ -95,11 +95,11 @@ impl Supervisor {
 
     fn set_options(&mut self, options: BTreeMap<String, f64>) -> Result<()> {
         self.check_learning()?;
-        self.optimizer().map(|optimizer| optimizer.changed(&options)).transpose()?;
+        self.optimizers().map(|(common, groups)| groups.changed(common, &options)).transpose()?;
         self.watchdog.asked_rate.take_if(|_| options.contains_key(RATE));
         for (name, value) in options {
             self.journal
-                .push(Feed::Marker(Marker::Option(Optimizer::option_index(&name)?, value)), None);
+                .push(Feed::Marker(Marker::Option(Groups::option_number(&name)?, value)), None);
             self.progress.options.insert(name, value);
         }
         self.show_progress();

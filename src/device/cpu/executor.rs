@@ -14,7 +14,7 @@ use super::step::{Context, Plan};
 use super::team::{Needs, Team};
 use crate::device::{Executor, Ports};
 use crate::error::{Error, Result, invalid};
-use crate::model::Optimizer;
+use crate::model::{Groups, Optimizer};
 use crate::program::{Call, ParameterId, Phase, Program, Space, StateSlots, Step};
 
 /// All that is decided before any memory is taken.
@@ -45,13 +45,14 @@ impl Blueprint {
         let needs = needs.fold(Needs::default(), Needs::max);
         let (mut stored, mut end) = (Vec::new(), 0);
         for parameter in &program.parameters {
-            let place = Stored::new(
+            let mut place = Stored::new(
                 machine.isa,
                 &parameter.parameter,
                 program.moments(parameter),
                 parameter.collects,
                 end,
             );
+            place.group = parameter.group;
             end = place.all().end;
             stored.push(place);
         }
@@ -99,6 +100,8 @@ pub struct CpuExecutor {
     chosen: StateSlots,
     /// How many steps the optimizer has taken.
     steps: u64,
+    /// The last step's, for each group of parameters.
+    updates: Vec<Update>,
 }
 
 impl CpuExecutor {
@@ -112,7 +115,16 @@ impl CpuExecutor {
         }
         let block = Block::new(blueprint.lens.iter().sum())?;
         let (states, chosen) = (Block::reserved(blueprint.states_len)?, StateSlots::default());
-        Ok(Self { program: program.clone(), blueprint, pool, block, states, chosen, steps: 0 })
+        Ok(Self {
+            program: program.clone(),
+            blueprint,
+            pool,
+            block,
+            states,
+            chosen,
+            steps: 0,
+            updates: Vec::with_capacity(program.groups.count()),
+        })
     }
 
     fn stored(&self, id: ParameterId, copy: usize) -> Result<&Stored> {
@@ -168,13 +180,16 @@ impl CpuExecutor {
         }
         let learns = phase == Phase::Backward;
         self.steps += u64::from(learns);
-        let update = program
-            .optimizer
-            .filter(|_| learns)
-            .map(|o| Update::new(&o, program.compensated_delay, self.steps));
+        self.updates.clear();
+        if let Some(optimizer) = program.optimizer.filter(|_| learns) {
+            let (delay, step) = (program.compensated_delay, self.steps);
+            let update = |own| Update::new(optimizer.formula(delay), &own, delay, step);
+            self.updates.extend(program.groups.optimizers(&optimizer).map(update));
+        }
+        let updates = &self.updates;
         let plans = &blueprint.plans[phase as usize];
         for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
-            Context { team: &team, memory: &memory, update }.run(&step.call, plan, common)?;
+            Context { team: &team, memory: &memory, updates }.run(&step.call, plan, common)?;
             memory.end_loans();
             done(index);
         }
@@ -223,8 +238,9 @@ impl Executor for CpuExecutor {
         Ok(self.states[..count * self.program.space_len(Space::State)].to_vec())
     }
 
-    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer, groups: &Groups) -> Result<()> {
         (self.steps, self.program.optimizer) = (steps, Some(*optimizer));
+        self.program.groups.clone_from(groups);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! One step of SGD, Adam or AdamW, applied to each piece of a gradient as soon as it is known.
+//! One step of an optimizer, applied to each piece of a gradient as soon as it is known.
 
 use std::ops::Range;
 
@@ -11,10 +11,12 @@ use super::team::{GRAIN, Shared, Team};
 use crate::model::{Compensation, Formula, Optimizer};
 use crate::program::ParameterId;
 
-/// The numbers that all parameters share in one step.
+/// The numbers that the parameters of a group share in one step.
 #[derive(Debug, Clone, Copy)]
 pub struct Update {
     formula: Formula,
+    /// See [`Optimizer::moments`].
+    has_third: bool,
     rate: f32,
     /// The share of the weight that is added to the gradient.
     decay: f32,
@@ -36,18 +38,18 @@ pub struct Update {
 
 impl Update {
     /// `step` counts from 1.
-    pub fn new(optimizer: &Optimizer, delay: usize, step: u64) -> Self {
+    pub fn new(formula: Formula, optimizer: &Optimizer, delay: usize, step: u64) -> Self {
         let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
-        let (formula, [decay, decoupled]) = (optimizer.formula(delay), optimizer.decays());
+        let [decay, decoupled] = optimizer.decays();
         let correction = |beta: f64| 1.0 - beta.powf(step as f64);
         let Compensation { at_once, blend } = Compensation::new(optimizer, delay);
         let (rate, blend) = match formula {
-            Formula::Sgd | Formula::SgdWithMomentum => (learning_rate, 0.0),
             Formula::Adam => (learning_rate / correction(momentum), 1.0 - momentum),
-            Formula::CompensatedSgd | Formula::CompensatedAdam => (learning_rate, blend),
+            _ => (learning_rate, blend),
         };
         Self {
             formula,
+            has_third: optimizer.moments(delay).len() == 3,
             rate: rate as f32,
             decay: decay as f32,
             shrink: (1.0 - learning_rate * decoupled) as f32,
@@ -95,55 +97,150 @@ impl Update {
     }
 
     #[inline(always)]
-    fn sgd(self, weights: &mut [f32], gradient: &[f32]) {
-        for (w, &g) in weights.iter_mut().zip(gradient) {
-            *w -= self.rate * (g + self.decay * *w);
-        }
+    fn sgd(self, w: &mut f32, g: f32) {
+        *w -= self.rate * g;
     }
 
     #[inline(always)]
-    fn sgd_with_momentum(self, weights: &mut [f32], velocity: &mut [f32], gradient: &[f32]) {
-        for ((w, v), &g) in weights.iter_mut().zip(velocity).zip(gradient) {
-            *v = self.momentum * *v + (g + self.decay * *w);
-            *w -= self.rate * *v;
-        }
+    fn sgd_with_momentum(self, w: &mut f32, v: &mut f32, g: f32) {
+        *v = self.momentum * *v + g;
+        *w -= self.rate * *v;
     }
 
     #[inline(always)]
-    fn adam(self, weights: &mut [f32], first: &mut [f32], second: &mut [f32], gradient: &[f32]) {
-        for (((w, m), v), &g) in weights.iter_mut().zip(first).zip(second).zip(gradient) {
-            let g = g + self.decay * *w;
-            *m += self.blend[0] * (g - *m);
-            *v = self.beta2 * *v + self.blend[1] * g * g;
-            *w = *w * self.shrink - self.rate * *m / (v.sqrt() * self.unbias + self.epsilon);
-        }
+    fn nesterov(self, w: &mut f32, v: &mut f32, g: f32) {
+        *v = self.momentum * *v + g;
+        *w -= self.rate * (g + self.momentum * *v);
     }
 
     #[inline(always)]
-    fn compensated_sgd(self, weights: &mut [f32], mean: &mut [f32], gradient: &[f32]) {
-        for ((w, m), &g) in weights.iter_mut().zip(mean).zip(gradient) {
-            let g = self.gain * (g + self.decay * *w);
-            *m += self.blend[0] * (g - *m);
-            *w -= self.rate * (*m + self.at_once * (g - *m));
-        }
+    fn compensated_sgd(self, w: &mut f32, m: &mut f32, g: f32) {
+        let g = self.gain * g;
+        *m += self.blend[0] * (g - *m);
+        *w -= self.rate * (*m + self.at_once * (g - *m));
+    }
+
+    /// Moves the mean square `v`, and gives the one to divide by: with AMSGrad, the `largest` yet.
+    #[inline(always)]
+    fn mean_square(self, v: &mut f32, largest: Option<&mut f32>, g: f32) -> f32 {
+        *v = self.beta2 * *v + self.blend[1] * g * g;
+        let Some(largest) = largest else { return *v };
+        *largest = largest.max(*v);
+        *largest
     }
 
     #[inline(always)]
-    fn compensated_adam(
+    fn adam(self, w: &mut f32, m: &mut f32, v: f32, g: f32) {
+        *m += self.blend[0] * (g - *m);
+        *w = *w * self.shrink - self.rate * *m / (v.sqrt() * self.unbias + self.epsilon);
+    }
+
+    #[inline(always)]
+    fn compensated_adam(self, w: &mut f32, m: &mut f32, v: f32, g: f32) {
+        *m += self.blend[0] * (g - *m);
+        let q = *m + self.at_once * (g - *m);
+        let size = (v * (self.unbias * self.unbias) + self.delay * q * q).sqrt() + self.epsilon;
+        *w = *w * self.shrink - self.rate * q / size;
+    }
+
+    /// RMSprop's gradient over its root mean square, which is taken about its `mean` if there is one.
+    #[inline(always)]
+    fn normalised(self, v: &mut f32, mean: Option<&mut f32>, g: f32) -> f32 {
+        let mut square = self.mean_square(v, None, g);
+        if let Some(mean) = mean {
+            *mean += self.blend[1] * (g - *mean);
+            square = (square - *mean * *mean).max(0.0);
+        }
+        g / (square.sqrt() + self.epsilon)
+    }
+
+    /// Gives `step` each weight, its first moment, and its gradient with the decay.
+    #[inline(always)]
+    fn with_one(
+        self,
+        weights: &mut [f32],
+        first: &mut [f32],
+        gradient: &[f32],
+        step: impl Fn(Self, &mut f32, &mut f32, f32),
+    ) {
+        for ((w, m), &g) in weights.iter_mut().zip(first).zip(gradient) {
+            step(self, w, m, g + self.decay * *w);
+        }
+    }
+
+    /// The same with all its moments. `copy` gives the weights, and then each moment.
+    #[inline(always)]
+    fn with_all<'a>(
+        self,
+        copy: impl Fn(usize) -> &'a mut [f32],
+        gradient: &[f32],
+        step: impl Fn(&mut f32, &mut f32, &mut f32, Option<&mut f32>, f32),
+    ) {
+        self.with_apart(copy(0), copy(1), copy(2), self.has_third.then(|| copy(3)), gradient, step)
+    }
+
+    /// Slices that are arguments of their own are known not to overlap, which lets the loops vectorise.
+    #[inline(always)]
+    fn with_apart(
         self,
         weights: &mut [f32],
         first: &mut [f32],
         second: &mut [f32],
+        third: Option<&mut [f32]>,
         gradient: &[f32],
+        step: impl Fn(&mut f32, &mut f32, &mut f32, Option<&mut f32>, f32),
     ) {
-        let unbias = self.unbias * self.unbias;
-        for (((w, m), v), &g) in weights.iter_mut().zip(first).zip(second).zip(gradient) {
-            let g = g + self.decay * *w;
-            *m += self.blend[0] * (g - *m);
-            *v = self.beta2 * *v + self.blend[1] * g * g;
-            let q = *m + self.at_once * (g - *m);
-            let size = (*v * unbias + self.delay * q * q).sqrt() + self.epsilon;
-            *w = *w * self.shrink - self.rate * q / size;
+        let all = weights.iter_mut().zip(first).zip(second).zip(gradient);
+        if let Some(third) = third {
+            for ((((w, m), v), &g), third) in all.zip(third) {
+                step(w, m, v, Some(third), g + self.decay * *w);
+            }
+        } else {
+            for (((w, m), v), &g) in all {
+                step(w, m, v, None, g + self.decay * *w);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn apply<'a>(self, copy: impl Fn(usize) -> &'a mut [f32], gradient: &[f32]) {
+        match self.formula {
+            Formula::Sgd => {
+                for (w, &g) in copy(0).iter_mut().zip(gradient) {
+                    self.sgd(w, g + self.decay * *w);
+                }
+            }
+            Formula::SgdWithMomentum => {
+                self.with_one(copy(0), copy(1), gradient, Self::sgd_with_momentum)
+            }
+            Formula::Nesterov => self.with_one(copy(0), copy(1), gradient, Self::nesterov),
+            Formula::CompensatedSgd => {
+                self.with_one(copy(0), copy(1), gradient, Self::compensated_sgd)
+            }
+            Formula::Adam => self.with_all(
+                copy,
+                gradient,
+                #[inline(always)]
+                |w, m, v, third, g| self.adam(w, m, self.mean_square(v, third, g), g),
+            ),
+            Formula::CompensatedAdam => self.with_all(
+                copy,
+                gradient,
+                #[inline(always)]
+                |w, m, v, third, g| self.compensated_adam(w, m, self.mean_square(v, third, g), g),
+            ),
+            Formula::RmsProp => self.with_all(
+                copy,
+                gradient,
+                #[inline(always)]
+                |w, m, v, third, g| self.sgd_with_momentum(w, m, self.normalised(v, third, g)),
+            ),
+            Formula::CompensatedRmsProp => self.with_all(
+                copy,
+                gradient,
+                #[inline(always)]
+                |w, m, v, third, g| self.compensated_sgd(w, m, self.normalised(v, third, g)),
+            ),
         }
     }
 }
@@ -221,17 +318,7 @@ impl<'a> Learner<'a> {
             #[inline(always)]
             || match update {
                 None => add_to(copy(self.stored.copies - 1), gradient),
-                Some(update) => match update.formula {
-                    Formula::Sgd => update.sgd(copy(0), gradient),
-                    Formula::SgdWithMomentum => {
-                        update.sgd_with_momentum(copy(0), copy(1), gradient)
-                    }
-                    Formula::Adam => update.adam(copy(0), copy(1), copy(2), gradient),
-                    Formula::CompensatedSgd => update.compensated_sgd(copy(0), copy(1), gradient),
-                    Formula::CompensatedAdam => {
-                        update.compensated_adam(copy(0), copy(1), copy(2), gradient)
-                    }
-                },
+                Some(update) => update.apply(copy, gradient),
             },
         );
     }

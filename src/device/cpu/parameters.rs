@@ -107,6 +107,8 @@ pub struct Stored {
     panels: Option<Panels>,
     /// Whether the last copy is a sum of gradients.
     pub collects: bool,
+    /// Which of a step's updates is its own.
+    pub group: usize,
 }
 
 impl Stored {
@@ -127,6 +129,7 @@ impl Stored {
             len: parameter.len(),
             panels,
             collects,
+            group: 0,
         }
     }
 
@@ -138,6 +141,7 @@ impl Stored {
             len: panels.rows() * panels.outputs,
             panels: Some(panels),
             collects: false,
+            group: 0,
         }
     }
 

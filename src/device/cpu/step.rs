@@ -72,8 +72,8 @@ impl Plan {
 pub struct Context<'a> {
     pub team: &'a Team<'a>,
     pub memory: &'a Memory<'a>,
-    /// In the backward phase.
-    pub update: Option<Update>,
+    /// In the backward phase, one for each group of parameters.
+    pub updates: &'a [Update],
 }
 
 impl Context<'_> {
@@ -113,10 +113,12 @@ impl Context<'_> {
                 stored.collect(all, read(gradient));
             }
             Call::Learn { parameter, gradient } => self.learner(parameter).learn(read(gradient)),
-            Call::Clip { ref parameters } => self.update().clip(team, memory, parameters),
-            Call::Update { parameter } => {
-                Learner::apply_collected(team, self.update(), memory.parameter_mut(parameter))
-            }
+            Call::Clip { ref parameters } => self.updates[0].clip(team, memory, parameters),
+            Call::Update { parameter } => Learner::apply_collected(
+                team,
+                self.update(parameter),
+                memory.parameter_mut(parameter),
+            ),
             Call::Combine { ref combination, a, b, y } => {
                 combine::run(team, combination, read(a), b.map(read), write(y))
             }
@@ -259,12 +261,12 @@ impl Context<'_> {
         Destination { values: self.memory.write(buffer), channels: dims.channels, finish }
     }
 
-    fn update(&self) -> Update {
-        self.update.expect("only the backward phase of a program with an optimizer learns")
+    fn update(&self, parameter: ParameterId) -> Update {
+        self.updates[self.memory.stored(parameter).group]
     }
 
     fn learner(&self, parameter: ParameterId) -> Learner<'_> {
-        Learner::new(self.team.isa, self.update(), self.memory.parameter_mut(parameter))
+        Learner::new(self.team.isa, self.update(parameter), self.memory.parameter_mut(parameter))
     }
 
     /// Fills the first two rows of `statistics`.

@@ -193,10 +193,10 @@ impl Columns {
     }
 }
 
-/// The `Clock` in device memory, in words: the options and the count, then what a step derives.
-pub const CLOCK_LEN: usize = 48;
+/// A `Clock` in device memory, in words: the options and the count, then what a step derives.
+pub const CLOCK_LEN: usize = 36;
 
-pub fn clock(steps: u64, optimizer: &Optimizer, delay: usize) -> [f32; CLOCK_LEN] {
+pub fn clock(steps: u64, optimizer: &Optimizer, delay: usize) -> Vec<f32> {
     let Optimizer { learning_rate, momentum, beta2, epsilon, .. } = *optimizer;
     let [decay, decoupled] = optimizer.decays();
     let Compensation { at_once, blend } = Compensation::new(optimizer, delay);
@@ -215,7 +215,7 @@ pub fn clock(steps: u64, optimizer: &Optimizer, delay: usize) -> [f32; CLOCK_LEN
     let mut words = [0u64; CLOCK_LEN / 2];
     words[..options.len()].copy_from_slice(&options.map(f64::to_bits));
     words[options.len()] = steps;
-    bytemuck::cast(words)
+    bytemuck::pod_collect_to_vec(&words)
 }
 
 #[repr(C)]
@@ -224,6 +224,7 @@ pub struct Learned {
     pub values: Address,
     pub first: Address,
     pub second: Address,
+    pub third: Address,
     pub sums: Address,
     pub clock: Address,
     pub formula: u64,

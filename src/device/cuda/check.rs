@@ -367,7 +367,9 @@ impl Case {
                     weight_decay: 0.2,
                     ..own
                 });
-                changed.map_or(Ok(()), |changed| executor.set_optimizer(5, &changed))?;
+                changed.map_or(Ok(()), |changed| {
+                    executor.set_optimizer(5, &changed, &program.groups)
+                })?;
             }
         }
         for (id, parameter) in program.parameters.iter().enumerate() {

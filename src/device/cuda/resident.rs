@@ -11,7 +11,7 @@ use super::storage::{Layout, Storage, reorder};
 use super::{Cuda, Gpu, arguments};
 use crate::device::{Executor, Ports};
 use crate::error::Result;
-use crate::model::Optimizer;
+use crate::model::{Groups, Optimizer};
 use crate::program::{Call, ParameterId, Phase, Program, Space, StateSlots};
 
 /// Each lane is a set of messages, so that one can travel while a phase works on another.
@@ -83,7 +83,9 @@ impl Resident {
                 this.graphs.insert((phase, slot, lane), graph);
             }
         }
-        program.optimizer.map_or(Ok(()), |optimizer| this.set_optimizer(0, &optimizer))?;
+        program
+            .optimizer
+            .map_or(Ok(()), |optimizer| this.set_optimizer(0, &optimizer, &program.groups))?;
         Ok(this)
     }
 
@@ -278,9 +280,10 @@ impl Executor for Resident {
         self.gpu.stream.read(self.storage.state_slots(0..count))
     }
 
-    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer) -> Result<()> {
+    fn set_optimizer(&mut self, steps: u64, optimizer: &Optimizer, groups: &Groups) -> Result<()> {
+        let clock = |own| arguments::clock(steps, &own, self.program.compensated_delay);
         self.gpu.stream.write(
-            &arguments::clock(steps, optimizer, self.program.compensated_delay),
+            &groups.optimizers(optimizer).flat_map(clock).collect::<Vec<_>>(),
             self.storage.at(&self.storage.layout.clock),
         )
     }

@@ -98,7 +98,7 @@ impl Layout {
                 .iter()
                 .map(|p| copies(p).map(&mut take).collect())
                 .collect(),
-            clock: take(CLOCK_LEN),
+            clock: take(CLOCK_LEN * program.groups.count()),
             constant: take(program.space_len(Space::Constant)),
             scratch: take(program.space_len(Space::Scratch)),
             saved: (0..program.slots).map(|_| take(program.space_len(Space::Saved))).collect(),

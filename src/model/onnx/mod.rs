@@ -187,7 +187,13 @@ impl Source {
             }
         }
         let (frozen, state_memory) = (model.frozen.clone(), model.state_memory);
-        Ok(Model { source: Some(self.clone()), frozen, state_memory, ..fitted })
+        Ok(Model {
+            source: Some(self.clone()),
+            frozen,
+            state_memory,
+            groups: model.groups.clone(),
+            ..fitted
+        })
     }
 }
 

@@ -15,7 +15,7 @@ use crate::coordinator::health::watchdog::{Kept, Watchdog};
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
-use crate::model::{GradientRule, Optimizer, OptimizerKind, Weights};
+use crate::model::{GradientRule, Optimizer, ParameterGroup, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::tensor::{AnyTensor, DType, Data};
 use crate::worker::{Floats, InFlight};
@@ -44,6 +44,8 @@ struct Manifest {
     input_shapes: Vec<Vec<usize>>,
     /// As the flags gave it.
     optimizer: Option<Optimizer>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<ParameterGroup>,
     /// None in inference, and in version 1.
     gradients: Option<GradientRule>,
     progress: Progress,
@@ -92,7 +94,7 @@ fn damaged(problem: impl ToString) -> Unusable {
 
 fn moment_names(optimizer: Option<Optimizer>) -> &'static [&'static str] {
     // A late stage keeps the most.
-    optimizer.map_or(&[], |optimizer| optimizer.formula(1).moments())
+    optimizer.map_or(&[], |optimizer| optimizer.moments(1))
 }
 
 /// What the names of one block's tensors start with. `age` counts from the oldest.
@@ -175,6 +177,7 @@ pub fn write(
         model: compiler.network.model.name.clone(),
         input_shapes: compiler.network.input_shapes(),
         optimizer,
+        groups: compiler.network.model.groups.clone(),
         gradients: compiler.learning.as_ref().map(|learning| learning.gradients),
         progress: snapshot.progress.clone(),
         watchdog: snapshot.watchdog.clone(),
@@ -328,8 +331,8 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
     {
         return Err(damaged(format!("its weight {name:?} has blown up")));
     }
-    let is_sgd = |optimizer: Option<Optimizer>| optimizer.map(|o| o.kind == OptimizerKind::Sgd);
-    if is_sgd(optimizer) == is_sgd(manifest.optimizer) {
+    if optimizer.zip(manifest.optimizer).is_some_and(|(own, stored)| own.kind.is_like(stored.kind))
+    {
         for (name, state) in &mut snapshot.parameters {
             let take = |moment| take_floats(&mut moments, &format!("{name}.{moment}"));
             state.moments = moment_names(optimizer).iter().map_while(take).collect();
@@ -341,10 +344,11 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
     }
     // An option that was set while running gives way to a changed flag.
     let flag = |of: Option<Optimizer>, name: &str| of?.options().find(|option| option.0 == name);
-    snapshot
-        .progress
-        .options
-        .retain(|name, _| flag(optimizer, name) == flag(manifest.optimizer, name));
+    let keeps_groups = manifest.groups == settings.model.groups;
+    snapshot.progress.options.retain(|name, _| match flag(optimizer, name) {
+        None => keeps_groups,
+        given => given == flag(manifest.optimizer, name),
+    });
 
     let balance: Vec<usize> = manifest.stages.iter().map(|stage| stage.layers).collect();
     let covers =

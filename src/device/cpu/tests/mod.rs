@@ -197,7 +197,7 @@ impl Rig {
             let place = Stored::new(
                 cpu.machine.isa,
                 parameter,
-                self.optimizer.formula(0).moments().len(),
+                self.optimizer.moments(0).len(),
                 false,
                 arena.len(),
             );
@@ -218,7 +218,7 @@ impl Rig {
             let context = Context {
                 team: &Team::new(cpu.machine.isa, &cpu.pool, &mut locals),
                 memory: &Memory::new(&places, &stored, arenas, Ports::default()),
-                update: Some(Update::new(&self.optimizer, 0, step)),
+                updates: &[Update::new(self.optimizer.formula(0), &self.optimizer, 0, step)],
             };
             context.run(call, &plan, &mut common).unwrap();
         }

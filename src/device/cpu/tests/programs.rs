@@ -117,7 +117,7 @@ fn state_handed_to_another_executor_carries_on_bit_for_bit() {
         }
     }
     to.write_slot(0, &from.read_slot(0).unwrap()).unwrap();
-    to.set_optimizer(2, &program.optimizer.unwrap()).unwrap();
+    to.set_optimizer(2, &program.optimizer.unwrap(), &program.groups).unwrap();
     assert!(to.read_parameter(ParameterId(0), 3).is_err() && to.read_slot(1).is_err());
     assert!(to.write_parameter(ParameterId(0), 0, &[1.0]).is_err());
     second.output.clone_from(&first.output);

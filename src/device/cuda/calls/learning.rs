@@ -1,7 +1,7 @@
 //! The calls that find a loss and update parameters.
 
 use super::{Calls, n};
-use crate::device::cuda::arguments::{self, Columns, MAX_BLOCKS, grid, lanes};
+use crate::device::cuda::arguments::{self, CLOCK_LEN, Columns, MAX_BLOCKS, grid, lanes};
 use crate::device::cuda::cudnn::{Operands, Pass};
 use crate::device::cuda::memory::Span;
 use crate::device::cuda::storage::kernel_sizes;
@@ -16,7 +16,7 @@ impl Calls<'_> {
         launch!(
             self,
             c"begin_step",
-            [1, 1],
+            [self.program.groups.count(), 1],
             clock,
             optimizer.formula(self.program.compensated_delay) as u32
         )
@@ -42,14 +42,18 @@ impl Calls<'_> {
 
     fn learned(&self, id: ParameterId) -> arguments::Learned {
         let optimizer = self.program.optimizer.expect("a program that updates has an optimizer");
-        let moments = self.program.moments(&self.program.parameters[id.0]);
+        let parameter = &self.program.parameters[id.0];
+        let moments = self.program.moments(parameter);
         let [values, first, second, sums] =
             [0, 1, 2, 1 + moments].map(|copy| self.storage.parameter(id, copy).address);
-        let clock = self.storage.at(&self.storage.layout.clock).address;
+        let third = if moments == 3 { self.storage.parameter(id, 3) } else { Span::default() };
+        let start = self.storage.layout.clock.start + CLOCK_LEN * parameter.group;
+        let clock = self.storage.at(&(start..start + CLOCK_LEN)).address;
         arguments::Learned {
             values,
             first,
             second,
+            third: third.address,
             sums,
             clock,
             formula: optimizer.formula(self.program.compensated_delay) as u64,
@@ -70,8 +74,8 @@ impl Calls<'_> {
     }
 
     pub(super) fn update(&self, id: ParameterId) -> Result<()> {
-        let len = self.values(id).len;
-        launch!(self, c"update", grid(len), n(len), self.learned(id))
+        let (len, clock) = (self.values(id).len, self.storage.at(&self.storage.layout.clock));
+        launch!(self, c"update", grid(len), n(len), self.learned(id), clock)
     }
 
     /// Copies a parameter from PyTorch's layout to its own, or back.

@@ -1,21 +1,25 @@
-// PyTorch's SGD, Adam and AdamW, and their forms for late gradients: see Compensation in model/optimizer.rs.
+// PyTorch's optimizers, and their forms for late gradients: see Compensation in model/optimizer.rs.
 
-enum { SGD, SGD_WITH_MOMENTUM, ADAM, COMPENSATED_SGD, COMPENSATED_ADAM };
+enum { SGD, SGD_WITH_MOMENTUM, ADAM, COMPENSATED_SGD, COMPENSATED_ADAM, NESTEROV, RMSPROP, COMPENSATED_RMSPROP };
 
-// All that may change from step to step. It lives in device memory, as a graph freezes its arguments.
+// All that may change from step to step, for one group of parameters. It lives in device memory, as a
+// graph freezes its arguments.
 struct Clock {
     struct {
         double learning_rate, momentum, beta2, epsilon, decay, decoupled_decay, delay, at_once, blend, largest_norm;
     } options;
     unsigned long long steps;
-    // Of this step's collected gradients, if they are clipped.
+    // In the first group's: of all this step's collected gradients, if they are clipped.
     double squares;
     float step_size, root_correction, shrink, momentum, first_rate, beta2, second_rate, epsilon, decay;
     float delay, at_once, gain;
 };
+static_assert(sizeof(Clock) == 4 * 36, "CLOCK_LEN in arguments.rs");
 
-extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
+// A block for each group.
+extern "C" __global__ void begin_step(Clock* clocks, unsigned formula) {
     if (threadIdx.x != 0) return;
+    Clock* c = clocks + blockIdx.x;
     auto o = c->options;
     double step = double(++c->steps);
     c->squares = 0.0;
@@ -26,30 +30,49 @@ extern "C" __global__ void begin_step(Clock* c, unsigned formula) {
     c->beta2 = float(o.beta2), c->second_rate = float(1.0 - o.beta2);
     c->epsilon = float(o.epsilon), c->decay = float(o.decay);
     c->delay = float(o.delay), c->at_once = float(o.at_once);
-    c->gain = formula == COMPENSATED_SGD ? float(1.0 / (1.0 - o.momentum)) : 1.0f;
+    c->gain = formula == COMPENSATED_SGD || formula == COMPENSATED_RMSPROP ? float(1.0 / (1.0 - o.momentum)) : 1.0f;
 }
 
-// A parameter and how it learns. `sums` is null unless it collects its gradients.
+// A parameter and how it learns. `sums` is null unless it collects its gradients, and `third`
+// unless the optimizer is AMSGrad or centred RMSprop.
 struct Learned {
-    float *values, *first, *second, *sums;
+    float *values, *first, *second, *third, *sums;
     const Clock* clock;
     unsigned long long formula;
+
+    __device__ float mean_square(unsigned i, float g) const {
+        return second[i] = fmaf(clock->second_rate * g, g, clock->beta2 * second[i]);
+    }
+
+    __device__ float adam_square(unsigned i, float g) const {
+        float square = mean_square(i, g);
+        return third ? third[i] = fmaxf(third[i], square) : square;
+    }
 
     __device__ void descend(unsigned i, float gradient) const {
         const Clock& c = *clock;
         float value = values[i], direction = fmaf(c.decay, value, gradient);
+        if (formula == RMSPROP || formula == COMPENSATED_RMSPROP) {
+            float square = mean_square(i, direction);
+            if (third) {
+                float mean = third[i] = fmaf(direction - third[i], c.second_rate, third[i]);
+                square = fmaxf(fmaf(-mean, mean, square), 0.0f);
+            }
+            direction /= sqrtf(square) + c.epsilon;
+        }
         if (formula == ADAM) {
             float mean = first[i] = fmaf(direction - first[i], c.first_rate, first[i]);
-            float square = second[i] = fmaf(c.second_rate * direction, direction, c.beta2 * second[i]);
-            direction = mean / (sqrtf(square) / c.root_correction + c.epsilon);
-        } else if (formula == SGD_WITH_MOMENTUM) {
+            direction = mean / (sqrtf(adam_square(i, direction)) / c.root_correction + c.epsilon);
+        } else if (formula == SGD_WITH_MOMENTUM || formula == RMSPROP) {
             direction = first[i] = fmaf(c.momentum, first[i], direction);
+        } else if (formula == NESTEROV) {
+            first[i] = fmaf(c.momentum, first[i], direction);
+            direction = fmaf(c.momentum, first[i], direction);
         } else if (formula != SGD) {
             float g = c.gain * direction, mean = first[i] = fmaf(g - first[i], c.first_rate, first[i]);
             direction = fmaf(c.at_once, g - mean, mean);
             if (formula == COMPENSATED_ADAM) {
-                float square = second[i] = fmaf(c.second_rate * g, g, c.beta2 * second[i]);
-                square /= c.root_correction * c.root_correction;
+                float square = adam_square(i, g) / (c.root_correction * c.root_correction);
                 direction /= sqrtf(fmaf(c.delay * direction, direction, square)) + c.epsilon;
             }
         }
@@ -91,8 +114,8 @@ extern "C" __global__ void add_norm_parts(unsigned count, const float* norms, Cl
     if (threadIdx.x == 0) c->squares += total.value;
 }
 
-extern "C" __global__ void update(unsigned count, Learned parameter) {
-    const Clock& c = *parameter.clock;
+extern "C" __global__ void update(unsigned count, Learned parameter, const Clock* clocks) {
+    const Clock& c = clocks[0];
     float factor = c.options.largest_norm > 0.0 ? float(c.options.largest_norm / (sqrt(c.squares) + 1e-6)) : 1.0f;
     if (!(factor < 1.0f)) factor = 1.0f;
     FOR_EACH(i, count) {
