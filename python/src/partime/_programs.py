@@ -1,5 +1,7 @@
 """Finds and runs PARTIME's programs on this machine."""
 
+import csv
+import importlib.metadata
 import json
 import logging
 import os
@@ -11,6 +13,7 @@ import subprocess
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +27,33 @@ _GUARD = '"$@" </dev/null & trap "" TERM; exec 2>/dev/null; read -r line; kill -
 _ACCESS = ("PARTIME_TOKEN", "PARTIME_TLS_", "PARTIME_LISTEN", "PARTIME_CONFIG")
 
 
-def _command(program: str, flags: Mapping[str, object], *words: str) -> list[str]:
+@cache
+def _installed_with_package() -> list[str]:
+    """The folder into which pip put this package's programs. It may not be on the PATH."""
+    site = Path(__file__).parents[1]
+    for package in importlib.metadata.distributions(name="partime", path=[str(site)]):
+        for record in csv.reader((package.read_text("RECORD") or "").splitlines()):
+            if record and record[0].endswith("/partime-coordinator"):
+                # The record of `pip install --target` is wrong about their place.
+                return [str(site / "bin"), os.path.normpath((site / record[0]).parent)]
+    return []
+
+
+def _find(program: str) -> str:
     cargo = Path(os.environ.get("CARGO_HOME") or Path.home() / ".cargo") / "bin"
     chosen = os.environ.get("PARTIME_BIN_DIR")
-    path = shutil.which(program, path=chosen or os.pathsep.join([*os.get_exec_path(), str(cargo)]))
-    if not path:
-        where = f"in {chosen}, which PARTIME_BIN_DIR names" if chosen else f"on PATH or in {cargo}"
-        raise Error(
-            f"there is no {program} {where}; run `cargo install --locked --path .` in PARTIME's "
-            "repository, or set PARTIME_BIN_DIR to the folder that holds the programs"
-        )
-    command = [path, *words, "--log-format=json"]
+    folders = [*_installed_with_package(), *os.get_exec_path(), str(cargo)]
+    if path := shutil.which(program, path=chosen or os.pathsep.join(folders)):
+        return path
+    where = f"in {chosen}, which PARTIME_BIN_DIR names" if chosen else f"on PATH or in {cargo}"
+    raise Error(
+        f"there is no {program} {where}; install a wheel that holds the programs, run `cargo "
+        "install --locked --path .` in PARTIME's repository, or set PARTIME_BIN_DIR to their folder"
+    )
+
+
+def _command(program: str, flags: Mapping[str, object], *words: str) -> list[str]:
+    command = [_find(program), *words, "--log-format=json"]
     for name, value in flags.items():
         flag = "--" + name.replace("_", "-")
         if isinstance(value, list | tuple):
