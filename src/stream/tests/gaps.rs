@@ -46,7 +46,7 @@ fn a_gap_is_held_dropped_or_refused() {
 fn a_live_table_passes_over_damaged_rows_and_a_file_does_not() {
     let folder = Folder::new();
     let long = "7".repeat(5 << 20);
-    let damaged = ["7", "7,7,7,7,7", "x,ERR,7", "x,inf,7", "\"x,7", "x,7,\0\0\07", &long];
+    let damaged = ["7", "7,7,7,7,7", "x,ERR,7", "x,inf,7", "\"x,7", "x,7,\0\0\x007", &long];
     for (index, damage) in damaged.iter().enumerate() {
         let text = format!("note,a,b\nx,1,2\n{damage}\n\"two\nlines\",3,4\n{damage}\nx,5,6\n");
         // After an open quote, only a whole row shows where the next one starts.
