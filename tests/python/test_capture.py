@@ -92,6 +92,7 @@ KEPT = {
     "no running statistics": lambda: around(
         lambda m, x: m.norm(x), norm=nn.BatchNorm1d(6, track_running_stats=False)
     ),
+    "no deviation": lambda: with_layer(lambda m, x: m.layer(x) + (0 * x).std(1, keepdim=True)),
     "unfold": lambda: with_layer(lambda m, x: m.layer(x.unfold(-1, 2, 2).flatten(1))),
     "harmless reads": lambda: with_layer(asserts, gain=torch.tensor(2.0), calls=0),
     "a cache": lambda: with_layer(caches, mask=None),
@@ -227,6 +228,14 @@ def test_rounding_and_dropout_do_not_trip_the_check_and_it_leaves_no_trace(tmp_p
     assert_close(*found, rtol=0, atol=0)
     assert_close(net.state_dict(), before, rtol=0, atol=0)
     assert all(weight.grad is None for weight in net.parameters())
+
+
+def test_a_relu_that_rounding_switches_does_not_trip_the_check():
+    def on_the_edge(m, x):
+        y = m.layer(x)
+        return (y - F.linear(x.flip(1), m.layer.weight.flip(1), m.layer.bias).detach()).relu() + y
+
+    start(*with_layer(on_the_edge)).close()
 
 
 def test_it_learns_under_inference_mode_from_a_module_made_there():

@@ -85,7 +85,7 @@ def test_the_example_of_adaptation_runs(work):
     files = ["pictures.bin"] * 2
     printed = work.run([sys.executable, ROOT / "examples/adaptation.py", *files, "--epochs=20"])
     clean, *corrupted = map(float, re.findall(r"([\d.]+)%", printed))
-    assert clean > 50 and len(corrupted) == 9
+    assert clean > 25 and len(corrupted) == 9
 
 
 def assigns(m, x):

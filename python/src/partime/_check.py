@@ -32,8 +32,9 @@ _OUTPUT_TOLERANCE, _UPDATE_TOLERANCE = 1e-4, 1e-3
 _GRADIENT_SIZE = 1e4
 # So large that rounding the weights hides little of it.
 _LARGEST_STEP = 10.0
-# Ten times float32's own rounding, in each operator that sums.
-_JITTER = 1e-6
+# Far over the rounding of a long sum, so that a ReLU which rounding switches is switched here too.
+_JITTER = 2e-5
+_JITTER_PAIRS = 4
 _SUMMING = ("conv", "mm", "norm", "sum", "mean", "var", "softmax", "attention", "rnn", "sampl")
 _SWITCH = "or skip this comparison with check=False"
 
@@ -103,10 +104,12 @@ def _excess(found: Tensor, wanted: list[Tensor], share: float, least: float) -> 
     first, *others = (it.double() for it in wanted)
     if found.shape != first.shape:
         return float("inf")
-    noise = max((_peak(it - first) for it in others), default=0)
     difference = _peak(found - first)
-    is_close = difference <= max(share * _peak(first), 8 * noise, least)
-    return None if is_close else difference / (_peak(first) or difference)
+    if difference <= max(share * _peak(first), least):
+        return None
+    if any((found - first).norm() <= 2 * (it - first).norm() for it in others):
+        return None
+    return difference / (_peak(first) or difference)
 
 
 def _peak(values: Tensor) -> float:
@@ -148,10 +151,12 @@ class _Trial:
         if not self._samples:
             return None
         found = self._pipeline()
-        if not self._compare(found, []):
-            return None
-        others = [self._eager(_Jitter(seed, sign)) for seed in range(2) for sign in (1, -1)]
-        return self._compare(found, [other for other in others if other])
+        others: list[_Outcome] = []
+        for seed in range(_JITTER_PAIRS):
+            if not self._compare(found, others):
+                return None
+            others += filter(None, (self._eager(_Jitter(seed, sign)) for sign in (1, -1)))
+        return self._compare(found, others)
 
     def _compare(self, found: _Outcome, others: list[_Outcome]) -> tuple[int | str, float] | None:
         """What `others` differ by is rounding."""

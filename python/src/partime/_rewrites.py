@@ -123,6 +123,13 @@ def _batch_norm(
     return normal.reshape(channels.shape).transpose(0, 1).contiguous()
 
 
+def _std(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Where all values are equal, PyTorch's gradient is 0 and a square root's is infinite."""
+    variance = input.var(*args, **kwargs)
+    is_flat = variance == 0
+    return torch.where(is_flat, 0.0, torch.where(is_flat, 1.0, variance).sqrt())
+
+
 def _normal_(input: Tensor, mean: float = 0, std: float = 1, *, generator: Any = None) -> Tensor:
     return input.copy_(torch.randn(input.shape) * std + mean)
 
@@ -133,6 +140,8 @@ REWRITTEN: dict[Any, Callable[..., Tensor]] = {
     # torch.distributions checks its arguments so, and the exporter does not know it.
     torch._is_all_true: torch.all,
     F.batch_norm: _batch_norm,
+    torch.std: _std,
+    Tensor.std: _std,
     Tensor.normal_: _normal_,
     F.cross_entropy: _cross_entropy,
     F.nll_loss: _nll_loss,
