@@ -22,6 +22,8 @@ fn main() {
     a_shared_table_and_two_targets_follow_a_plain_loop();
     own_code_learns_like_the_built_in("cpu");
     a_late_target_scores_the_answer_that_was_given();
+    a_running_sum_is_carried_until_it_is_reset();
+    local_blocks_learn_alike_on_one_worker_and_two();
     mistakes_are_named();
     if let Some(machine) = stand_in::StandIn::new() {
         let mut again = std::process::Command::new(std::env::current_exe().unwrap());
@@ -71,6 +73,36 @@ fn a_late_target_scores_the_answer_that_was_given() {
     assert!(again.1.unwrap().wait().unwrap_err().to_string().contains("has had one"));
     assert!(pipeline.receive().unwrap().is_none());
     assert_close(&values(&pipeline.weights().unwrap()["0.weight"]), &weights);
+}
+
+fn a_running_sum_is_carried_until_it_is_reset() {
+    let state = Layer::new("state").with("shape", [2]).with("next", "sum");
+    let layers = [state, Layer::new("add").with("name", "sum").with("from", "input")];
+    let builder = Pipeline::builder(Model::new(&[2], layers).unwrap()).state_memory(1 << 10);
+    let (mut pipeline, mut sum) = (builder.devices("cpu").start().unwrap(), [0.0; 2]);
+    for step in 0..6 {
+        if step == 3 {
+            pipeline.reset_state();
+            sum = [0.0; 2];
+        }
+        let x = wave(&[1, 2], step);
+        sum.iter_mut().zip(values(&x)).for_each(|(sum, x)| *sum += x);
+        pipeline.send(&[x], None).unwrap();
+        assert_close(&values(&pipeline.receive().unwrap().unwrap().tensors[0]), &sum);
+    }
+}
+
+fn local_blocks_learn_alike_on_one_worker_and_two() {
+    let [start, one, two] = [(1, 0), (1, 4), (2, 4)].map(|(workers, samples)| {
+        let model = Model::new(&[3], [Layer::linear(4), Layer::new("tanh"), Layer::linear(2)]);
+        let builder = Pipeline::builder(model.unwrap().local(2).unwrap()).loss(Loss::MSE);
+        let mut pipeline = builder.devices("cpu").workers(workers).start().unwrap();
+        for step in 0..samples {
+            pipeline.send(&[wave(&[1, 3], step)], Some(&wave(&[1, 2], step + 9))).unwrap();
+        }
+        values(&pipeline.weights().unwrap()["0.weight"])
+    });
+    assert!(one == two && one != start);
 }
 
 fn one_worker_follows_a_plain_loop() {

@@ -63,7 +63,7 @@ impl PartialEq for SlotTable {
 }
 
 impl SlotTable {
-    /// Makes `owner`'s the current stream. False if it is new, and `slots` leave it no room.
+    /// Makes `owner`'s the current stream. False if `slots` leave it no room.
     pub fn turn_to(&mut self, owner: &Arc<Registration>, slots: usize) -> bool {
         let name = &owner.stream.name;
         let is_own = |stream: &StreamState| match name {
@@ -72,7 +72,7 @@ impl SlotTable {
         };
         let known = self.streams.iter().rposition(is_own).map(|index| self.streams.remove(index));
         // One slot must be left for the next sample to write.
-        if known.is_none() && !self.make_room(slots - StateSlots::FIRST_FREE as usize - 1) {
+        if !self.make_room(slots - StateSlots::FIRST_FREE as usize - 1) {
             return false;
         }
         let (owner, slot) = (Arc::downgrade(owner), StateSlots::INITIAL);
