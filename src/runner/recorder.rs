@@ -81,7 +81,7 @@ impl Recorder {
         }
         let fate = match (target, outputs.is_empty(), outlier) {
             (Some(TargetFate::Expired), ..) => invalid!(
-                "sample {sample} had expired when its target came; raise the pipeline's --waiting-memory, or lower --forecast"
+                "sample {sample} had expired when its target came; raise the pipeline's --waiting-memory (and --state-memory, for a model with state), or lower --forecast"
             ),
             (Some(TargetFate::Withdrawn | TargetFate::NotWaiting), ..) => return Ok(()),
             (None, true, _) => Fate::Dropped,

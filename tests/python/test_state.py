@@ -159,6 +159,40 @@ def test_a_late_target_is_learned_from_with_the_state_of_its_answer(work, net):
     assert_weights(weights, net)
 
 
+RNN = """
+input = [2]
+layers = [
+  { type = "state", name = "h", shape = [5], next = "new" }, { type = "concat", from = ["input", "h"] },
+  { type = "linear", name = "cell", features = 5 }, { type = "tanh", name = "new" },
+  { type = "linear", name = "head", features = 6 },
+]
+"""
+
+
+def test_a_forecast_is_learned_from_with_the_state_of_its_answer(work):
+    torch.manual_seed(0)
+    net, rows = (
+        nn.ModuleDict({"cell": nn.Linear(7, 5), "head": nn.Linear(5, 6)}),
+        torch.randn(20, 2),
+    )
+    (work.folder / "rnn.toml").write_text(RNN)
+    np.savetxt(work.folder / "t.csv", rows, delimiter=",", header="a,b", comments="")
+    safetensors.torch.save_file(net.state_dict(), work.folder / "start.safetensors")
+    work.run(
+        "partime run --model rnn.toml --weights start.safetensors --input t.csv --forecast 3 "
+        "--loss mse --optimizer sgd --lr 0.2 --workers 1 --save w.safetensors"
+    )
+    optimizer, states = SGD(net.parameters()), [torch.zeros(5)]
+    for step, row in enumerate(rows):
+        states.append(net.cell(torch.cat([row, states[step]])).tanh().detach())
+        if (old := step - 3) >= 0:
+            y = net.head(net.cell(torch.cat([rows[old], states[old]])).tanh())
+            optimizer.zero_grad()
+            nn.functional.mse_loss(y, rows[old + 1 : step + 1].flatten()).backward()
+            optimizer.step()
+    assert_weights(safetensors.torch.load_file(work.folder / "w.safetensors"), net)
+
+
 def test_an_outlier_leaves_the_state_as_it_was(work, net):
     inputs = frames(30)
     with serve(work, loss="mse") as client:

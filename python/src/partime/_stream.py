@@ -21,7 +21,8 @@ _log = logging.getLogger("partime")
 
 # By the proto's TargetFate.
 _MISSED = {
-    3: "had expired when its target came; send targets sooner, or raise --waiting-memory",
+    3: "had expired when its target came; send targets sooner, or raise --waiting-memory "
+    "(and --state-memory, for a model with state)",
     4: "waits for no target: it was never sent, was dropped, or has had one",
 }
 
