@@ -4,6 +4,7 @@ use std::fs::read_to_string;
 use std::num::NonZero;
 use std::path::Path;
 
+use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
 /// The cores that this process may use, with the hardware threads of one core side by side.
@@ -26,8 +27,22 @@ pub fn core_quota() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)
 }
 
-/// The bytes that can still be taken without swapping or passing a container's limit.
+/// The bytes that this process can still take.
 pub fn free_memory() -> u64 {
+    shared_memory_room().min(own_memory_room().unwrap_or(u64::MAX))
+}
+
+/// Under `ulimit -v` or `-d`, which hold for each process apart.
+pub fn own_memory_room() -> Option<u64> {
+    let room = |(resource, used)| {
+        let used = 1024 * field("/proc/self/status", used).unwrap_or(0);
+        Some(getrlimit(resource).current?.saturating_sub(used))
+    };
+    [(Resource::As, "VmSize:"), (Resource::Data, "VmData:")].into_iter().filter_map(room).min()
+}
+
+/// The bytes that all processes together can take, without swapping or passing a container's limit.
+pub fn shared_memory_room() -> u64 {
     let machine = field("/proc/meminfo", "MemAvailable:").map(|kib| kib * 1024);
     let groups = read_to_string("/proc/self/cgroup").unwrap_or_default();
     machine

@@ -11,6 +11,7 @@ mod balance;
 #[doc(hidden)]
 pub mod cli;
 mod client;
+mod connections;
 mod console;
 mod coordinator;
 mod dashboard;

@@ -15,7 +15,7 @@ use crate::proto::FLOW_CONTROL_WINDOW;
 const PING: Duration = Duration::from_secs(5);
 
 /// A shared secret, sent as `authorization: Bearer TOKEN`.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Token(AsciiMetadataValue);
 
 impl Token {
@@ -50,23 +50,6 @@ impl Interceptor for Present {
             request.metadata_mut().insert("authorization", token.0.clone());
         }
         Ok(request)
-    }
-}
-
-/// Refuses calls without the token, if there is one.
-#[derive(Clone)]
-pub struct Require(pub Option<Token>);
-
-impl Interceptor for Require {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        let given =
-            request.metadata().get("authorization").map_or(&[][..], |value| value.as_bytes());
-        match &self.0 {
-            Some(token) if !token.admits(given) => Err(Status::unauthenticated(
-                "the token is missing or wrong; pass the coordinator's with --token-file, or as the metadata `authorization: Bearer TOKEN`",
-            )),
-            _ => Ok(request),
-        }
     }
 }
 

@@ -21,23 +21,29 @@ export PARTIME_TOKEN
 host="${COORDINATOR_HOST:-$(scontrol show node "$SLURMD_NODENAME" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')}"
 address="$host:$((20000 + SLURM_JOB_ID % 10000))"
 
-partime run --wait-for-workers --workers "$SLURM_NTASKS" --listen "$address" "$@" &
+# With --ntasks-per-node alone, some releases of Slurm leave SLURM_NTASKS unset.
+tasks="${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}"
+
+partime run --wait-for-workers --workers "$tasks" --listen "$address" "$@" &
 coordinator=$!
 
 # Every task sees all of its node's GPUs, which NCCL's peer-to-peer transfers need, and takes one
-# by its rank there. The loop replaces a worker that fails.
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --cpu-bind=cores ${SLURM_GPUS_ON_NODE:+--gpu-bind=none} \
-    bash -c 'for _ in {1..10}; do partime-worker --join "$0" && exit; sleep 1; done; exit 1' "$address" &
+# by its rank there. The loop replaces a worker that fails, and outlasts TERM as the worker does.
+srun --ntasks="$tasks" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --cpu-bind=cores ${SLURM_GPUS_ON_NODE:+--gpu-bind=none} \
+    bash -c 'trap : TERM; for _ in {1..10}; do partime-worker --join "$0" && exit; sleep 1; done; exit 1' "$address" &
 workers=$!
 # With no workers left, the coordinator would wait for the time limit.
 (tail --pid="$workers" -f /dev/null; sleep 30; kill -TERM "$coordinator") 2>/dev/null &
 
+# A signal ends the wait, but the job must last until the checkpoint is written. USR1 comes before
+# the time limit, and TERM with scancel or preemption.
 time_is_up=
 trap 'time_is_up=yes; kill -TERM "$coordinator"' USR1
+trap 'kill -TERM "$coordinator"' TERM
+while kill -0 "$coordinator" 2>/dev/null; do wait "$coordinator"; done
 wait "$coordinator"
 status=$?
 if [ -n "$time_is_up" ]; then
-    wait "$coordinator"
     scontrol requeue "$SLURM_JOB_ID"
     status=$?
 fi

@@ -16,17 +16,19 @@ set -u
 # A requeued job keeps its number, and so finds its checkpoints.
 export PARTIME_CHECKPOINT_DIR="${PARTIME_CHECKPOINT_DIR:-partime-$SLURM_JOB_ID}"
 
-# One task that sees every GPU: NCCL's peer-to-peer transfers fail between GPUs hidden from each other.
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-$SLURM_CPUS_ON_NODE}" ${SLURM_GPUS_ON_NODE:+--gpu-bind=none} partime run "$@" &
-step=$!
+# The batch step sees every GPU, which NCCL's peer-to-peer transfers need.
+partime run "$@" &
+coordinator=$!
 
-# srun would answer SIGTERM by killing its tasks, so the signal goes to them instead.
+# A signal ends the wait, but the job must last until the checkpoint is written. USR1 comes before
+# the time limit, and TERM with scancel or preemption.
 time_is_up=
-trap 'time_is_up=yes; scancel --signal=TERM "$SLURM_JOB_ID"' USR1
-wait "$step"
+trap 'time_is_up=yes; kill -TERM "$coordinator"' USR1
+trap 'kill -TERM "$coordinator"' TERM
+while kill -0 "$coordinator" 2>/dev/null; do wait "$coordinator"; done
+wait "$coordinator"
 status=$?
 if [ -n "$time_is_up" ]; then
-    wait "$step"
     scontrol requeue "$SLURM_JOB_ID"
     status=$?
 fi

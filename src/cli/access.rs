@@ -19,14 +19,18 @@ struct TokenFlags {
     token_file: Option<PathBuf>,
 }
 
+fn read_token(text: &Option<String>, file: &Option<PathBuf>) -> Result<Option<Token>> {
+    match file {
+        Some(path) => {
+            Token::new(&text_file::read(path)?).map(Some).map_err(|e| Error::file(path, e))
+        }
+        None => text.as_deref().map(Token::new).transpose(),
+    }
+}
+
 impl TokenFlags {
     fn read(&self) -> Result<Option<Token>> {
-        match &self.token_file {
-            Some(path) => {
-                Token::new(&text_file::read(path)?).map(Some).map_err(|e| Error::file(path, e))
-            }
-            None => self.token.as_deref().map(Token::new).transpose(),
-        }
+        read_token(&self.token, &self.token_file)
     }
 }
 
@@ -52,6 +56,12 @@ impl ClientAccessFlags {
 pub struct ServerAccessFlags {
     #[command(flatten)]
     token: TokenFlags,
+    /// A second secret, which opens only the status, the metrics and the page
+    #[arg(long, conflicts_with = "watch_token_file")]
+    watch_token: Option<String>,
+    /// A file that holds that
+    #[arg(long, value_name = "FILE")]
+    watch_token_file: Option<PathBuf>,
     /// Serve TLS with this PEM certificate chain
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
@@ -67,6 +77,12 @@ impl ServerAccessFlags {
     /// For a server on these addresses.
     pub fn access(&self, addresses: impl IntoIterator<Item = SocketAddr>) -> Result<Access> {
         let token = self.token.read()?;
+        let watch_token = read_token(&self.watch_token, &self.watch_token_file)?;
+        if watch_token.as_ref().is_some_and(|own| token.as_ref().is_none_or(|main| main == own)) {
+            invalid!(
+                "a token that may only watch needs a different main one; set that with --token-file"
+            );
+        }
         if let Some(open) = addresses.into_iter().find(|address| !address.ip().is_loopback()) {
             if token.is_none() && !self.allow_unauthenticated {
                 invalid!(
@@ -85,6 +101,6 @@ impl ServerAccessFlags {
             }
             None => None,
         };
-        Ok(Access { token, tls })
+        Ok(Access { token, watch_token, tls })
     }
 }

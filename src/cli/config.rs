@@ -7,22 +7,34 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgMatches, Command, Parser};
+use clap::{Arg, ArgMatches, Command, Id, Parser};
 use toml::Value;
 
 use crate::error::{Error, Result};
 use crate::logs;
 use crate::model::suggest;
 
-fn with_sources(command: Command) -> Command {
-    let from_environment = |arg: Arg| match arg.get_long() {
-        Some(long) => {
-            let variable = format!("PARTIME_{}", long.to_uppercase().replace('-', "_"));
-            arg.env(variable).hide_env(true)
-        }
-        None => arg,
-    };
-    command.mut_args(from_environment).mut_subcommands(with_sources)
+/// The `overruled` flags take nothing from the environment.
+fn with_sources(command: Command, overruled: &[Id]) -> Command {
+    let from_environment =
+        |arg: Arg| match arg.get_long().filter(|_| !overruled.contains(arg.get_id())) {
+            Some(long) => {
+                let variable = format!("PARTIME_{}", long.to_uppercase().replace('-', "_"));
+                arg.env(variable).hide_env(true)
+            }
+            None => arg,
+        };
+    command.mut_args(from_environment).mut_subcommands(|inner| with_sources(inner, overruled))
+}
+
+/// Whether a flag that excludes `arg`, as `--token-file` does `--token`, came from one of the `sources`.
+fn is_overruled(arg: &Arg, command: &Command, given: &ArgMatches, sources: &[ValueSource]) -> bool {
+    let excludes = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
+    let mut rivals =
+        command.get_arguments().filter(|other| excludes(arg, other) || excludes(other, arg));
+    rivals.any(|rival| {
+        given.value_source(rival.get_id().as_str()).is_some_and(|it| sources.contains(&it))
+    })
 }
 
 pub fn parse<A: Parser>() -> Result<A> {
@@ -40,9 +52,9 @@ pub fn parse<A: Parser>() -> Result<A> {
         .global(true)
         .help_heading("Options")
         .help("How to write logs to standard error");
-    let command = with_sources(A::command().args([config, log_format]));
+    let (command, mut overruled) = (A::command().args([config, log_format]), Vec::new());
     let mut words: Vec<OsString> = std::env::args_os().collect();
-    let mut lenient = command.clone().ignore_errors(true);
+    let mut lenient = with_sources(command.clone(), &[]).ignore_errors(true);
     lenient.build();
     if let Ok(given) = lenient.clone().try_get_matches_from(&words) {
         let (mut used, mut given) = (&lenient, &given);
@@ -52,11 +64,15 @@ pub fn parse<A: Parser>() -> Result<A> {
         {
             (used, given) = (inner, matches);
         }
+        let losers = used
+            .get_arguments()
+            .filter(|arg| is_overruled(arg, used, given, &[ValueSource::CommandLine]));
+        overruled.extend(losers.map(|arg| arg.get_id().clone()));
         if let Ok(Some(path)) = given.try_get_one::<PathBuf>("config") {
             words.extend(flags_of_file(path, used, given)?);
         }
     }
-    let matches = command.get_matches_from(words);
+    let matches = with_sources(command, &overruled).get_matches_from(words);
     matches.get_one("log-format").cloned().into_iter().for_each(logs::set_format);
     Ok(A::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
@@ -75,10 +91,10 @@ fn flags_of_file(path: &Path, command: &Command, given: &ArgMatches) -> Result<V
                 format!("{} has no flag {key:?}; {}", command.get_name(), suggest(&long, &known)),
             ));
         };
-        if matches!(
-            given.value_source(arg.get_id().as_str()),
-            Some(ValueSource::CommandLine | ValueSource::EnvVariable)
-        ) {
+        let higher = [ValueSource::CommandLine, ValueSource::EnvVariable];
+        if given.value_source(arg.get_id().as_str()).is_some_and(|source| higher.contains(&source))
+            || is_overruled(arg, command, given, &higher)
+        {
             continue;
         }
         let repeats = |items: &[Value]| {

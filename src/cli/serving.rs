@@ -45,7 +45,10 @@ impl ServeFlags {
             invalid!("--wait-for-workers needs --listen, for the workers to join");
         }
         let access = self.access.access(self.listen.into_iter().chain(self.http))?;
-        let listener = self.listen.map(|address| Listener::bind(address, &access)).transpose()?;
+        let listener =
+            OptionFuture::from(self.listen.map(|address| Listener::bind(address, &access)))
+                .await
+                .transpose()?;
         let dashboard =
             OptionFuture::from(self.http.map(|address| Dashboard::bind(address, &access)))
                 .await
@@ -65,7 +68,7 @@ impl Ports {
         Serving(tokio::spawn(async move {
             // Scripts wait for this line, so it comes when there is something to call for.
             let announce = async {
-                if let Some(Ok(address)) = address
+                if let Some(address) = address
                     && (for_workers || pipeline.ready().await.is_ok())
                 {
                     tracing::info!("listening on {address}");

@@ -38,11 +38,12 @@ pub struct Args {
 
 pub async fn main(args: Args) -> Result<()> {
     let rank = args.rank.or_else(process::scheduled_rank);
-    let device = own_device(
+    let mut device = own_device(
         &args.devices,
         process::rank_on_host().or(rank).unwrap_or(0),
         args.cores_per_worker,
     )?;
+    let _claims = crate::device::CoreClaims::take(std::slice::from_mut(&mut device));
     let coordinator = args.access.remote(&args.join)?;
     let invitation = Invitation {
         coordinator,

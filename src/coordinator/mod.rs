@@ -14,7 +14,8 @@ mod supervisor;
 mod totals;
 mod workers;
 
-pub use grpc::listener::{Access, Listener};
+pub use grpc::access::Access;
+pub use grpc::listener::Listener;
 pub use pipeline::{Pipeline, State};
 pub use planning::planner::Plan;
 pub use settings::{Settings, Workers};

@@ -17,9 +17,10 @@ use super::streams::registry::Registration;
 use super::supervisor::{Channels, Reply, Request, Supervisor};
 use super::workers::group::{Worker, WorkerGroup};
 use super::workers::joining::JoinQueue;
-use super::{Settings, StreamSettings, Totals};
+use super::{Settings, StreamSettings, Totals, Workers};
 use crate::atomic_file::AtomicFile;
 use crate::coordinator::planning::algorithms::Known;
+use crate::device::CoreClaims;
 use crate::error::{Error, Result};
 use crate::model::Weights;
 use crate::program::Compiler;
@@ -79,6 +80,10 @@ impl Pipeline {
         }
         let compiler = Arc::new(settings.first_compiler()?);
         let weights = settings.weights.take();
+        let claims = match &mut settings.workers {
+            Workers::Local(devices) => CoreClaims::take(devices),
+            Workers::Joining(_) => CoreClaims::default(),
+        };
         let settings = Arc::new(settings);
         let (publisher, overview) = watch::channel(Overview {
             state: State::Starting,
@@ -104,7 +109,7 @@ impl Pipeline {
             totals: Arc::clone(&totals),
             stop: stop.clone(),
         };
-        tokio::spawn(Supervisor::new(settings.clone(), weights, channels)?.run());
+        tokio::spawn(Supervisor::new(settings.clone(), weights, channels)?.run(claims));
         let _stop_on_drop = Arc::new(stop.clone().drop_guard());
         Ok(Self {
             settings,
@@ -228,6 +233,7 @@ impl Pipeline {
         if self.overview().plan.is_none() {
             let shapes: Vec<_> = sample.inputs.iter().map(|input| input.shape.clone()).collect();
             let compiler = self.settings.compiler(&shapes)?;
+            planner::check_own_memory(&compiler, self.settings.workers.count())?;
             Admitted::new(sample.clone(), &compiler)?;
             self.request(|reply| Request::FixShapes(Arc::new(compiler), reply)).await?;
         }

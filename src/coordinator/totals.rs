@@ -1,7 +1,7 @@
 //! What the coordinator counts and keeps for those who watch it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use prometheus::{Histogram, HistogramOpts, exponential_buckets};
 
@@ -86,6 +86,9 @@ pub struct Totals {
     pub samples_in: u64,
     pub samples_out: u64,
     pub samples_dropped: u64,
+    /// Samples and late targets that ended their streams.
+    pub samples_refused: u64,
+    pub open_streams: u64,
     /// Since the start, or since the checkpoints' first, less those undone.
     pub samples_learned: u64,
     pub outliers: u64,
@@ -108,6 +111,8 @@ pub struct Totals {
     pub optimizer: Option<Optimizer>,
     pub groups: Option<Groups>,
     pub last_checkpoint: Option<Instant>,
+    /// That of an earlier coordinator too.
+    pub checkpoint_time: Option<SystemTime>,
     /// Why the newest attempt at a checkpoint failed.
     pub checkpoint_error: Option<String>,
     recent_sample: Option<Arc<RecentSample>>,
@@ -126,6 +131,8 @@ impl Default for Totals {
             samples_in: 0,
             samples_out: 0,
             samples_dropped: 0,
+            samples_refused: 0,
+            open_streams: 0,
             samples_learned: 0,
             outliers: 0,
             rollbacks: 0,
@@ -151,6 +158,7 @@ impl Default for Totals {
             optimizer: None,
             groups: None,
             last_checkpoint: None,
+            checkpoint_time: None,
             checkpoint_error: None,
             recent_sample: None,
             looked: None,

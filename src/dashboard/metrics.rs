@@ -1,5 +1,7 @@
 //! `/metrics`, in Prometheus' text format.
 
+use std::time::UNIX_EPOCH;
+
 use prometheus::{Counter, CounterVec, Gauge, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::coordinator::Totals;
@@ -33,6 +35,11 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
             "Late targets whose frames were not waiting.",
             status.targets_missed,
         ),
+        (
+            "frames_refused_total",
+            "Frames and late targets that were unfit, and ended their streams.",
+            totals.samples_refused,
+        ),
         ("rollbacks_total", "Returns of learning to sound weights.", status.rollbacks),
         ("restarts_total", "Restarts of the workers after a failure.", status.restarts),
     ] {
@@ -64,6 +71,18 @@ pub fn render(status: &GetStatusResponse, totals: &Totals) -> Result<String> {
             Some(status.samples_waiting as f64),
         ),
         ("learning_rate", "The optimizer's learning rate.", status.learning_rate),
+        ("open_streams", "Streams that are open.", Some(totals.open_streams as f64)),
+        (
+            "last_checkpoint_timestamp_seconds",
+            "When the newest checkpoint was written, as Unix time; 0 if there is none.",
+            Some(
+                totals
+                    .checkpoint_time
+                    .and_then(|time| time.duration_since(UNIX_EPOCH).ok())
+                    .unwrap_or_default()
+                    .as_secs_f64(),
+            ),
+        ),
         ("paused", "1 while learning is paused.", flag(status.paused)),
         (
             "diverged",

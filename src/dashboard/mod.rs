@@ -16,7 +16,6 @@ use serde_json::json;
 
 use crate::coordinator::{Access, Pipeline};
 use crate::error::{Error, Result};
-use crate::net::Token;
 use socket::Socket;
 
 /// The page's files hold no data, so they need no token: the page asks for it.
@@ -35,7 +34,7 @@ pub struct Dashboard {
 
 #[derive(Clone)]
 struct Guard {
-    token: Option<Token>,
+    access: Access,
     on_loopback: bool,
 }
 
@@ -49,7 +48,7 @@ impl Dashboard {
         );
         Ok(Self {
             socket,
-            guard: Guard { token: access.token.clone(), on_loopback: address.ip().is_loopback() },
+            guard: Guard { access: access.clone(), on_loopback: address.ip().is_loopback() },
             url,
         })
     }
@@ -77,8 +76,8 @@ impl Dashboard {
 async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> Response {
     let given =
         request.headers().get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
-    match &guard.token {
-        Some(token) if !token.admits(given) => (
+    match &guard.access.token {
+        Some(_) if !guard.access.lets_watch(given) => (
             StatusCode::UNAUTHORIZED,
             [(header::WWW_AUTHENTICATE, "Bearer")],
             "send the header `Authorization: Bearer TOKEN`\n",

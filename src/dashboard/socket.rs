@@ -8,24 +8,24 @@ use axum::serve::Listener;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
+use crate::connections::{Connection, Port};
 use crate::error::{Error, Result};
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 
-type Connection = (Either<TcpStream, TlsStream<TcpStream>>, SocketAddr);
+type Accepted = (Either<Connection, TlsStream<Connection>>, SocketAddr);
 
 pub struct Socket {
-    listener: TcpListener,
+    port: Port,
     pub address: SocketAddr,
     tls: Option<TlsAcceptor>,
     /// A slow handshake must not hold up the next caller.
-    handshakes: JoinSet<Option<Connection>>,
+    handshakes: JoinSet<Option<Accepted>>,
 }
 
 impl Socket {
@@ -35,13 +35,8 @@ impl Socket {
             tls.map(acceptor).transpose().map_err(|e| crate::net::unusable_certificate(&*e))?;
         let failed =
             |e| Error::System(format!("cannot listen on {address}: {e}; choose another --http"));
-        let listener = TcpListener::bind(address).await.map_err(failed)?;
-        Ok(Self {
-            address: listener.local_addr().map_err(failed)?,
-            listener,
-            tls,
-            handshakes: JoinSet::new(),
-        })
+        let port = Port::bind(address, true).await.map_err(failed)?;
+        Ok(Self { address: port.address, port, tls, handshakes: JoinSet::new() })
     }
 }
 
@@ -58,13 +53,13 @@ fn acceptor((chain, key): &(String, String)) -> Result<TlsAcceptor, Box<dyn std:
 }
 
 impl Listener for Socket {
-    type Io = Either<TcpStream, TlsStream<TcpStream>>;
+    type Io = Either<Connection, TlsStream<Connection>>;
     type Addr = SocketAddr;
 
-    async fn accept(&mut self) -> Connection {
+    async fn accept(&mut self) -> Accepted {
         loop {
             tokio::select! {
-                (stream, peer) = Listener::accept(&mut self.listener) => {
+                (stream, peer) = self.port.accept() => {
                     let Some(tls) = &self.tls else { return (Either::Left(stream), peer) };
                     let handshake = tokio::time::timeout(HANDSHAKE_PATIENCE, tls.accept(stream));
                     self.handshakes.spawn(async move { Some((Either::Right(handshake.await.ok()?.ok()?), peer)) });

@@ -3,10 +3,12 @@
 pub mod cpu;
 pub mod cuda;
 
+mod cores;
 mod select;
 mod simulated;
 mod spec;
 
+pub use cores::CoreClaims;
 pub use select::{Devices, MAX_WORKERS, Selection, own_device};
 pub use spec::{DeviceOptions, DeviceSpec};
 

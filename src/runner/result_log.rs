@@ -1,19 +1,38 @@
 //! A run's results so far, kept beside its checkpoints so that a resumed run's files are whole.
 
 use std::fs::{File, OpenOptions};
-use std::io::{BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{BufReader, Read};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use super::record::{Position, Record};
 use crate::error::{Error, Result};
 
+const BATCH_BYTES: usize = 1 << 16;
+/// While the disk is full, so much is kept for when it has room again.
+const MOST_UNWRITTEN: usize = 64 << 20;
+
 #[derive(Default)]
 struct State {
-    file: Option<BufWriter<File>>,
+    /// With the length of its whole records.
+    file: Option<(File, u64)>,
+    unwritten: Vec<u8>,
+    /// Only a checkpoint tries again then.
+    is_failing: bool,
     /// After the last record written.
     next: Position,
     closed: bool,
+}
+
+impl State {
+    fn flush(&mut self) -> std::io::Result<()> {
+        let Some((file, len)) = &mut self.file else { return Ok(()) };
+        let written =
+            file.write_all_at(&self.unwritten, *len).inspect_err(|_| drop(file.set_len(*len)));
+        self.is_failing = written.is_err();
+        written.map(|()| *len += std::mem::take(&mut self.unwritten).len() as u64)
+    }
 }
 
 /// The file is a series of records: the length and the CRC-32 of each, as little-endian `u32`,
@@ -46,7 +65,7 @@ impl ResultLog {
         let mut next = Position::default();
         let file =
             OpenOptions::new().read(true).write(true).create(true).truncate(false).open(&self.path);
-        let mut file = file.map_err(|e| self.failed(e))?;
+        let file = file.map_err(|e| self.failed(e))?;
         let (mut reader, mut end, mut kept) = (BufReader::new(&file), 0, 0);
         while let Some((record, bytes)) =
             read_record(&mut reader).filter(|(record, _)| record.sample < position)
@@ -64,8 +83,8 @@ impl ResultLog {
                 position - kept
             );
         }
-        file.set_len(end).and_then(|()| file.seek(SeekFrom::End(0))).map_err(|e| self.failed(e))?;
-        *self.state() = State { file: Some(BufWriter::new(file)), next, closed: false };
+        file.set_len(end).map_err(|e| self.failed(e))?;
+        *self.state() = State { file: Some((file, end)), next, ..State::default() };
         Ok(next)
     }
 
@@ -73,10 +92,17 @@ impl ResultLog {
         let bytes = record.encode().map_err(|e| self.failed(e))?;
         let head = [bytes.len() as u32, crc32fast::hash(&bytes)].map(u32::to_le_bytes);
         let mut state = self.state();
-        if let Some(file) = &mut state.file {
-            file.write_all(head.as_flattened())
-                .and_then(|()| file.write_all(&bytes))
-                .map_err(|e| self.failed(e))?;
+        if state.unwritten.len() < MOST_UNWRITTEN {
+            state.unwritten.extend(head.as_flattened().iter().chain(&bytes));
+        }
+        if state.unwritten.len() >= BATCH_BYTES
+            && !state.is_failing
+            && let Err(error) = state.flush()
+        {
+            tracing::warn!(
+                "{}; the run goes on, with no new checkpoint until it can be written",
+                self.failed(error)
+            );
         }
         state.next.pass(record);
         self.state.1.notify_all();
@@ -100,8 +126,10 @@ impl ResultLog {
             return Err(self
                 .failed("lacks the newest results, so the earlier checkpoints are kept instead"));
         }
-        let Some(writer) = &mut state.file else { return Ok(()) };
-        let file = writer.flush().and_then(|()| writer.get_ref().try_clone());
+        state.flush().map_err(|e| self.failed(e))?;
+        let Some(file) = state.file.as_ref().map(|(file, _)| file.try_clone()) else {
+            return Ok(());
+        };
         // Results keep coming while the disk works.
         drop(state);
         file.and_then(|file| file.sync_data()).map_err(|e| self.failed(e))

@@ -161,7 +161,8 @@ impl Stream {
                     return Err(Error::file(&self.origins[changed].name, problem));
                 }
                 if let Some(bookmark) = self.bookmark.as_mut().filter(|_| pass.opens_file()) {
-                    bookmark.write(number)?;
+                    // A full disk ends checkpoints, not the run.
+                    bookmark.write(number).unwrap_or_else(|error| tracing::warn!("{error}"));
                 }
                 self.pass = Some(pass);
                 let follows_break = item.follows_break || self.epoch != epoch;

@@ -107,6 +107,8 @@ pub struct DeviceInfo {
     /// Bytes free in the device's own memory, if it has any.
     pub free_memory: Option<u64>,
     pub free_host_memory: u64,
+    /// If the worker's process has a limit of its own.
+    pub own_memory_room: Option<u64>,
     /// What the worker's process holds before it has a stage.
     pub idle_memory: u64,
     /// Filled in by the coordinator, from [`Task::TimeCopies`].

@@ -91,3 +91,20 @@ async fn reflection_lists_the_client_api_alone() {
         "{services}"
     );
 }
+
+#[test]
+fn the_second_token_may_only_watch_and_a_flag_beats_the_environment() {
+    let work = Fixture::new();
+    write_secrets(&work);
+    let server = work.serve("--token-file token --watch-token only-to-watch --checkpoint-dir kept");
+    let watching = |line: &str| {
+        let mut command = work.partime(&format!("{line} --to {}", server.address));
+        command.env("PARTIME_TOKEN", "only-to-watch");
+        command
+    };
+    assert!(succeeds(&mut watching("status")).contains("running"));
+    fails(&mut watching("control checkpoint"), &["may only watch"]);
+    fails(&mut watching(&format!("submit {}", work.stream)), &["may only watch"]);
+    succeeds(&mut watching("control checkpoint --token-file token"));
+    fails(&mut Server::command(work.path(), "--watch-token only-to-watch"), &["main one"]);
+}

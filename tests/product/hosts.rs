@@ -53,3 +53,20 @@ fn a_coordinator_that_starts_its_own_workers_takes_no_others() {
     let work = Fixture::new();
     fails(&mut worker(&work, &work.serve(""), ""), &["--wait-for-workers"]);
 }
+
+#[test]
+fn a_frozen_worker_is_noticed_while_a_frozen_client_keeps_its_stream() {
+    let work = Fixture::with_samples(40);
+    let model = format!("{} --workers 1", work.model);
+    let mut server =
+        Server::start(work.path(), &format!("{model} --wait-for-workers --max-restarts 1"));
+    let first = Background::start(&mut worker(&work, &server, ""));
+    let submit = Background::start(&mut work.submit(&server, "--fps 10"));
+    wait_for("results", || work.file("losses.csv").exists().then_some(()));
+    [&submit, &first].iter().for_each(|process| signal(process.pid(), Signal::STOP));
+    server.await_log("stopped answering");
+    let _second = Background::start(&mut worker(&work, &server, ""));
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    signal(submit.pid(), Signal::CONT);
+    assert!(submit.succeeds().contains("40 samples"));
+}

@@ -14,6 +14,7 @@ mod hosts;
 mod inputs;
 mod late_targets;
 mod learning_rule;
+mod limits;
 mod processes;
 mod recovery;
 mod result_lines;

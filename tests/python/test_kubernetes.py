@@ -24,6 +24,8 @@ def test_the_manifests_follow_the_schemas(layout, device):
     objects = manifests(f"{layout}/{device}")
     for each in objects:
         kubernetes_validate.validate(each, kubernetes_validate.latest_version(), strict=True)
+    services = {each["metadata"]["name"] for each in objects if each["kind"] == "Service"}
+    assert {each["spec"]["serviceName"] for each in objects if "Set" in each["kind"]} <= services
     assert ("nvidia.com/gpu" in str(objects)) == (device == "gpu")
 
 

@@ -111,3 +111,18 @@ def test_the_readme_s_forecast_beats_repeating_and_leaves_its_plot(work):
     assert summary["loss"] < 0.2 * summary["baseline_loss"]
     texts = list(ElementTree.parse(work.folder / "pump.svg").getroot().itertext())
     assert {"flow", "pressure", "temperature"} <= set(texts)
+
+
+def test_a_full_checkpoint_disk_does_not_end_a_run(work):
+    need("unshare", root=True)
+    if subprocess.run(["unshare", "--mount", "true"]).returncode:
+        pytest.skip("it needs a mount namespace")
+    (work.folder / "m.toml").write_text(LINEAR.format(2))
+    (work.folder / "t.csv").write_text("a,b,c\n" + "1,2,3\n" * 8000)
+    run = "partime run --model m.toml --loss mse --input t.csv --target-columns c --losses l.csv"
+    mount = "mkdir disk; mount -t tmpfs -o size=64k tmpfs disk"
+    process = work.start(
+        ["unshare", "--mount", "sh", "-c", f"{mount}; {run} --checkpoint-dir disk"]
+    )
+    assert process.wait(120) == 1 and "the run goes on" in process.log.read_text()
+    assert len((work.folder / "l.csv").read_text().splitlines()) == 8001

@@ -79,3 +79,17 @@ def test_a_job_resumes_after_its_time_limit_and_runs_to_its_end(work, slurm, scr
     wait_for("the job's end", lambda: state() in ("FAILED", "COMPLETED"), seconds=200)
     assert state() == "COMPLETED" and "going on from sample" in log.read_text(), log.read_text()
     assert work.take_results() == expected
+
+
+@pytest.mark.parametrize(
+    ("script", "size"), [("one-node", "--cpus-per-task=2"), ("many-nodes", "--ntasks-per-node=2")]
+)
+def test_a_cancelled_job_leaves_its_last_checkpoint(work, slurm, script, size):
+    job = " ".join(work.small_job(400)) + " --balance 7,9 --losses losses.csv --fps 20 --epochs 9"
+    text = (ROOT / f"deploy/slurm/{script}.sbatch").read_text()
+    (work.folder / "job.sbatch").write_text(text.replace("set -u", "set -u; unset SLURM_NTASKS"))
+    number = slurm(f"sbatch --parsable {size} job.sbatch {job} --checkpoint-every 1000")
+    wait_for("results", (work.folder / "losses.csv").exists)
+    slurm(f"scancel {number}")
+    wait_for("the job's end", lambda: not slurm("squeue -h"))
+    assert work.checkpoints(f"partime-{number}"), (work.folder / f"slurm-{number}.out").read_text()

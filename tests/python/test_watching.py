@@ -18,8 +18,11 @@ BEARER = {"Authorization": f"Bearer {TOKEN}"}
 
 def test_prometheus_scrapes_the_metrics(work):
     need("prometheus", "promtool")
-    model, stream = work.small_job(20)
-    address, url = work.serve(f"{model} --workers 2 --token {TOKEN} --checkpoint-dir kept")
+    (model, stream), second = work.small_job(20), "--watch-token only-to-watch"
+    address, url = work.serve(f"{model} --workers 2 --token {TOKEN} --checkpoint-dir kept {second}")
+    first = fetch(url + "metrics", {"Authorization": "Bearer only-to-watch"})[1]
+    for name in "frames_refused_total", "open_streams", "last_checkpoint_timestamp_seconds":
+        assert f"\npartime_{name} 0\n" in first
     work.run(f"partime submit --to {address} --token {TOKEN} {stream}")
     work.run(f"partime control checkpoint --to {address} --token {TOKEN}")
     assert fetch(url + "metrics")[0] == fetch(url + "state")[0] == 401
@@ -52,6 +55,7 @@ def test_prometheus_scrapes_the_metrics(work):
 
     assert wait_for("a scrape", lambda: query("partime_frames_out_total")) == [20]
     assert query("partime_compute_latency_seconds_count") == [20]
+    assert query("abs(time()-partime_last_checkpoint_timestamp_seconds)<600")
     assert query("partime_outliers_total") == query("partime_rollbacks_total") == [0]
     assert len(query("partime_stage_seconds_total>0")) == 2 * 4
     assert len(query("partime_loss>0") + query("partime_checkpoint_age_seconds")) == 2

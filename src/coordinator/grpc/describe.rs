@@ -44,7 +44,9 @@ impl Pipeline {
         let values: usize = tensors.map(ValueType::len).sum();
         let bytes =
             8 * values + 4 * compiler.target_layout().len * usize::from(compiler.loss.is_none());
-        let limit = if plan.is_some() { bytes + (1 << 20) } else { OPEN_MESSAGE_LIMIT };
+        // A first sample is held several times over while it is checked.
+        let open = || OPEN_MESSAGE_LIMIT.min((crate::host::free_memory() / 8) as usize);
+        let limit = if plan.is_some() { bytes + (1 << 20) } else { open() };
         limit.clamp(LEAST_MESSAGE_LIMIT, i32::MAX as usize)
     }
 

@@ -5,19 +5,22 @@ use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::stream;
 use tonic::codegen::{Service, http};
 use tonic::server::NamedService;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::server::{Server, TcpIncoming};
+use tonic::transport::server::Server;
 use tonic::transport::{Identity, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
+use super::access::{Access, OnlyWatches, Require, Role};
 use super::service::Api;
+use crate::connections::Port;
 use crate::coordinator::Pipeline;
-use crate::coordinator::workers::group::{HEARTBEAT, HEARTBEAT_PATIENCE};
+use crate::coordinator::workers::group::HEARTBEAT;
 use crate::error::{Error, Result};
-use crate::net::{Require, Token, unusable_certificate};
+use crate::net::unusable_certificate;
 use crate::proto::FLOW_CONTROL_WINDOW;
 use crate::proto::internal::crew_server::CrewServer;
 use crate::proto::v1::pipeline_server::{PipelineServer, SERVICE_NAME};
@@ -25,25 +28,20 @@ use crate::proto::v1::pipeline_server::{PipelineServer, SERVICE_NAME};
 const API_DESCRIPTOR: &[u8] = tonic::include_file_descriptor_set!("api");
 /// Frees the place of a client that has vanished without closing its connection.
 const CLIENT_PING: Duration = Duration::from_secs(30);
+/// For the answer to a ping, which a client that is suspended does not give.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(120);
 const CALLS_PER_CONNECTION: u32 = 512;
 /// For the last results to reach their clients.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Default)]
-pub struct Access {
-    pub token: Option<Token>,
-    /// The PEM certificate chain and private key.
-    pub tls: Option<(String, String)>,
-}
-
 pub struct Listener {
-    incoming: TcpIncoming,
+    port: Port,
     server: Server,
-    token: Option<Token>,
+    access: Access,
 }
 
 impl Listener {
-    pub fn bind(address: SocketAddr, access: &Access) -> Result<Self> {
+    pub async fn bind(address: SocketAddr, access: &Access) -> Result<Self> {
         let mut server = Server::builder()
             .initial_stream_window_size(FLOW_CONTROL_WINDOW)
             .initial_connection_window_size(CALLS_PER_CONNECTION / 2 * FLOW_CONTROL_WINDOW)
@@ -54,29 +52,25 @@ impl Listener {
                 .timeout(CLIENT_PING);
             server = server.tls_config(tls).map_err(|e| unusable_certificate(&e))?;
         }
-        let incoming = TcpIncoming::bind(address).map_err(|e| {
+        let port = Port::bind(address, false).await.map_err(|e| {
             Error::System(format!("cannot listen on {address}: {e}; choose another --listen"))
         })?;
-        Ok(Self {
-            incoming: incoming.with_nodelay(Some(true)),
-            server,
-            token: access.token.clone(),
-        })
+        Ok(Self { port, server, access: access.clone() })
     }
 
-    pub fn address(&self) -> Result<SocketAddr> {
-        self.incoming.local_addr().map_err(|e| Error::system("find the listening address", e))
+    pub fn address(&self) -> SocketAddr {
+        self.port.address
     }
 
     /// Serves until the pipeline has ended.
     pub async fn serve(self, pipeline: Pipeline) -> Result<()> {
-        // Workers' heartbeats are pings too, and a port has one pace for them.
-        let (ping, patience) = if pipeline.settings.workers.are_local() {
-            (CLIENT_PING, CLIENT_PING)
-        } else {
-            (HEARTBEAT, HEARTBEAT_PATIENCE)
+        // Workers' heartbeats are the answers to pings, and a port has one pace for those.
+        let ping = if pipeline.settings.workers.are_local() { CLIENT_PING } else { HEARTBEAT };
+        let require = |role| Require {
+            role,
+            access: self.access.clone(),
+            callers: self.port.callers.clone(),
         };
-        let guard = Require(self.token);
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(API_DESCRIPTOR)
@@ -89,21 +83,27 @@ impl Listener {
         let router = self
             .server
             .http2_keepalive_interval(Some(ping))
-            .http2_keepalive_timeout(Some(patience))
-            .add_service(health)
-            .add_service(InterceptedService::new(SizedApi(pipeline.clone()), guard.clone()))
+            .http2_keepalive_timeout(Some(CLIENT_PATIENCE))
+            .add_service(InterceptedService::new(health, require(Role::Anybody)))
+            .add_service(InterceptedService::new(
+                SizedApi(pipeline.clone()),
+                require(Role::Watcher),
+            ))
             .add_service(InterceptedService::new(
                 CrewServer::new(pipeline.join_queue.clone()),
-                guard.clone(),
+                require(Role::Worker),
             ))
             .add_service(InterceptedService::new(
                 reflection().build_v1().map_err(broken)?,
-                guard.clone(),
+                require(Role::Watcher),
             ))
             .add_service(InterceptedService::new(
                 reflection().build_v1alpha().map_err(broken)?,
-                guard,
+                require(Role::Watcher),
             ));
+        let incoming = stream::unfold(self.port, async |port| {
+            Some((Ok::<_, Infallible>(port.accept().await.0), port))
+        });
         let follow = async {
             let mut changes = pipeline.changes();
             while changes.changed().await.is_ok() {
@@ -112,7 +112,7 @@ impl Listener {
             tokio::time::sleep(FAREWELL).await;
         };
         tokio::select! {
-            served = router.serve_with_incoming_shutdown(self.incoming, async { drop(pipeline.ended().await) }) => served.map_err(|e| Error::system("serve", e)),
+            served = router.serve_with_incoming_shutdown(incoming, async { drop(pipeline.ended().await) }) => served.map_err(|e| Error::system("serve", e)),
             () = follow => Ok(()),
         }
     }
@@ -149,6 +149,15 @@ impl Service<HttpRequest> for SizedApi {
     }
 
     fn call(&mut self, request: HttpRequest) -> Self::Future {
+        let call = request.uri().path().rsplit('/').next().unwrap_or_default();
+        if request.extensions().get::<OnlyWatches>().is_some()
+            && !["Describe", "GetStatus"].contains(&call)
+        {
+            let refusal = tonic::Status::permission_denied(
+                "this token may only watch; use the coordinator's main one",
+            );
+            return Box::pin(std::future::ready(Ok(refusal.into_http())));
+        }
         PipelineServer::new(Api(self.0.clone()))
             .max_decoding_message_size(self.0.max_message_bytes())
             .call(request)

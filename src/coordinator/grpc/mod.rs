@@ -1,5 +1,6 @@
 //! The client API over gRPC, and the port that serves it.
 
+pub mod access;
 mod describe;
 mod gradient_stream;
 pub mod listener;

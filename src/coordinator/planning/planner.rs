@@ -7,7 +7,9 @@ use futures_util::future::{try_join, try_join_all};
 
 use super::algorithms::Known;
 use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
+use crate::coordinator::streams::most_unanswered;
 use crate::coordinator::workers::group::Worker;
+use crate::coordinator::workers::stages::capacity;
 use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
@@ -138,7 +140,11 @@ async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed])
             layer_seconds: (0..compiler.network.layer_count()).map(mean).collect(),
             host_copy_speed: worker.device.host_copy_speed,
             device,
-            memory_limit: worker.device.free_memory.map(|free| free / sharers),
+            memory_limit: worker
+                .device
+                .free_memory
+                .map(|free| free / sharers)
+                .or(worker.device.own_memory_room),
         }
     };
     let mut links = Vec::new();
@@ -199,6 +205,24 @@ fn check_total_memory(workers: &[Worker], compiler: &Compiler) -> Result<()> {
     Ok(())
 }
 
+/// Refuses shapes whose samples the coordinator itself could not hold while they are under way.
+pub fn check_own_memory(compiler: &Compiler, stages: usize) -> Result<()> {
+    let ends = [0, compiler.network.layer_count()].map(|layer| compiler.crossing_layout(layer).len);
+    let sample = 4 * (ends[0] + ends[1] + compiler.target_layout().len) as u64;
+    // One stream's share of the pipeline, and the links' slots.
+    let needed = sample.saturating_mul((most_unanswered(stages) + capacity(stages)) as u64);
+    match crate::host::free_memory() {
+        free if needed > free => {
+            let (needed, free) = (format_bytes(needed), format_bytes(free));
+            Err(too_large(
+                format!("the coordinator needs {needed} for such samples, but has {free}"),
+                false,
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
 async fn stage_bytes(
     stages: &[&Worker],
     compiler: &Compiler,
@@ -234,6 +258,12 @@ async fn stage_bytes(
 fn shortage(stages: &[&Worker], bytes: &[u64]) -> Option<String> {
     let mut pools = BTreeMap::new();
     for (worker, bytes) in stages.iter().zip(bytes) {
+        let own_room =
+            worker.device.own_memory_room.filter(|_| worker.device.free_memory.is_none());
+        if let Some(room) = own_room.filter(|room| bytes > room) {
+            let (needed, room) = (format_bytes(*bytes), format_bytes(room));
+            return Some(format!("a stage needs {needed}, but its process's limit leaves {room}"));
+        }
         let (pool, free) = pool(&worker.device);
         pools.entry(pool).or_insert((0, free)).0 += bytes;
     }

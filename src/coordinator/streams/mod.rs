@@ -183,6 +183,22 @@ pub struct Submission {
     pub gradient_source: Option<GradientSource>,
 }
 
+/// Counts among the open streams while it lives.
+struct OpenStream(Pipeline);
+
+impl OpenStream {
+    fn new(pipeline: &Pipeline) -> Self {
+        pipeline.totals().open_streams += 1;
+        Self(pipeline.clone())
+    }
+}
+
+impl Drop for OpenStream {
+    fn drop(&mut self) {
+        self.0.totals().open_streams -= 1;
+    }
+}
+
 impl Pipeline {
     /// Returns the number that the first sample gets, and a result for each message. They end after
     /// the messages do, or with the first error.
@@ -231,17 +247,18 @@ impl Pipeline {
         let (queue, unread) = mpsc::channel(MOST_UNREAD);
         let reader = Reader::new(self.clone(), registration, queue, gradient_source);
         let task = AbortOnDropHandle::new(tokio::spawn(reader.run(messages)));
-        let results = stream::unfold(Some((unread, task, self.clone(), held)), async |state| {
-            let (mut unread, task, pipeline, registration) = state?;
-            let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
-            let outcome = match reply.await {
-                Ok((outcome, _permit)) => outcome,
-                Err(_) if registration.taken_over.is_cancelled() => Err(Registration::lost()),
-                Err(_) => Err(pipeline.stopped().await),
-            };
-            let state = outcome.is_ok().then_some((unread, task, pipeline, registration));
-            Some((outcome, state))
-        });
+        let results =
+            stream::unfold(Some((unread, task, OpenStream::new(self), held)), async |state| {
+                let (mut unread, task, pipeline, registration) = state?;
+                let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
+                let outcome = match reply.await {
+                    Ok((outcome, _permit)) => outcome,
+                    Err(_) if registration.taken_over.is_cancelled() => Err(Registration::lost()),
+                    Err(_) => Err(pipeline.0.stopped().await),
+                };
+                let state = outcome.is_ok().then_some((unread, task, pipeline, registration));
+                Some((outcome, state))
+            });
         Ok((first, results.boxed()))
     }
 }

@@ -108,7 +108,12 @@ impl Reader {
                 },
                 message = messages.next(), if end.is_none() && (self.held.is_empty() || reads_ahead) => match message {
                     None => end = Some(Ok(())),
-                    Some(message) => end = self.hold(message).await.err().map(Err),
+                    Some(message) => {
+                        end = self.hold(message).await.err().map(Err);
+                        if let Some(Err(Error::Invalid(_) | Error::OutOfMemory(_))) = end {
+                            self.pipeline.totals().samples_refused += 1;
+                        }
+                    }
                 },
             }
         }

@@ -36,6 +36,7 @@ use crate::coordinator::streams::scorer::Scorer;
 use crate::coordinator::workers::group::{Arrivals, Worker, WorkerGroup};
 use crate::coordinator::workers::joining::JoinQueue;
 use crate::coordinator::workers::stages::{Feed, Running};
+use crate::device::CoreClaims;
 use crate::error::{Error, Result};
 use crate::link::Marker;
 use crate::model::{Groups, Optimizer, Weights};
@@ -85,7 +86,7 @@ pub struct Supervisor {
     scorer: Option<Scorer>,
     snapshots: Snapshots,
     registry: Registry,
-    /// The shapes that a first sample proposed, until they are planned.
+    /// The shapes that a first sample proposed, until stages run with them.
     proposal: Option<(Arc<Compiler>, Reply<()>)>,
     recut: Option<Recut>,
     restarts: VecDeque<Instant>,
@@ -113,6 +114,7 @@ impl Supervisor {
                 (compiler, weights.map(Snapshot::of_weights).unwrap_or_default())
             }
         };
+        let checkpoint_time = store.as_ref().and_then(Store::newest_time);
         let supervisor = Self {
             compiler,
             plan: None,
@@ -136,11 +138,12 @@ impl Supervisor {
             settings,
             channels,
         };
+        supervisor.totals().checkpoint_time = checkpoint_time;
         supervisor.show_progress();
         Ok(supervisor)
     }
 
-    pub async fn run(mut self) {
+    pub async fn run(mut self, cores: CoreClaims) {
         let outcome = loop {
             if let ControlFlow::Break(outcome) = self.generation().await {
                 break outcome;
@@ -149,6 +152,7 @@ impl Supervisor {
             self.journal.rewind();
             self.snapshots.abandon();
         };
+        drop(cores);
         self.channels.join_queue.close();
         let written = self.finish_checkpoints(outcome.is_err()).await;
         self.publish(State::Stopped(outcome.and(written).err()), Vec::new());
@@ -165,12 +169,33 @@ impl Supervisor {
         let verdict = match outcome
             .map_err(|fault| fault.into_error(self.plan.as_ref().map(|plan| &plan.order[..])))
         {
+            // One restart tells shapes that do not fit from a worker that failed by chance.
+            Err(error)
+                if self.proposal.is_some()
+                    && !self.channels.stopping.is_cancelled()
+                    && (self.settings.max_restarts == 0
+                        || !self.restarts.is_empty()
+                        || !matches!(error, Error::Stage { .. } | Error::LinkClosed)) =>
+            {
+                self.refuse_proposal(&error);
+                ControlFlow::Continue(())
+            }
             Err(error @ (Error::Stage { .. } | Error::LinkClosed)) => self.judge(error),
             Ok(()) if self.restarting => ControlFlow::Continue(()),
             outcome => ControlFlow::Break(outcome),
         };
         group.dismiss(verdict.is_break()).await;
         verdict
+    }
+
+    /// The workers did not survive a first sample's shapes. The next client may have smaller ones.
+    fn refuse_proposal(&mut self, failure: &Error) {
+        let problem = format!("the stages could not be started for these shapes: {failure}");
+        tracing::warn!("{problem}");
+        let refusal = Error::OutOfMemory(format!("{problem}; send smaller samples"));
+        self.proposal.take().map(|(_, reply)| reply.send(Err(refusal)));
+        (self.compiler, self.plan) = (None, None);
+        self.publish(State::Starting, Vec::new());
     }
 
     fn judge(&mut self, failure: Error) -> ControlFlow<Result<()>> {
@@ -209,7 +234,9 @@ impl Supervisor {
             let stages: Vec<Worker> =
                 plan.order.iter().map(|&worker| workers[worker].clone()).collect();
             let running = self.launch(&stages, &compiler, &plan).await?;
+            let proposal = self.proposal.take();
             self.publish(State::Running, stages.clone());
+            proposal.map(|(_, reply)| reply.send(Ok(())));
             if !self.serve(running, &stages, &compiler, &plan).await? {
                 return Ok(());
             }
@@ -254,8 +281,8 @@ impl Supervisor {
                 (Ok(plan), proposal) => {
                     self.announce(&workers, &plan);
                     (self.compiler, self.plan) = (Some(compiler), Some(Arc::new(plan)));
+                    self.proposal = proposal;
                     self.publish(State::Starting, Vec::new());
-                    proposal.map(|(_, reply)| reply.send(Ok(())));
                 }
                 (Err(error @ Error::OutOfMemory(_)), Some((_, reply))) => {
                     drop(reply.send(Err(error)))
@@ -335,7 +362,8 @@ impl Supervisor {
 
     fn publish(&self, state: State, workers: Vec<Worker>) {
         self.channels.overview.send_modify(|overview| {
-            if let (Some(compiler), Some(plan)) = (&self.compiler, &self.plan) {
+            if let (Some(compiler), Some(plan), None) = (&self.compiler, &self.plan, &self.proposal)
+            {
                 (overview.compiler, overview.plan) = (compiler.clone(), Some(plan.clone()));
             }
             (overview.state, overview.workers) = (state, workers);

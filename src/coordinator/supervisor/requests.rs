@@ -40,7 +40,7 @@ impl Supervisor {
     pub(super) fn handle(&mut self, request: Request) {
         let open = self.plan.is_none();
         let no_samples =
-            || Error::Invalid("the pipeline has had no sample yet; send one first".into());
+            || Error::Conflict("the pipeline has had no sample yet; send one first".into());
         match request {
             Request::Register(stream, reply) => {
                 answer(reply, self.registry.take(&stream, &self.settings, &self.progress))

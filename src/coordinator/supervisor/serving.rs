@@ -133,6 +133,7 @@ impl Supervisor {
                 "sample {} has no result, and was not learned from: {problem}",
                 route.number
             );
+            self.totals().samples_refused += 1;
             route.deliver(Err(Error::Invalid(problem)));
             return Ok(());
         }

@@ -273,7 +273,10 @@ impl Supervisor {
 
     fn report_written(&mut self, result: Result<u64>) {
         match &result {
-            Ok(_) => self.totals().last_checkpoint = Some(std::time::Instant::now()),
+            Ok(_) => {
+                self.totals().last_checkpoint = Some(std::time::Instant::now());
+                self.totals().checkpoint_time = Some(std::time::SystemTime::now());
+            }
             Err(error) => tracing::warn!("no checkpoint was written: {error}"),
         }
         self.totals().checkpoint_error = result.as_ref().err().map(Error::to_string);

@@ -11,6 +11,16 @@ spec:
   ports:
     - { name: grpc, port: 50551 }
 ---
+# Gives the workers' pods their names in the cluster's DNS, as a StatefulSet requires.
+apiVersion: v1
+kind: Service
+metadata:
+  name: partime-worker
+spec:
+  clusterIP: None
+  selector:
+    app: partime-worker
+---
 # A worker takes its rank from its pod's name. It has no probes: the coordinator's heartbeat
 # watches it, and a worker that has lost the coordinator starts afresh by itself.
 apiVersion: apps/v1

@@ -70,6 +70,10 @@ impl Store {
         ))
     }
 
+    pub fn newest_time(&self) -> Option<std::time::SystemTime> {
+        path(&self.folder, *numbers(&self.folder).ok()?.first()?).metadata().ok()?.modified().ok()
+    }
+
     /// Returns the new checkpoint's number. Older ones are removed only after it has appeared.
     pub fn write(&self, compiler: &Compiler, snapshot: &Snapshot) -> Result<u64> {
         let numbers = numbers(&self.folder)?;
