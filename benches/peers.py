@@ -23,7 +23,8 @@ OURS, ALONE, APART = "partime", "one-worker", "workers-apart"
 OWN = {OURS, ALONE, APART}
 TORCH = ["eager-nchw", "eager-nhwc", "compile-nchw", "compile-nhwc"]
 ONNX = ["onnxruntime", "onnxruntime-streams"]
-PEERS = [ALONE, APART, *TORCH, *ONNX, "candle"]
+RECURRENT = ["eager-lstm", "eager-cells", "compile-cells"]
+PEERS = [ALONE, APART, *TORCH, *ONNX, "candle", *RECURRENT]
 
 # Keeps freed memory, on huge pages. Otherwise a peer pays for page faults in every frame.
 ALLOCATOR = "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=68719476736:glibc.malloc.hugetlb=1"
@@ -32,12 +33,20 @@ ALLOCATOR = "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=68719476736:gli
 @dataclass(frozen=True)
 class Case:
     model: str
+    # A picture's side, or the steps of a sequence.
     size: int
     loss: str
     # The others have no twins, and only show the speed-up over one worker.
     has_twins: bool = True
 
+    @property
+    def is_recurrent(self) -> bool:
+        return self.model.startswith("lstm")
+
     def suits(self, peer: str) -> bool:
+        if self.is_recurrent or peer in RECURRENT:
+            suiting = RECURRENT if self.size == 1 else RECURRENT[:1]
+            return self.is_recurrent and peer in [*OWN, *suiting]
         return peer in OWN or (self.has_twins and (peer not in ONNX or self.loss == "none"))
 
 
@@ -48,6 +57,8 @@ CASES = {
     "ndconv-learn": Case("ndconv", 128, "flow"),
     "resnet50-learn": Case("resnet50", 256, "cross-entropy"),
     "resnet50-infer": Case("resnet50", 256, "none"),
+    "lstm-window-learn": Case("lstm-window.toml", 96, "mse"),
+    "lstm-carried-learn": Case("lstm-carried.toml", 1, "mse"),
     "classifier-learn": Case("classifier", 256, "cross-entropy", has_twins=False),
     "resnet152-learn": Case("resnet152", 256, "cross-entropy", has_twins=False),
 }
@@ -65,9 +76,11 @@ def output_of(command: list[str | Path], **environment: str) -> str:
 
 
 def run_partime(program: Path, case: Case, workers: int, seconds: float) -> float:
-    flags = f"--model {case.model} --size {case.size}x{case.size} --loss {case.loss} --devices cpu"
+    model = ROOT / "benches" / case.model if case.is_recurrent else case.model
+    flags = "" if case.is_recurrent else f"--size {case.size}x{case.size}"
+    flags += f" --loss {case.loss} --devices cpu"
     flags += f" --stages {workers} --cores-per-worker 1 --seconds {seconds} --json"
-    [run] = json.loads(output_of([program, "bench", *flags.split()]))["runs"]
+    [run] = json.loads(output_of([program, "bench", "--model", model, *flags.split()]))["runs"]
     return float(run["frames_per_second"])
 
 

@@ -11,6 +11,7 @@ from itertools import cycle
 from pathlib import Path
 
 import onnxruntime
+import recurrent_peers
 import torch
 import torchvision
 from torch import nn
@@ -91,12 +92,9 @@ def onnx_predictor(net: nn.Module, frames: list[torch.Tensor], streams: int) -> 
     return Runner(lambda: session.run(None, next(stream)), streams)
 
 
-def prepare(peer: str, model: str, size: int, loss: str) -> None:
-    """Builds, compiles and warms up a peer, for `measure`."""
-    # Before any thread starts, since threads inherit it.
-    torch.set_flush_denormal(True)
-    cores = len(os.sched_getaffinity(0))
-    torch.set_num_threads(cores)
+def runner_of(peer: str, model: str, size: int, loss: str) -> Runner:
+    if model.startswith("lstm"):
+        return Runner(recurrent_peers.learner(peer, size))
     net, channels = network(model)
     frames = [torch.rand(1, channels, size, size) for _ in range(4)]
     if loss == "none":
@@ -108,11 +106,20 @@ def prepare(peer: str, model: str, size: int, loss: str) -> None:
         net = net.to(memory_format=torch.channels_last)
         frames = [frame.to(memory_format=torch.channels_last) for frame in frames]
     if peer.startswith("onnxruntime"):
-        runner = onnx_predictor(net, frames, cores if peer.endswith("-streams") else 1)
-    elif loss == "none":
-        runner = predictor(net, frames, peer.startswith("compile"))
-    else:
-        runner = learner(net, frames, loss, peer.startswith("compile"))
+        return onnx_predictor(
+            net, frames, torch.get_num_threads() if peer.endswith("-streams") else 1
+        )
+    if loss == "none":
+        return predictor(net, frames, peer.startswith("compile"))
+    return learner(net, frames, loss, peer.startswith("compile"))
+
+
+def prepare(peer: str, model: str, size: int, loss: str) -> None:
+    """Builds, compiles and warms up a peer, for `measure`."""
+    # Before any thread starts, since threads inherit it.
+    torch.set_flush_denormal(True)
+    torch.set_num_threads(len(os.sched_getaffinity(0)))
+    runner = runner_of(peer, model, size, loss)
     for _ in range(WARM_UP_FRAMES):
         runner.frame()
     RUNNERS[peer] = runner

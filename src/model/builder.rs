@@ -13,9 +13,12 @@ impl Builder {
         Self { model: Model { name: name.into(), inputs, ..Model::default() } }
     }
 
-    /// The newest value.
+    /// The newest value, but for a recurrent layer's last state.
     pub fn last(&self) -> ValueId {
-        ValueId(self.model.output_of(self.model.layers.len()).0 - 1)
+        match self.model.layers.last() {
+            Some(Layer { op: Op::Recurrent(_), first_output, .. }) => *first_output,
+            _ => ValueId(self.model.output_of(self.model.layers.len()).0 - 1),
+        }
     }
 
     /// Its parameters are its own, and named after it as in PyTorch.

@@ -2,6 +2,7 @@
 
 mod keys;
 mod loss;
+mod stack;
 #[cfg(test)]
 mod tests;
 
@@ -68,27 +69,42 @@ fn model(name: &str, top: &Keys) -> Parsed<Model> {
         return top.refuse("inputs", "two inputs have one name; choose another");
     }
     let mut parameters = std::collections::HashSet::new();
+    // The entry that each layer comes from.
+    let mut entries = Vec::new();
     for (index, keys) in layers.iter().enumerate() {
         let (op, name) = (op(keys, &[])?, name_of(keys, index)?);
         let from = named(keys, "from", &values)?.unwrap_or_default();
         let inputs = sources(keys, op.reads(), from, Some(net.last()))?;
-        let layer = net.layer(name, op, inputs);
-        layer.init = init(keys)?;
-        let mut own: HashMap<_, _> = output_names(&layer.name, layer.op.output_count())
-            .into_iter()
-            .zip(layer.outputs())
-            .collect();
-        own.insert(layer.name.clone(), layer.first_output);
-        for (name, value) in own {
-            if values.insert(name.clone(), value).is_some() {
+        let first = entries.len();
+        match op {
+            Op::Recurrent(op) => stack::add(keys, &mut net, (&name, op), inputs)?,
+            op => _ = net.layer(name, op, inputs),
+        }
+        if net.model.layers.len() > MAX_LAYERS {
+            return keys.refuse("layers", format!("a model may have {MAX_LAYERS} layers"));
+        }
+        for layer in &mut net.model.layers[first..] {
+            entries.push(keys);
+            layer.init = init(keys, &layer.op)?;
+            let mut own: HashMap<_, _> = output_names(&layer.name, layer.op.output_count())
+                .into_iter()
+                .zip(layer.outputs())
+                .collect();
+            own.insert(layer.name.clone(), layer.first_output);
+            for (name, value) in own {
+                if values.insert(name.clone(), value).is_some() {
+                    return keys
+                        .refuse("name", format!("the name {name:?} is taken; choose another"));
+                }
+            }
+            if let Some(name) =
+                layer.parameters.iter().find(|&name| !parameters.insert(name.clone()))
+            {
                 return keys.refuse("name", format!("the name {name:?} is taken; choose another"));
             }
         }
-        if let Some(name) = layer.parameters.iter().find(|&name| !parameters.insert(name.clone())) {
-            return keys.refuse("name", format!("the name {name:?} is taken; choose another"));
-        }
         share(keys, &mut net.model.layers)?;
-        let frozen = frozen(keys, &net.model.layers[index])?;
+        let frozen = frozen(keys, &net.model.layers[first..])?;
         net.model.frozen.extend(frozen);
     }
     let mut model = net.finish();
@@ -96,7 +112,7 @@ fn model(name: &str, top: &Keys) -> Parsed<Model> {
     if let Some(outputs) = named(top, "outputs", &values)?.filter(|list| !list.is_empty()) {
         (model.outputs, model.output_names) = (outputs, top.texts("outputs")?.unwrap_or_default());
     }
-    for (layer, keys) in layers.iter().enumerate() {
+    for (layer, keys) in entries.iter().enumerate() {
         if let Op::State(_) = model.layers[layer].op {
             let Some(&[next]) = named(keys, "next", &values)?.as_deref() else {
                 return keys.refuse("next", "state needs `next`: the name of its next value");
@@ -108,8 +124,8 @@ fn model(name: &str, top: &Keys) -> Parsed<Model> {
     let read = read.chain(model.feedback.iter().map(|feedback| &feedback.next));
     let read: std::collections::HashSet<_> =
         read.filter_map(|&value| model.producer(value)).collect();
-    match (0..layers.len()).find(|index| !read.contains(index)) {
-        Some(index) => layers[index].refuse(
+    match (0..entries.len()).find(|index| !read.contains(index)) {
+        Some(index) => entries[index].refuse(
             "type",
             "no later layer reads this one; remove it, or name it in a `from` or in `outputs`",
         ),
@@ -239,19 +255,16 @@ fn share(keys: &Keys, layers: &mut [Layer]) -> Parsed<()> {
     Ok(())
 }
 
-/// All of the layer's parameters, or those that a list names by their last parts.
-fn frozen(keys: &Keys, layer: &Layer) -> Parsed<Vec<String>> {
+/// All parameters of an entry's layers, or those that a list names by their last parts.
+fn frozen(keys: &Keys, layers: &[Layer]) -> Parsed<Vec<String>> {
+    let names: Vec<String> = layers.iter().flat_map(|layer| layer.parameters.clone()).collect();
     let Ok(Some(suffixes)) = keys.texts("frozen") else {
-        return Ok(if keys.flag("frozen")? == Some(true) {
-            layer.parameters.clone()
-        } else {
-            Vec::new()
-        });
+        return Ok(if keys.flag("frozen")? == Some(true) { names } else { Vec::new() });
     };
-    let own = layer.op.parameters();
+    let own: Vec<_> = layers.iter().flat_map(|layer| layer.op.parameters()).collect();
     let known: Vec<&str> = own.iter().map(|declared| &declared.suffix[..]).collect();
     let find = |suffix: String| match known.iter().position(|&own| own == suffix) {
-        Some(index) => Ok(layer.parameters[index].clone()),
+        Some(index) => Ok(names[index].clone()),
         None => {
             keys.refuse("frozen", format!("it has no {suffix:?}; {}", suggest(&suffix, &known)))
         }
@@ -259,7 +272,7 @@ fn frozen(keys: &Keys, layer: &Layer) -> Parsed<Vec<String>> {
     suffixes.into_iter().map(find).collect()
 }
 
-fn init(keys: &Keys) -> Parsed<Init> {
+fn init(keys: &Keys, op: &Op) -> Parsed<Init> {
     const CHOICES: [(&str, Init); 6] = [
         ("he", Init::He),
         ("pytorch", Init::PyTorch),
@@ -268,5 +281,7 @@ fn init(keys: &Keys) -> Parsed<Init> {
         ("zero", Init::Zero),
         ("frame_pair", Init::FramePair),
     ];
-    Ok(keys.choice("init", &CHOICES)?.unwrap_or(Init::He))
+    // Larger weights would make a state grow from step to step.
+    let usual = if let Op::Recurrent(_) | Op::Lru(_) = op { Init::PyTorch } else { Init::He };
+    Ok(keys.choice("init", &CHOICES)?.unwrap_or(usual))
 }

@@ -22,16 +22,21 @@ pub enum Init {
 }
 
 impl Init {
-    /// Each layer draws from a stream of its own, so the values do not depend on the cuts.
-    pub fn values(self, parameter: &Parameter, seed: u64, layer: usize) -> Vec<f32> {
+    /// Each parameter draws from a `stream` of its own, so the values do not depend on the cuts.
+    pub fn values(self, parameter: &Parameter, seed: u64, stream: usize) -> Vec<f32> {
         let len = parameter.len();
         let mut random = ChaCha8Rng::seed_from_u64(seed);
-        random.set_stream(layer as u64);
+        random.set_stream(stream as u64);
         match (parameter.role, self) {
             _ if !parameter.start.is_empty() => {
                 parameter.start.iter().copied().cycle().take(len).collect()
             }
             (Role::Kernel, _) => self.kernel(&parameter.shape, &mut random),
+            (Role::Matrix, _) => {
+                let [inputs, outputs] = [0, 1].map(|axis| parameter.shape[axis]);
+                let kernel = self.kernel(&[outputs, inputs], &mut random);
+                (0..len).map(|at| kernel[at % outputs * inputs + at / outputs]).collect()
+            }
             (Role::Embedding { padding }, _) => self.table(&parameter.shape, padding, &mut random),
             (Role::RandomState, _) => vec![random.random_range(0..1 << 24) as f32, 0.0],
             (Role::Bias, Self::FramePair) => {

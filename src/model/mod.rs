@@ -115,6 +115,8 @@ pub struct Import {
     pub tie_weights: bool,
     /// Each is an input, and the output that the next sample gets in its place.
     pub states: Vec<(String, String)>,
+    /// Inputs that become constants, as in `sr=16000,mode=1`.
+    pub fixed: String,
 }
 
 impl Layer {
@@ -146,6 +148,11 @@ impl Model {
     /// file with dynamic sizes may have no layers.
     pub fn open_unfitted(name: &str, import: &Import) -> Result<Self> {
         let path = std::path::Path::new(name);
+        if let Some((file, fixed)) = name.rsplit_once(':').filter(|_| !path.is_file())
+            && extension(file.as_ref()).as_deref() == Some("onnx")
+        {
+            return onnx::read(file.as_ref(), &Import { fixed: fixed.into(), ..import.clone() });
+        }
         match extension(path).as_deref() {
             Some("onnx") => onnx::read(path, import),
             _ if !import.states.is_empty() => {

@@ -136,7 +136,9 @@ impl Network {
 
     /// What a parameter starts from without a file of weights. Its first layer decides.
     pub fn seeded(&self, parameter: &Parameter, seed: u64) -> Vec<f32> {
-        self.model.layers[parameter.users[0]].init.values(parameter, seed, parameter.users[0])
+        let (index, layer) = (parameter.users[0], &self.model.layers[parameter.users[0]]);
+        let place = layer.parameters.iter().position(|name| *name == parameter.name).unwrap_or(0);
+        layer.init.values(parameter, seed, index + (place << 32))
     }
 
     /// The values that cross a cut just before `layer`: the inputs at 0, the outputs at the end.

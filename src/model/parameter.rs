@@ -5,6 +5,8 @@ pub enum Role {
     /// A convolution's `[out, in, height, width]` or a linear layer's `[out, in]`. Each device
     /// stores it in a layout of its own.
     Kernel,
+    /// `[in, out]`. It starts as a kernel does, and is stored as it is.
+    Matrix,
     /// Or any other weight that is stored as it is.
     Bias,
     Embedding {

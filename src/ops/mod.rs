@@ -19,11 +19,13 @@ mod function;
 mod gather;
 mod linear;
 mod loss;
+mod lru;
 mod matmul;
 mod norm;
 mod peak;
 mod pool;
 mod random;
+mod recurrent;
 mod resample;
 mod running_scale;
 pub mod shape;
@@ -56,11 +58,13 @@ pub use function::Function;
 pub use gather::{Gather, Indexing, Scatter, ScatterAdd};
 pub use linear::Linear;
 pub use loss::FusedLoss;
+pub use lru::Lru;
 pub use matmul::MatMul;
 pub use norm::{Extent, Norm};
 pub use peak::Peak;
 pub use pool::{GlobalPool, Pool, Reduction};
 pub use random::Random;
+pub use recurrent::{Direction, Recurrent};
 pub use resample::Resample;
 pub use running_scale::RunningScale;
 pub use softmax::Softmax;
@@ -81,6 +85,7 @@ operators! {
     Where, Extreme, Cast, MatMul, Concat, Split, Weight, Constant, Custom, FusedLoss,
     State,
     RunningScale,
+    Recurrent, Lru,
 }
 
 /// The shape of each output. A problem reads on from the layer's name, as in "it needs ...".

@@ -203,6 +203,21 @@ fn an_embedding_learns_alone_and_tied_to_a_linear_layer() {
 }
 
 #[test]
+fn recurrent_layers_pass_gradients_through_their_steps_and_states() {
+    for (kind, first) in [("rnn'", "'a.1'"), ("gru'", "'a.1'"), ("lstm'", "'a.2', 'a.1'")] {
+        assert_gradients(&sequence(
+            "[3, 2]",
+            &format!(
+                "{{ type = '{kind}, name = 'a', features = 2, bidirectional = true, init = 'he' }},
+                 {{ type = '{kind}, name = 'b', from = ['a', {first}], features = 2, bidirectional = true, init = 'he', frozen = 'weight_hh_l0' }},
+                 {{ type = '{kind}, from = ['b.1', {first}], features = 4, bias = false, init = 'he' }},
+                 {{ type = 'scale', factor = 5 }}"
+            ),
+        ));
+    }
+}
+
+#[test]
 fn a_weight_and_its_bias_freeze_apart() {
     for part in ["weight", "bias"] {
         let layers = [

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{
     BufferId, Combination, ConvShape, Dims, Lookup, Merge, NormParameters, Output, ParameterId,
-    Source,
+    Scan, Source,
 };
 use crate::ops::{Function, FusedLoss};
 use crate::tensor::DType;
@@ -177,6 +177,22 @@ pub enum Call {
         dy: BufferId,
         dx: Option<Output>,
     },
+    /// Runs a cell over the sequence `x` of `[gates, units]`, and writes each step's `h` to `y`.
+    Recur {
+        scan: Scan,
+        bias: Option<ParameterId>,
+        x: BufferId,
+        y: BufferId,
+    },
+    /// Writes the gradient of `x`, and for a GRU that of each step's `weight h + bias`, which is
+    /// otherwise the same. It learns nothing. The first `h` has its gradient only with `to_start`.
+    RecurBackward {
+        scan: Scan,
+        to_start: bool,
+        dy: BufferId,
+        dx: BufferId,
+        ds: Option<BufferId>,
+    },
     /// Writes four rows of `channels` values: `mean`, `inverse = 1 / sqrt(variance + epsilon)`,
     /// `scale = weight * inverse` and `shift = bias - mean * scale`.
     ///
@@ -282,6 +298,10 @@ impl Call {
             | Self::MaxPool { x, winners: other, y, .. } => with(&[x, y], &[other], None),
             Self::Map { x, y, .. } | Self::Conv { x, y, .. } => with(&[x], &[], Some(y)),
             Self::ConvBackward { x, dy, dx, .. } => with(&[dy], &[x], dx),
+            Self::Recur { scan, x, y, .. } => scan.buffers().chain([x, y]).collect(),
+            Self::RecurBackward { scan, dy, dx, ds, .. } => {
+                scan.buffers().chain([dy, dx]).chain(ds).collect()
+            }
             Self::NormStatistics { x, statistics, .. } => with(&[statistics], &[x], None),
             Self::NormBackward { x, statistics, dy, dx, .. } => with(&[statistics, dy], &[x], dx),
             Self::Loss { output, classes, target, row_weights, value, gradient, .. } => {

@@ -14,6 +14,7 @@ mod form;
 mod message;
 mod operands;
 mod pass;
+mod scan;
 mod stage;
 mod state;
 mod stops;
@@ -31,6 +32,7 @@ pub use operands::{
     Output, Source,
 };
 pub use pass::Pass;
+pub use scan::{Cell, Scan};
 pub use state::{StatePart, StateSlots, slot_bytes};
 
 use crate::model::{Groups, Optimizer, Parameter};

@@ -12,6 +12,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ._lineage import replaying
+from ._lru import lru_node, lru_step
+from ._recurrent import STACKS
 from ._rewrites import REWRITTEN
 from ._values import Tensors, tensors_in
 
@@ -164,6 +166,8 @@ def _gumbel_softmax(
 _REPLACED: dict[Any, Callable[..., Tensor]] = {
     **REWRITTEN,
     F.gumbel_softmax: _gumbel_softmax,
+    **STACKS,
+    lru_step: lru_node,
     F.embedding: _embedding,
     torch.index_add: _index_add,
     Tensor.index_add: _index_add,

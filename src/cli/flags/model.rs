@@ -52,7 +52,11 @@ impl NetworkFlags {
     }
 
     pub fn model_named(&self, name: &str) -> Result<Model> {
-        let import = Import { tie_weights: self.tie_weights, states: self.state.clone() };
+        let import = Import {
+            tie_weights: self.tie_weights,
+            states: self.state.clone(),
+            ..Import::default()
+        };
         Model::open_unfitted(name, &import)
     }
 

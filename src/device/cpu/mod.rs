@@ -20,6 +20,7 @@ mod optimizer;
 mod parameters;
 mod pool;
 mod pooling;
+mod recurrent;
 mod reorder;
 mod simd;
 mod sink;

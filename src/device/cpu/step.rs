@@ -7,7 +7,9 @@ use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
 use super::team::{Needs, Team};
-use super::{Machine, combine, function, gather, loss, norm, pooling, reorder, sums, wholes};
+use super::{
+    Machine, combine, function, gather, loss, norm, pooling, recurrent, reorder, sums, wholes,
+};
 use crate::error::Result;
 use crate::ops::{FusedLoss, custom};
 use crate::program::{
@@ -48,6 +50,10 @@ impl Plan {
             }
             Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                 Self::Plain(pooling::needs(shape))
+            }
+            Call::Recur { scan, .. } => Self::Plain(recurrent::forward_needs(machine.isa, scan)),
+            Call::RecurBackward { scan, .. } => {
+                Self::Plain(recurrent::backward_needs(machine.isa, scan))
             }
             Call::Loss { dims, .. } => Self::Plain(loss::needs(*dims)),
             _ => Self::Plain(Needs::default()),
@@ -195,6 +201,14 @@ impl Context<'_> {
                         read(dy),
                     ));
                 }
+            }
+            Call::Recur { ref scan, bias, x, y } => {
+                let bias = bias.map(|bias| memory.parameter(bias));
+                recurrent::forward((team, memory), common, scan, bias, read(x), write(y));
+            }
+            Call::RecurBackward { ref scan, to_start, dy, dx, ds } => {
+                let gates = [write(dx), ds.map(write).unwrap_or_default()];
+                recurrent::backward((team, memory), common, scan, to_start, read(dy), gates);
             }
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
                 let statistics = write(statistics);

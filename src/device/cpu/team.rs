@@ -122,6 +122,10 @@ impl<'a> Team<'a> {
         Self { isa, pool, locals: Shared::new(locals), one_thread: PhantomData }
     }
 
+    pub fn threads(&self) -> usize {
+        self.pool.threads()
+    }
+
     /// Calls `task(index, local)` for each index below `count`, with the thread's own scratch.
     pub fn each(&self, count: usize, task: impl Fn(usize, &mut [f32]) + Sync) {
         let (locals, len) = (self.locals, self.locals.len() / self.pool.threads());

@@ -23,7 +23,7 @@ pub struct Case {
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 18] = [
+pub const CASES: [Case; 19] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -249,6 +249,19 @@ pub const CASES: [Case; 18] = [
         optimizer: OptimizerKind::Adam,
         momentum: 0.9,
     },
+    Case {
+        name: "recurrent layers",
+        input: &[3, 5, 7],
+        layers: r#"
+            { type = "lstm", name = "a", features = 45, bidirectional = true },
+            { type = "gru", name = "b", from = ["a", "a.2"], features = 90 },
+            { type = "lstm", from = ["b", "b.1", "a.1"], features = 90, bias = false },
+            { type = "rnn", features = 9, layers = 2 }, { type = "rnn", features = 4, nonlinearity = "relu", carry = true },
+            { type = "flatten" }, { type = "lru", units = 5 },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.9,
+    },
 ];
 
 const STEPS: usize = 3;
@@ -322,6 +335,9 @@ impl Case {
                 _ => (-0.5, 0.5),
             };
             executor.write_parameter(ParameterId(id), 0, &draw(parameter.len(), low, high))?;
+        }
+        if !program.states.is_empty() {
+            executor.write_states(&draw(program.space_len(Space::State), -1.0, 1.0))?;
         }
         executor.run(Phase::Prepare, 0, Ports::default())?;
         let mut trace = Vec::new();

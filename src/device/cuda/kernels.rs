@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 pub const THREADS: usize = 256;
 
 /// Joined in this order into one program.
-pub const SOURCES: [(&str, &str); 9] = [
+pub const SOURCES: [(&str, &str); 10] = [
     ("common.cu", include_str!("kernels/common.cu")),
     ("function.cu", include_str!("kernels/function.cu")),
     ("layout.cu", include_str!("kernels/layout.cu")),
@@ -28,6 +28,7 @@ pub const SOURCES: [(&str, &str); 9] = [
     ("optimizer.cu", include_str!("kernels/optimizer.cu")),
     ("norm.cu", include_str!("kernels/norm.cu")),
     ("pool.cu", include_str!("kernels/pool.cu")),
+    ("recurrent.cu", include_str!("kernels/recurrent.cu")),
     ("loss.cu", include_str!("kernels/loss.cu")),
 ];
 

@@ -30,7 +30,8 @@ pub struct Layout {
     next_state: Range<usize>,
     /// The slots of state, end to end.
     states: Range<usize>,
-    /// For the gradient of one layer's parameters, between its kernel and the update.
+    /// For the gradient of one layer's parameters, between its kernel and the update, or for
+    /// a recurrent step's sums.
     pub gradient: Range<usize>,
     /// Between the two launches of a reduction.
     pub parts: Range<usize>,
@@ -71,6 +72,10 @@ impl Layout {
                 }
                 Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                     Columns::of_pool(shape)
+                }
+                Call::Recur { scan, .. } => {
+                    gradient = gradient.max(scan.batch * scan.width());
+                    None
                 }
                 Call::Learn { parameter, .. } => {
                     let parameter = &program.parameters[parameter.0].parameter;

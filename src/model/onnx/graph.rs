@@ -12,7 +12,7 @@ use prost::bytes::Bytes;
 use super::constant::Constant;
 use super::proto::{self, entry, kind};
 use super::state::{self, FedBack};
-use super::{Read, names};
+use super::{Read, branches, names};
 use crate::model::weights::convert;
 use crate::model::{Import, Input};
 use crate::tensor::element_count;
@@ -59,7 +59,10 @@ pub struct Node {
     pub inputs: Vec<String>,
     pub outputs: Vec<String>,
     pub numbers: HashMap<String, Constant>,
+    /// A list is joined with commas.
     pub texts: HashMap<String, String>,
+    /// The values that must be true, or false, for it to run.
+    pub conditions: Vec<(String, bool)>,
 }
 
 impl Graph {
@@ -89,6 +92,8 @@ impl Graph {
                 standard.version
             ));
         }
+        branches::fix_inputs(&mut graph, &import.fixed)?;
+        branches::flatten(&mut graph)?;
         if graph.nodes.len() > MAX_NODES {
             return Err(format!("is past the limit of {MAX_NODES} nodes"));
         }
@@ -207,7 +212,10 @@ fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
     };
     let sizes = sizes(info);
     let Some(&batch) = sizes.first() else {
-        return refuse("needs a batch dimension; export it with one");
+        return refuse(&format!(
+            "needs a batch dimension; export it with one, or give it a value, as in --model net.onnx:{}=1",
+            info.name
+        ));
     };
     // Pictures come in colour.
     let example = |axis| if (axis, sizes.len()) == (1, 4) { 3 } else { EXAMPLE_SIZE };
@@ -227,13 +235,14 @@ fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
 impl Node {
     fn new(node: proto::Node, files: &mut Files) -> Read<Self> {
         let (mut numbers, mut texts) = (HashMap::new(), HashMap::new());
-        let module = names::module_of(&node);
+        let (module, conditions) = (names::module_of(&node), branches::conditions(&node));
         for attribute in node.attributes {
             let constant = match (attribute.kind, attribute.tensor) {
                 (1, _) => Constant::real(Vec::new(), vec![attribute.real]),
                 (2, _) => Constant::whole(Vec::new(), vec![attribute.whole]),
-                (3, _) => {
-                    texts.insert(attribute.name, String::from_utf8_lossy(&attribute.text).into());
+                (3 | 8, _) => {
+                    let text = [attribute.text, attribute.texts.join(&b',')].concat();
+                    texts.insert(attribute.name, String::from_utf8_lossy(&text).into());
                     continue;
                 }
                 (4, Some(tensor)) => files.constant(&tensor)?,
@@ -246,7 +255,7 @@ impl Node {
         let proto::Node { inputs, outputs, name, operator, domain, .. } = node;
         let operator = if is_standard(&domain) { operator } else { format!("{domain}.{operator}") };
         let name = if name.is_empty() { outputs.concat() } else { name };
-        Ok(Self { operator, name, module, inputs, outputs, numbers, texts })
+        Ok(Self { operator, name, module, inputs, outputs, numbers, texts, conditions })
     }
 }
 

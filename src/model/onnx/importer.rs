@@ -6,8 +6,8 @@ use super::constant::Constant;
 use super::graph::{Graph, Node};
 use super::names::{self, Imported};
 use super::{
-    Read, attention, conv, dense, elementwise, formulas, indexing, layout, logic, losses, norm,
-    patterns, pool, random, reduce, resize, warp,
+    Read, attention, branches, conv, dense, elementwise, formulas, indexing, layout, logic, losses,
+    norm, patterns, pool, random, recurrent, reduce, resize, warp,
 };
 use crate::model::builder::{Builder, TypedBuilder};
 use crate::model::{Layer, MAX_LAYERS, ValueId};
@@ -112,9 +112,15 @@ impl<'a> Importer<'a> {
             logic::reader,
             layout::reader,
             indexing::reader,
+            recurrent::reader,
+            branches::reader,
         ];
         for node in &self.graph.nodes {
             self.node = node;
+            if !branches::runs(self) {
+                self.known.extend(node.outputs.iter().map(|n| (&n[..], Known::List(Vec::new()))));
+                continue;
+            }
             let lacking =
                 node.inputs.iter().find(|n| !n.is_empty() && !self.known.contains_key(&n[..]));
             let result = match (families.iter().find_map(|reader| reader(&node.operator)), lacking)
@@ -184,7 +190,11 @@ impl<'a> Importer<'a> {
     }
 
     pub fn optional(&self, index: usize) -> Option<Known> {
-        self.known.get(&self.node.inputs.get(index)?[..]).cloned()
+        self.named(self.node.inputs.get(index)?)
+    }
+
+    pub fn named(&self, name: &str) -> Option<Known> {
+        self.known.get(name).filter(|_| !name.is_empty()).cloned()
     }
 
     pub fn input(&self, index: usize) -> Read<Known> {

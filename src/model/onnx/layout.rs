@@ -2,7 +2,7 @@
 
 use super::constant::Constant;
 use super::importer::{Importer, Known, Reader};
-use super::{Read, indexing, norm};
+use super::{Read, indexing, norm, recurrent};
 use crate::model::MAX_LAYERS;
 use crate::ops::axis_map::Border;
 use crate::ops::shape::{axis, reshape};
@@ -168,6 +168,11 @@ fn shape(im: &mut Importer) -> Read<Known> {
 
 fn reshaped(im: &mut Importer) -> Read<Known> {
     let ((x, from), mut sizes) = (im.first()?, im.constant(1)?.wholes());
+    if let Known::Value(y) = x
+        && let Some(sequence) = recurrent::joined(im, y, &sizes)?
+    {
+        return Ok(Known::Value(sequence));
+    }
     // An export for one batch size holds that size as a constant.
     if let (Known::Value(_), Some(first), (batch, exported)) =
         (&x, sizes.first().copied(), im.batches())
@@ -209,7 +214,13 @@ fn squeeze(im: &mut Importer) -> Read<Known> {
     let (x, shape) = im.first()?;
     let axes = im.axes(1, shape.len(), &shape)?;
     let stays = |&axis: &usize| shape[axis] != 1 || !axes.contains(&axis);
-    im.reshaped(x, (0..shape.len()).filter(stays).map(|axis| shape[axis]).collect())
+    let shape: Vec<usize> = (0..shape.len()).filter(stays).map(|axis| shape[axis]).collect();
+    if let Known::Value(y) = x
+        && let Some(sequence) = recurrent::joined(im, y, &signed(&shape))?
+    {
+        return Ok(Known::Value(sequence));
+    }
+    im.reshaped(x, shape)
 }
 
 fn unsqueeze(im: &mut Importer) -> Read<Known> {

@@ -5,6 +5,7 @@
 
 mod algebra;
 mod attention;
+mod branches;
 mod constant;
 mod conv;
 mod dense;
@@ -23,6 +24,7 @@ mod patterns;
 mod pool;
 mod proto;
 mod random;
+mod recurrent;
 mod reduce;
 mod resize;
 mod sharing;

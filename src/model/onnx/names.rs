@@ -122,7 +122,7 @@ pub fn finish(
     }
     let (mut layer_names, mut weight_names) = (Names::default(), Names::default());
     let (mut stored, mut read, mut tied) = (Vec::new(), HashSet::new(), None);
-    for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| !draft.weights.is_empty()) {
+    for (layer, draft) in layers.iter_mut().filter(|(.., draft)| !draft.weights.is_empty()) {
         let shapes =
             layer.op.parameter_shapes(layer.inputs.first().map_or(&[], |x| &types[x.0].shape));
         let (mut prefix, declarations) = (draft.module.clone(), layer.op.parameters());
@@ -148,7 +148,9 @@ pub fn finish(
             let usual = join(&prefix, &declarations[index].suffix);
             let own = weight.origin.as_ref().filter(|origin| {
                 let alone = graph.uses.get(&origin.name).is_none_or(|&uses| uses == 1)
-                    || graph.ties(&origin.name);
+                    || graph.ties(&origin.name)
+                    // The nodes that cut it into gates are not readers of their own.
+                    || matches!(layer.op, Op::Recurrent(_));
                 standalone || (alone && origin.shape == weight.shape && !origin.transposed)
             });
             let name = weight_names.take(own.map_or(usual, |origin| origin.name.clone()));
@@ -173,7 +175,7 @@ pub fn finish(
         layer.name =
             layer_names.take(if prefix.is_empty() { layer.op.kind().into() } else { prefix });
     }
-    for (_, layer, draft) in layers.iter_mut().filter(|(.., draft)| draft.weights.is_empty()) {
+    for (layer, draft) in layers.iter_mut().filter(|(.., draft)| draft.weights.is_empty()) {
         let (module, kind) = (&draft.module, layer.op.kind());
         let is_module =
             matches!(layer.op, Op::Function(_) | Op::Pool(_) | Op::GlobalPool(_) | Op::Dropout(_));
@@ -182,12 +184,9 @@ pub fn finish(
         layer.parameters =
             layer.op.parameters().iter().map(|own| own.name_in(&layer.name)).collect();
     }
-    let renumbered: HashMap<ValueId, ValueId> = layers
-        .iter()
-        .enumerate()
-        .map(|(index, layer)| (layer.0, ValueId(model.inputs.len() + index)))
-        .collect();
-    model.layers = layers.into_iter().map(|(_, layer, _)| layer).collect();
+    model.layers = layers.into_iter().map(|(layer, _)| layer).collect();
+    let kept = model.layers.iter().flat_map(Layer::outputs);
+    let renumbered: HashMap<_, _> = kept.zip((model.inputs.len()..).map(ValueId)).collect();
     let of_layers = model
         .layers
         .iter_mut()
@@ -200,13 +199,12 @@ pub fn finish(
     Ok(Imported { model, weights, tied })
 }
 
-/// Each with its output.
-fn needed(model: &Model, drafts: Vec<Draft>) -> Vec<(ValueId, Layer, Draft)> {
+fn needed(model: &Model, drafts: Vec<Draft>) -> Vec<(Layer, Draft)> {
     let (mut wanted, mut layers): (HashSet<_>, _) = (model.outputs.iter().collect(), Vec::new());
-    for (index, (layer, draft)) in model.layers.iter().zip(drafts).enumerate().rev() {
-        if wanted.contains(&model.output_of(index)) {
+    for (layer, draft) in model.layers.iter().zip(drafts).rev() {
+        if layer.outputs().any(|output| wanted.contains(&output)) {
             wanted.extend(&layer.inputs);
-            layers.push((model.output_of(index), layer.clone(), draft));
+            layers.push((layer.clone(), draft));
         }
     }
     layers.reverse();

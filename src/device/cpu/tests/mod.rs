@@ -6,6 +6,7 @@ mod indexes;
 mod layers;
 mod learning;
 mod programs;
+mod recurrent;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;

@@ -26,6 +26,7 @@ macro_rules! launch {
 
 mod combine;
 mod learning;
+mod recurrent;
 
 /// Counts fit: a tensor has fewer than 2^31 values.
 fn n(count: usize) -> u32 {
@@ -203,6 +204,13 @@ impl Calls<'_> {
                 }
                 x.map_or(Ok(()), |x| self.learn_weight(shape, self.buffer(x), weight, dy))?;
                 bias.map_or(Ok(()), |bias| self.learn_bias(shape.output, bias, dy))
+            }
+            Call::Recur { ref scan, bias, x, y } => {
+                self.recur(scan, bias, [x, y].map(|id| self.buffer(id)))
+            }
+            Call::RecurBackward { ref scan, to_start, dy, dx, ds } => {
+                let spans = [self.buffer(dy), self.buffer(dx), self.optional(ds)];
+                self.recur_backward(scan, to_start, spans)
             }
             Call::NormStatistics { dims, x, parameters, epsilon, momentum, statistics } => {
                 let norm = arguments::Norm {
