@@ -104,10 +104,11 @@ def _excess(found: Tensor, wanted: list[Tensor], share: float, least: float) -> 
     first, *others = (it.double() for it in wanted)
     if found.shape != first.shape:
         return float("inf")
-    difference = _peak(found - first)
+    error = found.double() - first
+    difference = _peak(error)
     if difference <= max(share * _peak(first), least):
         return None
-    if any((found - first).norm() <= 2 * (it - first).norm() for it in others):
+    if any(error.norm() <= 2 * (it - first).norm() for it in others):
         return None
     return difference / (_peak(first) or difference)
 
