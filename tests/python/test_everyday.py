@@ -70,7 +70,8 @@ def take_statistics(work, net):
     """Tracing has moved the batch norms' statistics, before the file stored them."""
     stored = onnx.load(work.folder / "net.onnx").graph.initializer
     moved = {it.name: torch.tensor(onnx.numpy_helper.to_array(it)) for it in stored}
-    net.load_state_dict(moved, strict=False)
+    counts = {name: torch.tensor(0) for name in net.state_dict() if name.endswith("_tracked")}
+    net.load_state_dict(moved | counts, strict=False)
 
 
 def sampled(**options):

@@ -96,6 +96,16 @@ def test_a_layer_matches_on_constant_edges(name):
     assert_pipeline_matches(net, [(inputs[:1], y) for inputs, y in samples], lambda x: x)
 
 
+def test_a_batch_of_graphs_is_classified_by_a_pool():
+    torch.manual_seed(0)
+    net = Lambda(
+        lambda m, x, edges, graph: geometric.global_mean_pool(m.conv(x, edges), graph, size=3),
+        conv=geometric.GCNConv(4, 3),
+    )
+    samples = [([*inputs, y.sort()[0]], y[:3]) for inputs, y in graphs(counts=[EDGES] * 3)]
+    assert_pipeline_matches(net, samples, lambda *inputs: inputs)
+
+
 def test_two_stages_answer_alike_and_refuse_a_node_that_is_not_there():
     torch.manual_seed(0)
     net, (x, edges) = NETWORKS["gat"][0](), next(graphs())[0]

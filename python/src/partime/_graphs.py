@@ -15,7 +15,7 @@ from unittest import mock
 import torch
 from torch import Tensor, nn
 
-from ._twin import EQUIVALENTS
+from ._equivalents import EQUIVALENTS
 from ._values import Tensors
 
 _PADDING = -1
@@ -23,8 +23,7 @@ _PACKAGE = "torch_geometric"
 
 
 def is_edge_list(value: object) -> bool:
-    is_whole = isinstance(value, Tensor) and value.dtype == torch.int64
-    return isinstance(value, Tensor) and is_whole and value.ndim == 2 and len(value) == 2
+    return isinstance(value, Tensor) and value.dtype == torch.int64 and value.shape[:-1] == (2,)
 
 
 def unpadded(inputs: Tensors) -> Tensors:
@@ -144,7 +143,7 @@ def _take_padding(layer: nn.Module) -> None:
     node_dim: Any = layer.node_dim
 
     def tidy(_: object, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        x = args[0] if args else kwargs.get("x")
+        x: Any = args[0] if args else kwargs.get("x")
 
         def edges(given: Any) -> Any:
             if not is_edge_list(given):

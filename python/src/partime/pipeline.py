@@ -323,7 +323,8 @@ class Pipeline:
         name = known_name(function)
         if name and self._learns and len(self._outputs) == 1 and isinstance(target, Tensor):
             built_in = BuiltInLoss(name, self._outputs[0].shape, target)
-            if built_in.suits:
+            # A pool over graphs gives other rows than the batch of nodes has.
+            if built_in.suits and self._outputs[0].shape[:1] == self._inputs[0].shape[:1]:
                 return built_in
         own = OwnLoss(function, model, self._exported, self._device, target)
         return graph_loss(own, self._exported, target, folder / "loss") if self._learns else own
