@@ -26,7 +26,8 @@ pub struct Args {
 pub async fn main(args: Args) -> Result<()> {
     let (results, forecast) = (args.results.open()?, &args.source.forecast);
     let (model, options, source) =
-        forecast.open(&args.model.network, |inputs| args.source.options(inputs))?;
+        forecast
+            .open(&args.model.network, &args.model.notes(), |inputs| args.source.options(inputs))?;
     let stop = interruption()?;
     let mut settings = args.model.settings(model, Some(source.input_shapes()))?;
     let named_loss = settings.learning.take().map(|learning| learning.loss);

@@ -11,6 +11,7 @@ use crate::runner::result_log::ResultLog;
 use crate::runner::trace::Trace;
 use crate::signals::{interruption, unless_interrupted};
 
+use crate::coordinator::stored_notes;
 use crate::error::Result;
 use crate::model::Loss;
 use crate::proto::narrow;
@@ -34,8 +35,10 @@ pub async fn main(mut args: Args) -> Result<()> {
     args.model.placement.others_start_workers = args.serve.wait_for_workers;
     let ports = args.serve.bind().await?;
     let (mut results, forecast) = (args.stream.results.open()?, &args.stream.source.forecast);
+    let stored = args.keep.checkpoint_dir.as_deref().and_then(stored_notes);
+    let notes = stored.unwrap_or_else(|| args.model.notes());
     let (model, options, mut source) =
-        forecast.open(&args.model.network, |inputs| args.stream.options(inputs))?;
+        forecast.open(&args.model.network, &notes, |inputs| args.stream.options(inputs))?;
     let stop = interruption()?;
     let mut settings = args.keep.apply(args.model.settings(model, Some(source.input_shapes()))?)?;
     let loss = settings.learning.as_ref().map(|learning| learning.loss.clone());
@@ -50,7 +53,7 @@ pub async fn main(mut args: Args) -> Result<()> {
     )?;
     let task = forecast.task((loss, compiler.targets().len()), &source, &output_shapes[0])?;
     let mut trace = Trace::create(args.trace.as_deref())?;
-    settings.trace = args.trace.is_some();
+    (settings.trace, settings.notes) = (args.trace.is_some(), source.notes(&options));
 
     // A live source has no position to go back to; only its learning resumes.
     let folder = args.keep.checkpoint_dir.as_ref();

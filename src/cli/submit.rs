@@ -7,7 +7,7 @@ use super::flags::{ConnectFlags, ForecastFlag, StreamFlags};
 use super::print;
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
-use crate::model::{Input, Loss};
+use crate::model::{Input, Loss, Weights};
 use crate::proto::v1::{DescribeRequest, Shape};
 use crate::proto::{dtype, widen};
 use crate::runner::feeder::{Feeder, check_window};
@@ -62,7 +62,7 @@ pub async fn main(args: Args) -> Result<()> {
     let resumable = description.keeps_checkpoints;
     let name =
         args.name.clone().or(resumable.then(|| format!("submit-{:016x}", rand::random::<u64>())));
-    let patience = options.patience;
+    let (patience, notes) = (options.patience, source.notes(&options));
     let stream = args.stream.settings(name, &task);
     let mut feeder = Feeder::new(options, source, task, stop.clone());
     // When the wait began, and at which sample.
@@ -85,7 +85,12 @@ pub async fn main(args: Args) -> Result<()> {
 
     let summary = recorder.finish(streamed)?;
     if let Some(path) = &args.save {
-        AtomicFile::create(path)?.finish(&client.weights().await?)?;
+        let mut weights =
+            Weights::from_safetensors(&client.weights().await?).map_err(Error::System)?;
+        if !notes.is_empty() {
+            weights.notes = notes;
+        }
+        AtomicFile::create(path)?.finish(&weights.to_safetensors()?)?;
     }
     let stages =
         client.rpc.describe(DescribeRequest {}).await.map(|reply| reply.into_inner().stages);

@@ -19,6 +19,7 @@ pub use grpc::listener::Listener;
 pub use pipeline::{Pipeline, State};
 pub use planning::planner::Plan;
 pub use settings::{Settings, Workers};
+pub use state::checkpoint::stored_notes;
 pub use streams::client_loss::GradientSlot;
 pub use streams::{LateTargets, Outcome, StreamSettings, TargetFate};
 pub use totals::{RecentSample, Totals};

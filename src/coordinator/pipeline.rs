@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::planning::planner::{self, Plan};
-use super::state::checkpoint::stored_learning;
+use super::state::checkpoint::{stored_learning, stored_notes};
 use super::state::snapshot::Snapshot;
 use super::streams::Submission;
 use super::streams::intake::Admitted;
@@ -80,6 +80,11 @@ impl Pipeline {
         }
         let compiler = Arc::new(settings.first_compiler()?);
         let weights = settings.weights.take();
+        if settings.notes.is_empty() {
+            let stored = settings.checkpoint_dir.as_deref().and_then(stored_notes);
+            settings.notes =
+                stored.or(weights.as_ref().map(|it| it.notes.clone())).unwrap_or_default();
+        }
         let claims = match &mut settings.workers {
             Workers::Local(devices) => CoreClaims::take(devices),
             Workers::Joining(_) => CoreClaims::default(),
@@ -261,7 +266,8 @@ impl Pipeline {
         let weights = tokio::task::spawn_blocking(move || {
             snapshot.weights(&compiler.network, seed).into_state_dict(&compiler.network)
         });
-        weights.await.map_err(|e| Error::system("gather the weights", e))
+        let weights = weights.await.map_err(|e| Error::system("gather the weights", e))?;
+        Ok(Weights { notes: self.settings.notes.clone(), ..weights })
     }
 
     /// Writes the [`weights`](Self::weights) as safetensors, unless learning has diverged.

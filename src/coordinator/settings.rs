@@ -7,7 +7,9 @@ use super::state::snapshot::Progress;
 use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
-use crate::model::{GradientRule, Groups, Learning, Model, Network, Optimizer, Weights};
+use crate::model::{
+    GradientRule, Groups, InputNotes, Learning, Model, Network, Optimizer, Weights,
+};
 use crate::program::Compiler;
 
 /// Given the named streams' progress, returns once whoever keeps their results has those on disk.
@@ -42,6 +44,8 @@ pub struct Settings {
     /// With the batch dimension. If absent, a checkpoint or the first sample gives them.
     pub input_shapes: Option<Vec<Vec<usize>>>,
     pub weights: Option<Weights>,
+    /// Kept with saved weights. If empty, those of the checkpoint or of `weights`.
+    pub notes: InputNotes,
     pub seed: u64,
     pub learning: Option<Learning>,
     /// Whether a checkpoint's gradient rule takes the place of that in `learning`.
@@ -79,6 +83,7 @@ impl Settings {
             weights: model.stored_weights(),
             model,
             input_shapes: None,
+            notes: InputNotes::default(),
             seed: 0,
             learning: None,
             resumes_rule: false,

@@ -37,7 +37,7 @@ pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind, Variant};
 pub use options::suggest;
 pub use parameter::{Declaration, Parameter, Role};
 pub use state::{Feedback, State, StateDeclaration};
-pub use weights::Weights;
+pub use weights::{InputNotes, Weights};
 
 use crate::error::{Result, invalid};
 use crate::ops::Op;

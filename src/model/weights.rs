@@ -1,5 +1,6 @@
 //! State dicts: safetensors and PyTorch files, under PyTorch's names and layouts.
 
+mod notes;
 mod pickle;
 mod pytorch;
 #[cfg(test)]
@@ -17,6 +18,8 @@ use super::{Network, Parameter, Role};
 use crate::error::{Error, Result};
 use crate::tensor::Tensor;
 
+pub use notes::InputNotes;
+
 const COUNTER: &str = "num_batches_tracked";
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -24,6 +27,7 @@ pub struct Weights {
     pub tensors: BTreeMap<String, Tensor>,
     /// Each batch norm's `num_batches_tracked`, which PyTorch keeps as an integer.
     pub counters: BTreeMap<String, i64>,
+    pub notes: InputNotes,
     /// The file that they came from, for messages.
     pub source: PathBuf,
 }
@@ -52,7 +56,7 @@ impl Weights {
         let file = SafeTensors::deserialize(bytes).map_err(|e| {
             format!("is not a whole safetensors or PyTorch file ({e}); save or copy it again")
         })?;
-        let mut weights = Self::default();
+        let mut weights = Self { notes: InputNotes::of_file(bytes), ..Self::default() };
         for (name, view) in file.iter() {
             weights.insert(name, view.dtype(), view.shape(), view.data())?;
         }
@@ -104,7 +108,7 @@ impl Weights {
             .map(|(name, kind, shape, bytes)| Ok((name, TensorView::new(kind, shape, bytes)?)));
         views
             .collect::<Result<Vec<_>, _>>()
-            .and_then(|views| safetensors::serialize(views, None))
+            .and_then(|views| safetensors::serialize(views, self.notes.metadata()))
             .map_err(|e| Error::system("encode the weights", e))
     }
 

@@ -11,6 +11,7 @@ mod faults;
 mod feed;
 mod ffmpeg;
 mod file_names;
+mod notes;
 mod npy_header;
 mod options;
 mod pass;

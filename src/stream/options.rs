@@ -94,6 +94,8 @@ pub struct StreamOptions {
     pub rows: Option<usize>,
     /// The one input is a table whatever the model takes, and its samples are `[1, rows, columns]`.
     pub any_table: bool,
+    /// The default input columns, for a table that has them all.
+    pub known_columns: Vec<String>,
     /// The target columns stay among the default input columns.
     pub targets_are_inputs: bool,
     /// If empty, the labels' own names in sorted order.

@@ -36,8 +36,9 @@ fn a_table_on_standard_input_teaches_what_a_file_then_tests() {
 
     // Alone, "right" would be class 0.
     write("-test:1.csv", &readings(30).replace("left", ""));
-    fails(&mut work.partime(&eval), &["(right)", "the model has 2", "--classes"]);
-    assert_eq!(json(&mut work.partime(&format!("{eval} --classes left,right")))["accuracy"], 1.0);
+    let unlearned = eval.replace("--weights w.safetensors ", "");
+    fails(&mut work.partime(&unlearned), &["(right)", "the model has 2", "--classes"]);
+    assert_eq!(json(&mut work.partime(&eval))["accuracy"], 1.0);
     fails(&mut work.partime(&format!("{eval} --input b.csv")), &["one --input for each"]);
     let twice = format!("{eval} --classes left,right --outputs a.npy --outputs b.npy");
     fails(&mut work.partime(&twice), &["one output"]);
@@ -78,4 +79,25 @@ fn a_run_on_a_log_that_has_grown_goes_on_as_if_it_had_never_stopped() {
     write("log.csv", &readings(30).replace("10:00", "11:00"));
     let (outputs, log) = run("--checkpoint-dir kept");
     assert!(log.contains("read from its start") && outputs != resumed, "{log}");
+}
+
+#[test]
+fn weights_and_checkpoints_note_how_their_samples_were_read() {
+    let work = Fixture::new();
+    let write = |name: &str, text: &str| std::fs::write(work.file(name), text).unwrap();
+    write("m.toml", "input = [2]\nlayers = [{ type = 'linear', features = 3 }]");
+    write("a.csv", &format!("x,y,z,kind\n{}", "1,20,7,c\n3,10,7,a\n5,30,7,b\n".repeat(9)));
+    write("b.csv", "z,y,kind,x\n8,20,c,1\n9,10,a,3\n");
+    let flags = "--columns x,y --classes c,b,a --mean 3,20 --std 2,10";
+    let learn =
+        "run --model m.toml --loss cross-entropy --target-columns kind --checkpoint-dir kept";
+    succeeds(&mut work.partime(&format!("{learn} --input a.csv {flags} --save w.safetensors")));
+    let eval =
+        "eval --model m.toml --weights w.safetensors --input b.csv --target-columns kind --json";
+    let told = json(&mut work.partime(&format!("{eval} {flags}")));
+    assert_eq!(json(&mut work.partime(eval)), told);
+    assert_ne!(json(&mut work.partime(&format!("{eval} --mean 0"))), told);
+    let resumed =
+        json(&mut work.partime(&format!("{learn} --input b.csv --inference-only --json")));
+    assert_eq!(resumed["loss"], told["loss"]);
 }

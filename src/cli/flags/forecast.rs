@@ -4,7 +4,7 @@ use clap::builder::RangedU64ValueParser;
 
 use super::NetworkFlags;
 use crate::error::{Result, invalid};
-use crate::model::{Forecaster, Input, Loss, Model};
+use crate::model::{Forecaster, Input, InputNotes, Loss, Model};
 use crate::runner::forecast::Forecast;
 use crate::runner::messages::Task;
 use crate::stream::{Stream, StreamOptions};
@@ -37,6 +37,7 @@ impl ForecastFlag {
     pub fn open(
         &self,
         network: &NetworkFlags,
+        notes: &InputNotes,
         options: impl Fn(&[Input]) -> StreamOptions,
     ) -> Result<(Model, StreamOptions, Stream)> {
         let Some(preset) = Forecaster::parse(&network.model)? else {
@@ -44,16 +45,16 @@ impl ForecastFlag {
             if self.horizon.is_some() {
                 model.default_loss.get_or_insert(Loss::Mse);
             }
-            let options = options(&model.inputs);
-            return Stream::open(&options).map(|source| (model, options, source));
+            let mut options = options(&model.inputs);
+            return Stream::open_like(&mut options, notes).map(|source| (model, options, source));
         };
         if self.horizon.is_none_or(|horizon| horizon == 0) {
             invalid!(
                 "the forecaster needs to know how many rows ahead to look; give --forecast H, from 1"
             );
         }
-        let options = table_options(&preset, options(&[Input::default()]))?;
-        let source = Stream::open(&options)?;
+        let mut options = table_options(&preset, options(&[Input::default()]))?;
+        let source = Stream::open_like(&mut options, notes)?;
         let Some(table) = source.table() else {
             invalid!(
                 "the forecaster takes a table, such as CSV or JSON Lines; for other input, give a model of your own"

@@ -8,7 +8,9 @@ use crate::balance::{SavedPlan, parse_balance};
 use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
 use crate::error::{Result, invalid};
-use crate::model::{GradientRule, Import, Learning, Loss, Model, OptimizerKind, Weights};
+use crate::model::{
+    GradientRule, Import, InputNotes, Learning, Loss, Model, OptimizerKind, Weights,
+};
 use crate::stream::Size;
 
 #[derive(clap::Args)]
@@ -148,6 +150,10 @@ pub struct PlacementFlags {
 impl ModelFlags {
     pub fn model(&self) -> Result<Model> {
         self.network.model()
+    }
+
+    pub fn notes(&self) -> InputNotes {
+        self.weights.as_deref().map(InputNotes::read).unwrap_or_default()
     }
 
     fn learning(&self, model: &Model) -> Result<Option<Learning>> {

@@ -17,6 +17,14 @@ struct Choice {
     fit: Fit,
 }
 
+fn known_columns(table: &Table, names: &[String]) -> Option<Vec<usize>> {
+    let mut places = std::collections::HashMap::<_, std::collections::VecDeque<_>>::new();
+    (0..table.width()).for_each(|c| places.entry(table.column_name(c)).or_default().push_back(c));
+    let found: Option<Vec<usize>> =
+        names.iter().map(|name| places.get_mut(name)?.pop_front()).collect();
+    found.filter(|found| !found.is_empty())
+}
+
 impl Choice {
     fn new(table: &Table, request: &Request) -> Result<Self> {
         let Request { options, input, .. } = *request;
@@ -27,7 +35,11 @@ impl Choice {
         };
         let columns = match request.columns {
             Some(list) => table.choose(list)?,
-            None => table.columns().filter(is_input).collect(),
+            None => known_columns(table, &options.known_columns)
+                .filter(|known| {
+                    options.targets_are_inputs || !known.iter().any(|c| targets.contains(c))
+                })
+                .unwrap_or_else(|| table.columns().filter(is_input).collect()),
         };
         if columns.is_empty() {
             return Err(table.lack_of_numbers());

@@ -22,7 +22,7 @@ use crate::worker::{Floats, InFlight};
 
 const VERSION: u32 = 2;
 const MANIFEST: &str = "manifest.json";
-const WEIGHTS: &str = "weights.safetensors";
+pub const WEIGHTS: &str = "weights.safetensors";
 const OPTIMIZER: &str = "optimizer.safetensors";
 const ROLLBACK: &str = "rollback.safetensors";
 const WAITING: &str = "waiting.safetensors";
@@ -106,11 +106,14 @@ fn prefix(stage: usize, block: &str, age: usize) -> String {
 pub fn write(
     compiler: &Compiler,
     snapshot: &Snapshot,
-    seed: u64,
+    settings: &Settings,
     save: impl Fn(&str, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let optimizer = compiler.learning.as_ref().map(|learning| learning.optimizer);
-    let weights = snapshot.weights(&compiler.network, seed);
+    let weights = Weights {
+        notes: settings.notes.clone(),
+        ..snapshot.weights(&compiler.network, settings.seed)
+    };
     let moments = snapshot.parameters.iter().flat_map(|(name, state)| {
         moment_names(optimizer).iter().zip(&state.moments).map(|(moment, values)| {
             let (shape, bytes) =

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use crate::coordinator::Settings;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::model::{GradientRule, Optimizer};
+use crate::model::{GradientRule, InputNotes, Optimizer};
 use crate::program::Compiler;
 use format::Unusable;
 
@@ -88,7 +88,7 @@ impl Store {
         let write_all = || -> Result<()> {
             let _ = fs::remove_dir_all(&draft);
             fs::create_dir(&draft).map_err(failed)?;
-            format::write(compiler, snapshot, self.settings.seed, |name, bytes| {
+            format::write(compiler, snapshot, &self.settings, |name, bytes| {
                 let file = File::create(draft.join(name));
                 file.and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
                     .map_err(failed)
@@ -130,4 +130,9 @@ pub fn stored_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
         .ok()?
         .into_iter()
         .find_map(|number| format::read_learning(&path(folder, number)))
+}
+
+/// Those of the newest checkpoint in `folder`, if there is any.
+pub fn stored_notes(folder: &Path) -> Option<InputNotes> {
+    Some(InputNotes::read(&path(folder, *numbers(folder).ok()?.first()?).join(format::WEIGHTS)))
 }
