@@ -137,6 +137,31 @@ def test_a_loss_moves_to_python_when_its_graph_no_longer_holds(cause):
     close(state, net.state_dict())
 
 
+def test_a_loss_of_several_outputs_moves_with_the_gradients_in_flight():
+    def loss(outputs, target):
+        return F.mse_loss(outputs[0], target) + factor * outputs[1].square().mean()
+
+    def run(function):
+        nonlocal factor
+        with Pipeline(net, x, [2, 1], ["cpu"], True, function, target, MOMENTUM) as pipeline:
+            places = []
+            for index, sample in enumerate(stream):
+                pipeline.drain()
+                factor = 0.1 if index < 4 else 2.0
+                pipeline.forward(*sample)
+                places.append(pipeline.describe().loss)
+            return set(places), pipeline.state_dict()
+
+    last = Call(lambda m, x: (m.layer(x), x.sigmoid()), layer=nn.Linear(4, 2))
+    net, factor = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), last), 0.1
+    stream, calls = [(torch.randn(3, 3), torch.randn(3, 2)) for _ in range(8)], []
+    x, target = stream[0]
+    moved = run(loss)
+    in_python = run(lambda outputs, target: calls.append(1) or loss(outputs, target))
+    assert (moved[0], in_python[0]) == ({"graph", "client"}, {"client"})
+    close(moved[1], in_python[1])
+
+
 class Annealed(nn.MSELoss):
     floor = 0.1
 
