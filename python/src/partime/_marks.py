@@ -163,7 +163,7 @@ def _gumbel_softmax(
     return chosen - stopped(soft) + soft
 
 
-_REPLACED: dict[Any, Callable[..., Tensor]] = {
+_REPLACED: dict[Any, Callable[..., Any]] = {
     **REWRITTEN,
     F.gumbel_softmax: _gumbel_softmax,
     **STACKS,
