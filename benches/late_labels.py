@@ -29,7 +29,7 @@ def accuracy(records: NDArray[np.uint8], late: bool, workers: int, seed: int) ->
             if late and random.random() >= MISSING:
                 due[number + random.integers(*DELAYS, endpoint=True)].append(number)
             for earlier in due.pop(number, []):
-                stream.send_target(earlier, labels[earlier])
+                stream.send_target(int(earlier), labels[earlier])
         right = [stream.receive().output.argmax() == label[0] for label in labels]
     return float(np.mean(right[len(right) // 2 :]))
 
