@@ -23,6 +23,7 @@ fn main() {
     own_code_learns_like_the_built_in("cpu");
     a_late_target_scores_the_answer_that_was_given();
     a_running_sum_is_carried_until_it_is_reset();
+    a_carried_stack_gives_step_by_step_what_it_gives_over_a_window();
     local_blocks_learn_alike_on_one_worker_and_two();
     mistakes_are_named();
     if let Some(machine) = stand_in::StandIn::new() {
@@ -90,6 +91,22 @@ fn a_running_sum_is_carried_until_it_is_reset() {
         pipeline.send(&[x], None).unwrap();
         assert_close(&values(&pipeline.receive().unwrap().unwrap().tensors[0]), &sum);
     }
+}
+
+fn a_carried_stack_gives_step_by_step_what_it_gives_over_a_window() {
+    let whole = wave(&[1, 6, 3], 0);
+    let [window, carried] = [6, 1].map(|steps| {
+        let lstm = Layer::new("lstm").with("features", 5).with("layers", 2);
+        let model = Model::new(&[steps, 3], [lstm.with("carry", steps == 1)]).unwrap();
+        let mut pipeline = Pipeline::builder(model).devices("cpu").start().unwrap();
+        let answer = |x: Tensor| {
+            pipeline.send(&[x], None).unwrap();
+            values(&pipeline.receive().unwrap().unwrap().tensors[0])
+        };
+        whole.chunk(6 / steps, 1).unwrap().into_iter().flat_map(answer).collect::<Vec<_>>()
+    });
+    assert!(window.iter().any(|value| value.abs() > 0.01));
+    assert_close(&carried, &window);
 }
 
 fn local_blocks_learn_alike_on_one_worker_and_two() {

@@ -141,6 +141,21 @@ def test_a_carried_stack_follows_pytorch_and_the_reference(work, kind, count, sh
     assert_learns(work, model, net, torch.randn(14, *shape), parts)
 
 
+def test_states_cross_cuts_and_a_resumed_run_gives_the_same_bits(work):
+    layers = """{ type = "lstm", name = "a", features = 4, bidirectional = true },
+                { type = "lstm", from = ["input", "a.1", "a.2"], features = 8 },
+                { type = "gru", features = 3, carry = true }"""
+    write(work, nn.Module(), (5, 3), layers)
+    inputs = torch.randn(7, 5, 3)
+    np.save(work.folder / "targets.npy", inputs.numpy())
+    flags = "--balance 1,1,1 --targets targets.npy --loss mse --clip-grad-norm 0.1 --epochs"
+    run(work, "--model net.toml", inputs, f"{flags} 2")
+    expected = work.take_results()[-1]
+    for epochs in 1, 2:
+        run(work, "--model net.toml", inputs, f"{flags} {epochs} --checkpoint-dir kept")
+        assert (work.take_results()[-1] == expected) == (epochs == 2)
+
+
 def test_a_seeded_stack_has_no_two_equal_weights_and_drops_out_between_its_levels(work):
     keys = "layers = 3, bidirectional = true, dropout = 0.5, frozen = 'weight_hh_l1'"
     write(work, nn.Module(), (2, 6), stack("gru", keys))
