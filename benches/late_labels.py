@@ -20,16 +20,17 @@ DELAYS, MISSING = (25, 75), 0.1
 
 def accuracy(records: NDArray[np.uint8], late: bool, workers: int, seed: int) -> float:
     labels, images = records[:, :1].astype(np.int64), records[:, 1:].reshape(-1, 1, 3, 32, 32)
-    random, due = np.random.default_rng(seed), defaultdict(list)
+    random = np.random.default_rng(seed)
+    due: dict[int, list[int]] = defaultdict(list)
     balance = CNN_CUTS[workers]
     client = partime.serve(model=CNN, loss="cross-entropy", lr=3e-4, balance=balance, seed=seed)
     with client, client.open() as stream:
         for number, image in enumerate(images):
             stream.send((image / np.float32(255) - 0.47) / 0.25, None if late else labels[number])
             if late and random.random() >= MISSING:
-                due[number + random.integers(*DELAYS, endpoint=True)].append(number)
+                due[number + int(random.integers(*DELAYS, endpoint=True))].append(number)
             for earlier in due.pop(number, []):
-                stream.send_target(int(earlier), labels[earlier])
+                stream.send_target(earlier, labels[earlier])
         right = [stream.receive().output.argmax() == label[0] for label in labels]
     return float(np.mean(right[len(right) // 2 :]))
 
