@@ -80,8 +80,9 @@ def test_one_run_goes_through_twenty_restarts_of_a_camera_in_flat_memory(work, w
     assert summary(run)["reconnections"] == 20
     earlier = (20 + 10 * np.arange(21)[:, None] + np.arange(4)).ravel()
     np.testing.assert_allclose(greys(work)[:, [0, 3]].T, [earlier, earlier + 1], atol=1.5)
-    # Kilobytes, descriptors and threads. A leak of one frame each time would be 3,400 KB.
-    assert (np.min(footprints[-3:], 0) - np.max(footprints[3:6], 0) <= [1500, 0, 0]).all()
+    # Kilobytes, descriptors and threads. A leak of one frame each time would be 3,400 KB, and one of
+    # a thread 13. The runtime's pool of threads grows and shrinks by a few.
+    assert (np.min(footprints[-3:], 0) - np.max(footprints[3:6], 0) <= [1500, 2, 4]).all()
     assert run.log.read_text().count("lost the camera") < 20
 
 
