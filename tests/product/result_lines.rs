@@ -68,6 +68,11 @@ fn a_named_pipe_opens_before_any_input_and_a_stalled_reader_holds_up_no_stop() {
 fn a_closed_terminal_ends_the_run_in_order_and_a_restart_adds_to_its_file() {
     let work = tempfile::tempdir().unwrap();
     let text = || std::fs::read_to_string(work.path().join("o.csv")).unwrap_or_default();
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    if u64::from_str_radix(ignored.trim(), 16).unwrap() & 1 == 1 {
+        return crate::support::skip("the tests run under nohup");
+    }
     for lines in [5, 9] {
         let (running, mut rows) = live(work.path(), "--outputs o.csv --checkpoint-dir kept");
         rows.write_all(HEAD.as_bytes()).unwrap();
