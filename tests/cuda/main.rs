@@ -2,6 +2,7 @@
 //! `PARTIME_TEST_GPUS=1` on this machine's GPUs.
 
 mod convolutions;
+mod forecast;
 mod learning;
 mod links;
 mod machines;
