@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from conftest import ROOT, fetch, free_port, need, wait_for
+from conftest import GOLDEN, ROOT, fetch, free_port, need, wait_for
 
 import partime
 
@@ -126,3 +127,16 @@ def test_a_full_checkpoint_disk_does_not_end_a_run(work):
     )
     assert process.wait(120) == 1 and "the run goes on" in process.log.read_text()
     assert len((work.folder / "l.csv").read_text().splitlines()) == 8001
+
+
+def test_a_stored_checkpoint_resumes_with_its_waiting_samples_and_its_state(work):
+    """It was written after 18 of the rows. The results are those of a run that never stopped."""
+    stored = GOLDEN / "stored-v2-forecast"
+    shutil.copytree(stored, work.folder, dirs_exist_ok=True)
+    run = "partime run --model model.toml --balance 1,1 --forecast 2 --lr 0.05 --input rows.csv"
+    log = work.run(f"{run} --checkpoint-dir kept --outputs o.csv --losses l.csv")
+    assert "going on from sample 18" in log
+    for found, expected, columns in [("o", "outputs", (0, 2, 3, 4, 5)), ("l", "losses", (0, 1))]:
+        files = work.folder / f"{found}.csv", stored / f"{expected}.csv"
+        tables = [np.loadtxt(file, delimiter=",", skiprows=1, usecols=columns) for file in files]
+        np.testing.assert_allclose(*tables, atol=1e-4, equal_nan=False)
