@@ -32,6 +32,7 @@ mod runner;
 mod runtime;
 mod signals;
 mod stream;
+mod sync;
 mod tensor;
 #[cfg(test)]
 mod testing;

@@ -184,6 +184,11 @@ pub fn element_count(shape: &[usize]) -> Option<usize> {
     shape.iter().try_fold(1usize, |count, &size| count.checked_mul(size))
 }
 
+/// The sizes other than 1, which alone decide how the values lie.
+pub fn long_sides(shape: &[usize]) -> Vec<usize> {
+    shape.iter().copied().filter(|&size| size != 1).collect()
+}
+
 /// One step of a stream. The first dimension of every tensor is the batch.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Sample<D = Data> {

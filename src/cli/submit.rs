@@ -85,12 +85,12 @@ pub async fn main(args: Args) -> Result<()> {
 
     let summary = recorder.finish(streamed)?;
     if let Some(path) = &args.save {
-        let mut weights =
-            Weights::from_safetensors(&client.weights().await?).map_err(Error::System)?;
+        let mut bytes = client.weights().await?;
         if !notes.is_empty() {
-            weights.notes = notes;
+            let weights = Weights::from_safetensors(&bytes).map_err(Error::System)?;
+            bytes = Weights { notes, ..weights }.to_safetensors()?;
         }
-        AtomicFile::create(path)?.finish(&weights.to_safetensors()?)?;
+        AtomicFile::create(path)?.finish(&bytes)?;
     }
     let stages =
         client.rpc.describe(DescribeRequest {}).await.map(|reply| reply.into_inner().stages);

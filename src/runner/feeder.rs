@@ -1,6 +1,6 @@
 //! Streams a source to a pipeline, from wherever the pipeline says that the stream stands.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::oneshot;
@@ -12,6 +12,7 @@ use super::source_thread;
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result, invalid};
 use crate::stream::{Stream, StreamOptions};
+use crate::sync::locked;
 use crate::tensor::Message;
 
 type Samples = BoxStream<'static, Result<Message>>;
@@ -107,10 +108,6 @@ impl Feeder {
         };
         std::iter::from_fn(move || next().transpose())
     }
-}
-
-fn locked(source: &Mutex<Stream>) -> MutexGuard<'_, Stream> {
-    source.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// A replay window's rows are no steps of a stream.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::error::{Result, invalid};
 use crate::forecast::ForecastLayout;
 use crate::stream::{Item, Stream, TableInput};
-use crate::tensor::{LateTarget, Tensor};
+use crate::tensor::{LateTarget, Tensor, long_sides};
 
 /// For the records that are kept to make targets of.
 const MOST_BYTES: usize = 1 << 31;
@@ -36,10 +36,6 @@ pub struct Forecast {
     shape: Vec<usize>,
     /// If it is of a table's next rows.
     pub layout: Option<Arc<ForecastLayout>>,
-}
-
-fn long_sides(shape: &[usize]) -> Vec<usize> {
-    shape.iter().copied().filter(|&size| size > 1).collect()
 }
 
 impl Forecast {

@@ -66,10 +66,7 @@ impl SlotTable {
     /// Makes `owner`'s the current stream. False if `slots` leave it no room.
     pub fn turn_to(&mut self, owner: &Arc<Registration>, slots: usize) -> bool {
         let name = &owner.stream.name;
-        let is_own = |stream: &StreamState| match name {
-            Some(_) => stream.name == *name,
-            None => stream.name.is_none() && stream.owner.as_ptr() == Arc::as_ptr(owner),
-        };
+        let is_own = |stream: &StreamState| owner.owns(&stream.name, &stream.owner);
         let known = self.streams.iter().rposition(is_own).map(|index| self.streams.remove(index));
         // One slot must be left for the next sample to write.
         if !self.make_room(slots - StateSlots::FIRST_FREE as usize - 1) {

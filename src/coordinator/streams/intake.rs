@@ -10,7 +10,9 @@ use crate::model::Loss;
 use crate::model::loss::{Feed, FittedLoss, FittedTarget, Labels};
 use crate::ops::FusedLoss;
 use crate::program::{Bound, Compiler, Layout};
-use crate::tensor::{AnyTensor, DType, Data, LateTarget, Sample, ValueType, all_finite};
+use crate::tensor::{
+    AnyTensor, DType, Data, LateTarget, Sample, ValueType, all_finite, long_sides,
+};
 
 /// A sample that fits its pipeline.
 #[derive(Debug)]
@@ -335,7 +337,7 @@ fn row_weights(batch: usize, ignored: &[usize]) -> Result<Option<Vec<f32>>> {
 }
 
 fn same_sizes(a: &[usize], b: &[usize]) -> bool {
-    a.iter().filter(|&&size| size != 1).eq(b.iter().filter(|&&size| size != 1))
+    long_sides(a) == long_sides(b)
 }
 
 /// A loss that takes no targets passes over any that are given.

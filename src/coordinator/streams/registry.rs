@@ -21,6 +21,11 @@ pub struct Registration {
 }
 
 impl Registration {
+    /// Whether what was kept for `owner` under this `name` is this stream's. A name passes it on.
+    pub fn owns(self: &Arc<Self>, name: &Option<String>, owner: &Weak<Self>) -> bool {
+        *name == self.stream.name && (name.is_some() || owner.as_ptr() == Arc::as_ptr(self))
+    }
+
     pub fn lost() -> Error {
         Error::Conflict("another stream of the same name has taken over".into())
     }

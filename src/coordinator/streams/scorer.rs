@@ -2,7 +2,7 @@
 //!
 //! The stages have other weights by then, so the coordinator runs the loss itself, on a thread.
 
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 
 use super::intake::Admitted;
 use super::waiting::GivenAnswer;
@@ -13,6 +13,7 @@ use crate::device::cpu::Cpu;
 use crate::device::{Device, Executor, Ports};
 use crate::error::{Error, Result};
 use crate::program::{Compiler, Layout, Phase, StageSpec, Trailer};
+use crate::sync::locked;
 use crate::tensor::AnyTensor;
 
 pub struct Job {
@@ -88,7 +89,7 @@ impl<'a> LossRunner<'a> {
         let baseline_loss = job.baseline.as_ref().map(|it| self.loss(it, others)).transpose()?;
         if job.route.standing.counts {
             let accuracy = job.sample.accuracy(first, self.compiler);
-            let mut totals = totals.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut totals = locked(totals);
             totals.count_score(Score { loss, baseline_loss, accuracy });
             if let Some((layout, came)) =
                 job.stream.forecast.as_ref().zip(job.sample.first_target())

@@ -60,10 +60,7 @@ impl Waiting {
         self.streams.retain(has_future);
         let name = &owner.stream.name;
         self.changes += u64::from(name.is_some());
-        let is_own = |stream: &WaitingStream| match name {
-            Some(_) => stream.name == *name,
-            None => stream.owner.as_ptr() == Arc::as_ptr(owner),
-        };
+        let is_own = |stream: &WaitingStream| owner.owns(&stream.name, &stream.owner);
         let index = self.streams.iter().position(is_own).unwrap_or_else(|| {
             self.streams.push(WaitingStream { name: name.clone(), ..WaitingStream::default() });
             self.streams.len() - 1

@@ -51,9 +51,7 @@ impl Supervisor {
             // Samples wait on most streams, and few of those ever send a late target.
             let matters = self.scorer.is_some() || self.totals().targets_missed > 0;
             let first = matters && !std::mem::replace(&mut self.lacked_state_memory, true);
-            let mut totals = self.totals();
-            totals.samples_expired += expired;
-            totals.samples_waiting = self.progress.waiting.len() as u64;
+            self.show_waiting(expired);
             if first {
                 tracing::warn!(
                     "the samples that wait for their targets have filled the room for states, so the oldest expire; raise --state-memory"

@@ -28,6 +28,11 @@ impl Supervisor {
         let waiting =
             WaitingSample { sample: sample.clone(), state, given, outlier: route.standing.outlier };
         let expired = self.progress.waiting.add(owner, route.number, waiting, room);
+        self.show_waiting(expired);
+    }
+
+    /// After a change to the waiting samples, in which so many `expired`.
+    pub(super) fn show_waiting(&self, expired: u64) {
         let mut totals = self.totals();
         totals.samples_expired += expired;
         totals.samples_waiting = self.progress.waiting.len() as u64;
@@ -41,7 +46,7 @@ impl Supervisor {
         compiler: &Compiler,
     ) {
         let waiting = self.progress.waiting.take(owner, route.number);
-        self.totals().samples_waiting = self.progress.waiting.len() as u64;
+        self.show_waiting(0);
         let WaitingSample { sample, state, given, outlier } = match waiting {
             _ if targets.is_empty() => return route.pass_over(TargetFate::Withdrawn),
             Ok(waiting) => waiting,

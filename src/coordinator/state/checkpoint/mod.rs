@@ -71,7 +71,7 @@ impl Store {
     }
 
     pub fn newest_time(&self) -> Option<std::time::SystemTime> {
-        path(&self.folder, *numbers(&self.folder).ok()?.first()?).metadata().ok()?.modified().ok()
+        newest(&self.folder)?.metadata().ok()?.modified().ok()
     }
 
     /// Returns the new checkpoint's number. Older ones are removed only after it has appeared.
@@ -114,6 +114,10 @@ fn path(folder: &Path, number: u64) -> PathBuf {
     folder.join(format!("{PREFIX}{number:08}"))
 }
 
+fn newest(folder: &Path) -> Option<PathBuf> {
+    Some(path(folder, *numbers(folder).ok()?.first()?))
+}
+
 /// Newest first.
 fn numbers(folder: &Path) -> Result<Vec<u64>> {
     let entries = fs::read_dir(folder).map_err(|e| Error::file(folder, e))?;
@@ -134,5 +138,5 @@ pub fn stored_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
 
 /// Those of the newest checkpoint in `folder`, if there is any.
 pub fn stored_notes(folder: &Path) -> Option<InputNotes> {
-    Some(InputNotes::read(&path(folder, *numbers(folder).ok()?.first()?).join(format::WEIGHTS)))
+    Some(InputNotes::read(&newest(folder)?.join(format::WEIGHTS)))
 }
