@@ -39,7 +39,10 @@ impl Targets {
         options: &StreamOptions,
     ) -> Result<Self> {
         let bytes = origin.open_bytes()?;
-        let mut targets = if bytes.starts_with(npy_header::MAGIC) || !is_table(&origin.name) {
+        if !bytes.members.is_empty() {
+            return Err(bytes.several_files());
+        }
+        let mut targets = if bytes.starts_with(npy_header::MAGIC) || !is_table(&bytes.plain_name) {
             if columns.is_some() {
                 invalid!(
                     "--target-columns is for tables, but --targets is not a .csv or .tsv file"

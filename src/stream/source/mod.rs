@@ -3,6 +3,7 @@
 mod bytes;
 mod camera;
 mod cifar;
+mod compressed;
 mod decoder;
 mod decoder_log;
 mod fit;
@@ -228,12 +229,13 @@ impl Origin {
             }
             _ => return Ok(Box::new(Camera::open(self, size()?, request.options)?)),
         };
-        let is_table = is_table(&self.path) || bytes.starts_with(b"{") || request.suggests_table();
+        let is_table =
+            is_table(&bytes.plain_name) || bytes.starts_with(b"{") || request.suggests_table();
         let is_binary = [npy_header::MAGIC, y4m::MAGIC].iter().any(|&m| bytes.starts_with(m));
         if self.kind == Kind::Followed && (is_binary || !is_table) {
             return Err(bytes.error("is not a table, and --follow reads only those; pipe it in"));
         }
-        Ok(match extension(&self.path).as_str() {
+        Ok(match extension(&bytes.plain_name).as_str() {
             _ if bytes.starts_with(npy_header::MAGIC) => Box::new(Npy::open(bytes)?),
             _ if bytes.starts_with(y4m::MAGIC) => Box::new(Y4m::open(bytes, size()?)?),
             "npy" => return Err(bytes.error("is not an .npy file; write it with numpy.save")),
@@ -244,7 +246,14 @@ impl Origin {
             "xlsx" | "xls" | "ods" => {
                 return Err(bytes.error("is a workbook; save its sheet as CSV"));
             }
+            "tar" | "tgz" => return Err(bytes.error("is a tar archive; unpack it first")),
+            _ if !bytes.members.is_empty() => return Err(bytes.several_files()),
             "bin" if self.kind == Kind::File => Box::new(Cifar::open(bytes, size()?)?),
+            _ if bytes.is_compressed && (!is_table || is_image(&bytes.plain_name)) => {
+                return Err(bytes.error(
+                    "is compressed, but holds no table, array or Y4M video; unpack it first",
+                ));
+            }
             _ if self.kind == Kind::File && is_image(&self.path) => {
                 Box::new(Images::single(&self.path, size()?))
             }

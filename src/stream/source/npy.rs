@@ -31,6 +31,9 @@ impl Npy {
         let values = sample_values(sample_shape).map_err(|e| bytes.error(e))?;
         let shape = [&[1], sample_shape].concat();
         header.fortran_order &= values > 1;
+        if header.fortran_order && !bytes.is_live {
+            bytes.as_file(header.data_offset)?;
+        }
 
         let needed =
             header.data_offset as u128 + count as u128 * (values * header.element_bytes) as u128;
@@ -72,6 +75,10 @@ impl Npy {
             return Err(self.bytes.error(format!("is truncated after {whole} of {rows} samples")));
         }
         self.next += 1;
+        let is_last = self.next == self.header.shape[0] && !self.header.fortran_order;
+        if is_last && !self.bytes.is_live && self.bytes.fill(&mut Vec::new(), 1)? {
+            return Err(self.bytes.error("has data past its end; save the array again"));
+        }
         let mut data = Vec::with_capacity(self.values);
         (self.header.decode)(&self.buffer, &mut data);
         Ok(Some(Tensor::new(self.shape.clone(), data)))

@@ -57,7 +57,7 @@ impl Table {
         let names = lists.iter().flatten().flat_map(|list| columns::names(list));
         let column_names = names.map(String::from).collect();
         let hints = Hints { column_names, classes: options.classes.clone() };
-        let (name, is_live) = (bytes.name, bytes.length.is_none());
+        let (name, is_live) = (bytes.name, bytes.is_live);
         let failed = |error| Error::file(&name, error);
         let (rest, earlier_lines): (AnyLines, _) = if options.follow {
             let lines = Followed::open(&name).map_err(failed)?;

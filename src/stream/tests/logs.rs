@@ -45,7 +45,12 @@ fn a_log_is_followed_as_it_grows_and_across_both_kinds_of_rotation() {
 }
 
 /// As `run` does, with a checkpoint at `position`. Gives the stream's name too.
-fn resume(options: &StreamOptions, kept: &Folder, name: &str, position: u64) -> (Stream, String) {
+pub fn resume(
+    options: &StreamOptions,
+    kept: &Folder,
+    name: &str,
+    position: u64,
+) -> (Stream, String) {
     let mut stream = Stream::open(options).unwrap();
     let name = stream.keep_place(&kept.path(""), name.into(), 7).unwrap();
     let before = stream.samples_before(position).unwrap();

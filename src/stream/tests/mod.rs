@@ -1,6 +1,7 @@
 //! Streams and sinks as their callers see them, on files that the tests write.
 
 mod arrays;
+mod compressed;
 mod gaps;
 mod json;
 mod keys;

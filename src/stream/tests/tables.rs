@@ -142,7 +142,7 @@ fn faults_name_their_line_and_column() {
         ("ERR,1.5\n2,3\n4,5\n".into(), "1,2", "line 1, column 1"),
         ("inf,1\n2,3\n4,5\n".into(), "1,2", "line 1, column 1"),
         ("x,y\n".into(), "x,y", "no rows"),
-        ("PK\x03\x04\0\0".into(), "x,y", "save it as CSV"),
+        ("SQLite format 3\0\x10\0".into(), "x,y", "save it as CSV"),
         ("1".repeat(5 << 20), "1", "limit of 4 MiB"),
     ] {
         assert_fails(
