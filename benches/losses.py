@@ -6,7 +6,8 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from peers import ROOT, output_of
+from peers import output_of
+from programs import ROOT
 
 # A target that is an output could have a gradient, so a loss on `same` runs as its graph.
 MODEL = """
