@@ -41,6 +41,6 @@ mod worker;
 
 pub use api::{
     Error, Gradients, Layer, LayerFunction, Loss, Model, Optimizer, Output, PendingScore, Pipeline,
-    PipelineBuilder, Result, init,
+    PipelineBuilder, Precision, Result, init,
 };
 pub use candle_core as candle;

@@ -9,7 +9,7 @@ mod support {
 }
 
 use partime::candle::{self, Device, Tensor};
-use partime::{Layer, Loss, Model, Optimizer, Pipeline, PipelineBuilder};
+use partime::{Layer, Loss, Model, Optimizer, Pipeline, PipelineBuilder, Precision};
 
 fn main() {
     let early = Pipeline::builder(Model::open("flow").unwrap()).start().err().unwrap();
@@ -80,6 +80,8 @@ fn a_running_sum_is_carried_until_it_is_reset() {
     let state = Layer::new("state").with("shape", [2]).with("next", "sum");
     let layers = [state, Layer::new("add").with("name", "sum").with("from", "input")];
     let builder = Pipeline::builder(Model::new(&[2], layers).unwrap()).state_memory(1 << 10);
+    // It has no product, so nothing may be rounded.
+    let builder = builder.precision(Precision::Bf16);
     let (mut pipeline, mut sum) = (builder.devices("cpu").start().unwrap(), [0.0; 2]);
     for step in 0..6 {
         if step == 3 {

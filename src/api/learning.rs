@@ -132,3 +132,23 @@ impl Gradients {
         }
     }
 }
+
+/// How exactly the workers multiply. Sums, weights and the optimizer are `f32` under either.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precision {
+    /// Nothing is rounded beyond `f32`.
+    #[default]
+    F32,
+    /// Matrix products and convolutions may round their factors to bfloat16, where that is faster.
+    Bf16,
+}
+
+impl Precision {
+    pub(super) fn inner(self) -> model::Precision {
+        match self {
+            Self::F32 => model::Precision::F32,
+            Self::Bf16 => model::Precision::Bf16,
+        }
+    }
+}

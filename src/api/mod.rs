@@ -7,7 +7,7 @@ mod pipeline;
 use std::fmt;
 
 use candle_core::{DType, Device, Tensor};
-pub use learning::{Gradients, Loss, Optimizer};
+pub use learning::{Gradients, Loss, Optimizer, Precision};
 pub use model::{Layer, Model};
 pub use pipeline::{Output, PendingScore, Pipeline, PipelineBuilder};
 

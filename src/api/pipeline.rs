@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::learning::LossFunction;
-use super::{Error, Gradients, Loss, Model, Optimizer, Result, from_candle, to_candle};
+use super::{Error, Gradients, Loss, Model, Optimizer, Precision, Result, from_candle, to_candle};
 
 use crate::balance::parse_balance;
 use crate::console::commas;
@@ -40,6 +40,7 @@ pub struct PipelineBuilder {
     loss: Loss,
     optimizer: Optimizer,
     gradients: Gradients,
+    precision: Precision,
     guard: bool,
     max_rollbacks: usize,
     late_targets: LateTargets,
@@ -75,6 +76,11 @@ impl PipelineBuilder {
     /// The gradient rule.
     pub fn gradients(self, gradients: Gradients) -> Self {
         Self { gradients, ..self }
+    }
+
+    /// By default [`Precision::F32`].
+    pub fn precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
     }
 
     /// Whether samples far outside what the stream has shown are only answered, as they are by default.
@@ -129,6 +135,7 @@ impl PipelineBuilder {
         Ok(Settings {
             weights: weights.or(settings.weights),
             seed: self.seed,
+            precision: Some(self.precision.inner()),
             guard: self.guard,
             max_rollbacks: self.max_rollbacks,
             learning,
@@ -255,6 +262,7 @@ impl Pipeline {
             devices: "auto".into(),
             balance: None,
             gradients: Gradients::default(),
+            precision: Precision::default(),
             guard: true,
             max_rollbacks: Settings::DEFAULT_ROLLBACKS,
             late_targets: LateTargets::default(),

@@ -36,9 +36,10 @@ fn to_text(description: &DescribeResponse, status: &GetStatusResponse) -> String
         .map(|shape| format!(" on {:?}", shape.sizes));
     let mut lines = vec![
         format!(
-            "{}{}: {}, up for {:.0} s",
+            "{}{}{}: {}, up for {:.0} s",
             description.model,
             input.unwrap_or_default(),
+            if description.precision == "bf16" { " in bf16" } else { "" },
             status.state_name().replace('_', " "),
             status.uptime_seconds
         ),

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::planning::planner::{self, Plan};
-use super::state::checkpoint::{stored_learning, stored_notes};
+use super::state::checkpoint::{stored_notes, stored_settings};
 use super::state::snapshot::Snapshot;
 use super::streams::Submission;
 use super::streams::intake::Admitted;
@@ -73,10 +73,8 @@ pub struct Pipeline {
 impl Pipeline {
     /// Returns at once; see [`ready`](Self::ready).
     pub fn start(mut settings: Settings) -> Result<Self> {
-        if let Some((rule, optimizer)) =
-            settings.checkpoint_dir.as_deref().and_then(stored_learning)
-        {
-            settings.resume(rule, optimizer);
+        if let Some(stored) = settings.checkpoint_dir.as_deref().and_then(stored_settings) {
+            settings.resume(stored);
         }
         let compiler = Arc::new(settings.first_compiler()?);
         let weights = settings.weights.take();

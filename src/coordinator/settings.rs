@@ -8,7 +8,7 @@ use crate::device::cuda::Algorithms;
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::{Result, invalid};
 use crate::model::{
-    GradientRule, Groups, InputNotes, Learning, Model, Network, Optimizer, Weights,
+    GradientRule, Groups, InputNotes, Learning, Model, Network, Optimizer, Precision, Weights,
 };
 use crate::program::Compiler;
 
@@ -48,6 +48,8 @@ pub struct Settings {
     pub notes: InputNotes,
     pub seed: u64,
     pub learning: Option<Learning>,
+    /// If absent, the checkpoint's, or else `f32`.
+    pub precision: Option<Precision>,
     /// Whether a checkpoint's gradient rule takes the place of that in `learning`.
     pub resumes_rule: bool,
     /// The optimizer's options of which that holds. A preset's settings differ between releases.
@@ -73,6 +75,12 @@ pub struct Settings {
     pub max_restarts: usize,
 }
 
+/// What a checkpoint was running with.
+pub struct Resumed {
+    pub precision: Precision,
+    pub learning: Option<(GradientRule, Optimizer)>,
+}
+
 impl Settings {
     pub const DEFAULT_ROLLBACKS: usize = 10;
     pub const DEFAULT_WAITING_MIB: usize = 256;
@@ -86,6 +94,7 @@ impl Settings {
             notes: InputNotes::default(),
             seed: 0,
             learning: None,
+            precision: None,
             resumes_rule: false,
             resumed_options: Vec::new(),
             guard: true,
@@ -104,8 +113,11 @@ impl Settings {
     }
 
     /// Takes from a checkpoint what no flag has given.
-    pub(super) fn resume(&mut self, rule: GradientRule, mut stored: Optimizer) {
-        let Some(learning) = &mut self.learning else { return };
+    pub(super) fn resume(&mut self, Resumed { precision, learning }: Resumed) {
+        self.precision.get_or_insert(precision);
+        let Some((learning, (rule, mut stored))) = self.learning.as_mut().zip(learning) else {
+            return;
+        };
         if self.resumes_rule {
             learning.gradients = rule;
         }
@@ -116,7 +128,9 @@ impl Settings {
     }
 
     pub fn compiler(&self, input_shapes: &[Vec<usize>]) -> Result<Compiler> {
-        Compiler::new(Network::new(self.model.clone(), input_shapes)?, self.learning.clone())
+        let network = Network::new(self.model.clone(), input_shapes)?;
+        let compiler = Compiler::new(network, self.learning.clone())?;
+        Ok(compiler.with_precision(self.precision.unwrap_or_default()))
     }
 
     /// For the given shapes, or else for the model's example, so that mistakes show at the start.

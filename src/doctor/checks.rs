@@ -6,14 +6,16 @@ use serde::Serialize;
 use crate::coordinator::{Pipeline, Settings, StreamSettings, Workers};
 use crate::device::cpu::Cpu;
 use crate::device::cuda::Cuda;
-use crate::device::cuda::check::{CASES, Trace};
+use crate::device::cuda::check::{CASES, ROUNDED, Trace};
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::Result;
-use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind};
+use crate::model::{GradientRule, Learning, Loss, Model, Optimizer, OptimizerKind, Precision};
 use crate::tensor::{Sample, Tensor};
 
 /// Another order of summing gives about 1e-6, and a wrong kernel about 1.
 const TOLERANCE: f32 = 1e-3;
+/// Each rounding to bf16 gives up to 4e-3.
+const BF16_TOLERANCE: f32 = 5e-2;
 
 #[derive(Serialize)]
 pub struct Check {
@@ -23,10 +25,10 @@ pub struct Check {
 }
 
 impl Check {
-    fn new(name: String, distance: Result<f32>) -> Self {
+    fn new(name: String, distance: Result<f32>, tolerance: f32) -> Self {
         let (passed, remark) = match distance {
             Ok(distance) => {
-                (distance <= TOLERANCE, format!("differs from the CPU by {distance:.0e}"))
+                (distance <= tolerance, format!("differs from the CPU by {distance:.0e}"))
             }
             Err(error) => (false, error.to_string()),
         };
@@ -35,28 +37,36 @@ impl Check {
 }
 
 /// For direct launches and for graphs: a row for each case that fails, or else one for all.
+/// Then one for bf16.
 pub fn kernels(gpu: usize) -> Vec<Check> {
-    let rows = compare_kernels(gpu).unwrap_or_else(|error| vec![("start".into(), Err(error))]);
-    rows.into_iter().map(|(name, found)| Check::new(format!("cuda:{gpu} {name}"), found)).collect()
+    let check = |name: &str, found, limit| Check::new(format!("cuda:{gpu} {name}"), found, limit);
+    compare_kernels(gpu, check).unwrap_or_else(|error| vec![check("start", Err(error), 0.0)])
 }
 
-fn compare_kernels(gpu: usize) -> Result<Vec<(String, Result<f32>)>> {
+fn compare_kernels(
+    gpu: usize,
+    check: impl Fn(&str, Result<f32>, f32) -> Check,
+) -> Result<Vec<Check>> {
     let (cpu, mut device) = (Cpu::new(&[])?, Cuda::new(gpu, false, false)?);
-    let expected = CASES.iter().map(|case| case.trace(&cpu)).collect::<Result<Vec<_>>>()?;
+    let expected = CASES.iter().map(|case| case.trace(&cpu, Precision::F32));
+    let expected = expected.collect::<Result<Vec<_>>>()?;
     let mut rows = Vec::new();
     for (graphs, way) in [(false, "kernels"), (true, "graph replay")] {
         device.graphs = graphs;
         let (rows_before, mut worst) = (rows.len(), 0.0f32);
         for (case, expected) in CASES.iter().zip(&expected) {
-            match case.trace(&device).map(|found| found.distance(expected)) {
+            match case.trace(&device, Precision::F32).map(|found| found.distance(expected)) {
                 Ok(distance) if distance <= TOLERANCE => worst = worst.max(distance),
-                failed => rows.push((format!("{way} ({})", case.name), failed)),
+                failed => rows.push(check(&format!("{way} ({})", case.name), failed, TOLERANCE)),
             }
         }
         if rows.len() == rows_before {
-            rows.push((way.into(), Ok(worst)));
+            rows.push(check(way, Ok(worst), TOLERANCE));
         }
     }
+    let exact = ROUNDED.trace(&cpu, Precision::F32)?;
+    let rounded = ROUNDED.trace(&device, Precision::Bf16).map(|found| found.distance(&exact));
+    rows.push(check(ROUNDED.name, rounded, BF16_TOLERANCE));
     Ok(rows)
 }
 
@@ -64,7 +74,8 @@ fn compare_kernels(gpu: usize) -> Result<Vec<(String, Result<f32>)>> {
 pub async fn pipeline(devices: &[DeviceSpec], options: DeviceOptions) -> Check {
     let stages: Vec<_> = devices.iter().cycle().take(devices.len().max(2)).cloned().collect();
     let names: Vec<String> = stages.iter().map(ToString::to_string).collect();
-    Check::new(format!("pipeline {}", names.join(" > ")), compare_pipelines(stages, options).await)
+    let distance = compare_pipelines(stages, options).await;
+    Check::new(format!("pipeline {}", names.join(" > ")), distance, TOLERANCE)
 }
 
 async fn compare_pipelines(stages: Vec<DeviceSpec>, options: DeviceOptions) -> Result<f32> {

@@ -14,6 +14,7 @@ mod onnx;
 mod optimizer;
 mod options;
 mod parameter;
+mod precision;
 mod presets;
 mod reorder;
 mod state;
@@ -36,6 +37,7 @@ pub(crate) use optimizer::for_each_option;
 pub use optimizer::{Compensation, Formula, Optimizer, OptimizerKind, Variant};
 pub use options::suggest;
 pub use parameter::{Declaration, Parameter, Role};
+pub use precision::Precision;
 pub use state::{Feedback, State, StateDeclaration};
 pub use weights::{InputNotes, Weights};
 

@@ -8,7 +8,7 @@ use super::analysis::{Analysis, varying};
 use super::{Dims, Form, Layout, Program, Trailer, stage, state};
 use crate::error::{Result, invalid};
 use crate::model::loss::{Feed, FittedLoss, FittedTarget};
-use crate::model::{Feedback, Learning, Network, Parameter, ValueId};
+use crate::model::{Feedback, Learning, Network, Parameter, Precision, ValueId};
 use crate::ops::Op;
 use crate::tensor::{DType, ValueType};
 
@@ -45,6 +45,7 @@ pub struct Bound {
 pub struct Compiler {
     pub network: Network,
     pub learning: Option<Learning>,
+    pub precision: Precision,
     /// None in inference, and if the client computes the loss.
     pub loss: Option<FittedLoss>,
     pub bounds: Vec<Bound>,
@@ -101,6 +102,7 @@ impl Compiler {
         let mut this = Self {
             network,
             learning,
+            precision: Precision::F32,
             loss,
             bounds,
             analysis,
@@ -121,6 +123,10 @@ impl Compiler {
         }
         this.stops = this.find_stops(&varies);
         Ok(this)
+    }
+
+    pub fn with_precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
     }
 
     pub fn compile(&self, stage: &StageSpec) -> Program {

@@ -35,7 +35,7 @@ pub use pass::Pass;
 pub use scan::{Cell, Scan};
 pub use state::{StatePart, StateSlots, slot_bytes};
 
-use crate::model::{Groups, Optimizer, Parameter};
+use crate::model::{Groups, Optimizer, Parameter, Precision};
 
 /// Indexes [`Program::buffers`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -157,6 +157,7 @@ pub struct Program {
     pub state_slots: usize,
     pub optimizer: Option<Optimizer>,
     pub groups: Groups,
+    pub precision: Precision,
     /// The age of its gradients if the update makes up for that, or else 0.
     pub compensated_delay: usize,
     /// Whether the outgoing [`Trailer`] may name a fault.

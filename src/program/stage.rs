@@ -81,6 +81,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
         groups: learning.map_or_else(Groups::default, |learning| {
             Groups::new(&compiler.network.model, &learning.optimizer)
         }),
+        precision: compiler.precision,
         compensated_delay: learning
             .map_or(0, |learning| learning.gradients.compensated_delay(stage.later_stages)),
         reports_faults,

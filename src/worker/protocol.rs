@@ -7,7 +7,7 @@ use crate::device::cuda::{Algorithms, LinkId};
 use crate::device::{DeviceOptions, DeviceSpec};
 use crate::error::Result;
 use crate::link::{Address, Route, Side};
-use crate::model::{Learning, Model, Network};
+use crate::model::{Learning, Model, Network, Precision};
 use crate::program::{Compiler, StageSpec};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -81,6 +81,7 @@ pub struct NetworkSpec {
     model: Model,
     inputs: Vec<Vec<usize>>,
     learning: Option<Learning>,
+    precision: Precision,
 }
 
 impl NetworkSpec {
@@ -90,11 +91,13 @@ impl NetworkSpec {
             model: network.model.clone(),
             inputs: network.input_shapes(),
             learning: compiler.learning.clone(),
+            precision: compiler.precision,
         }
     }
 
     pub fn compiler(self) -> Result<Compiler> {
-        Compiler::new(Network::new(self.model, &self.inputs)?, self.learning)
+        let network = Network::new(self.model, &self.inputs)?;
+        Ok(Compiler::new(network, self.learning)?.with_precision(self.precision))
     }
 }
 

@@ -120,12 +120,13 @@ fn doctor_finds_all_well_and_runs_every_kernel() {
         "ok     pipeline cuda:0 > ",
         "ok     cuda:0 kernels",
         "ok     cuda:0 graph replay",
+        "ok     cuda:0 bf16",
         "All is well",
     ] {
         assert!(report.contains(line), "{line:?} is missing from:\n{report}");
     }
     let Gpus::StandIn(machine) = &gpus else { return };
-    for line in report.lines().filter(|line| line.starts_with("ok")) {
+    for line in report.lines().filter(|line| line.starts_with("ok") && !line.contains("bf16")) {
         assert!(line.rsplit(' ').next().unwrap().parse::<f32>().unwrap() < 1e-4, "{line}");
     }
     assert!(machine.processes().iter().any(|process| process.counts.sends > 0));

@@ -6,6 +6,7 @@ mod forecast;
 mod learning;
 mod links;
 mod machines;
+mod precision;
 mod report;
 mod running;
 #[path = "../stand_in/mod.rs"]

@@ -30,7 +30,7 @@ fn a_report_holds_the_machine_its_checks_its_warnings_and_its_speeds() {
     let all = |list: &Value, key: &str| -> Value {
         list.as_array().unwrap().iter().map(|item| item[key].clone()).collect()
     };
-    assert_eq!(all(&report["checks"], "passed"), Value::from(vec![true; 5]));
+    assert_eq!(all(&report["checks"], "passed"), Value::from(vec![true; 7]));
     let runs = &report["experiment_a"]["runs"];
     assert_eq!(all(runs, "stages"), json!([1, 1, 2, 2]));
     assert_eq!(all(runs, "graphs"), json!([true, false, true, false]));

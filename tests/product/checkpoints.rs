@@ -121,6 +121,24 @@ async fn a_checkpoint_resumes_under_its_own_rule_unless_another_is_named() {
 }
 
 #[tokio::test]
+async fn a_checkpoint_resumes_in_its_own_precision_unless_another_is_named() {
+    let work = Fixture::new();
+    for (flags, precision, end, changes) in [
+        ("", "f32", 4, false),
+        ("--precision bf16", "bf16", 8, true),
+        ("", "bf16", 12, false),
+        ("--precision f32", "f32", 16, true),
+    ] {
+        let server = work.serve(&format!("--checkpoint-dir kept {flags}"));
+        let description = server.client().await.describe(DescribeRequest {}).await.unwrap();
+        assert_eq!(description.get_ref().precision, precision);
+        go_on(&work, &server, end).await.unwrap();
+        assert_eq!(server.log().contains(&format!("goes on in {precision}")), changes);
+        assert!(!server.log().contains("left out"), "{}", server.log());
+    }
+}
+
+#[tokio::test]
 async fn a_damaged_checkpoint_gives_way_to_the_one_before() {
     let work = Fixture::new();
     let server = work.serve("--checkpoint-dir kept");

@@ -203,6 +203,22 @@ def test_dropout_drops_only_in_training_mode(training):
         assert pipeline.outputs_buffer.unique().tolist() == ([0, 2] if training else [1])
 
 
+def test_bf16_passes_the_check_and_learns_nearly_as_pytorch_does():
+    net = nn.Sequential(nn.Linear(64, 96), nn.Tanh(), nn.Linear(96, 32))
+    stream = [(torch.randn(48, 64), torch.randn(48, 32)) for _ in range(4)]
+    with pytest.raises(ValueError, match="bf16"):
+        start(net, stream, [-1], F.mse_loss, precision=torch.float16)
+    with start(net, stream, [-1], F.mse_loss, (SGD, {"lr": 1.0}), precision="bf16") as pipeline:
+        assert pipeline.describe().precision == "bf16"
+        found = results(pipeline, stream)
+    optimizer = SGD(net.parameters(), lr=1.0)
+    for (output, _), (x, target) in zip(found, stream, strict=True):
+        assert_close(output, net(x), rtol=0, atol=2e-2)
+        optimizer.zero_grad()
+        F.mse_loss(net(x), target).backward()
+        optimizer.step()
+
+
 def test_a_loss_over_several_outputs_of_several_inputs():
     def loss(scores, seen, wanted, scale):
         return F.mse_loss(scores, wanted) + scale * seen.abs().mean()

@@ -4,15 +4,18 @@
 // heuristics like best: STAND_IN_WINOGRAD_MEGABYTES (0) adds to its workspace, and with
 // STAND_IN_WINOGRAD_REFUSES=1 it is offered and then does not run. STAND_IN_SLOW_WINOGRAD=1 makes it
 // the slowest, and -1 the fastest of those that are deterministic.
+// With STAND_IN_NO_BF16=1, cuDNN has no deterministic algorithm for bf16 tensors.
 #include "gpu.h"
 
-// TF32, which came with Ampere, keeps ten bits of each factor's mantissa.
-static float factor(float value, bool tf32) {
-    uint32_t bits;
-    memcpy(&bits, &value, 4);
-    if (tf32 && std::isfinite(value)) bits = (bits + 0x1000) & ~0x1fffu;
-    memcpy(&value, &bits, 4);
-    return value;
+// The bits of a factor's mantissa. The two short forms came with Ampere.
+enum Mantissa { F32 = 23, TF32 = 10, BF16 = 7 };
+
+// To the nearest, and a tie to the even one.
+static float rounded(float value, Mantissa kept) {
+    if (kept == F32 || !std::isfinite(value)) return value;
+    int exponent;
+    double fraction = std::frexp(value, &exponent);
+    return std::ldexp(std::nearbyint(std::ldexp(fraction, kept + 1)), exponent - kept - 1);
 }
 
 // With a beta of 0 the old value is not read.
@@ -38,10 +41,15 @@ API int cublasSetWorkspace_v2(Library* handle, char* workspace, size_t size) CAL
     device_use(handle->workspace = workspace, size, true);
 })
 
-// Column-major. The results of a batch must not overlap.
-API int cublasSgemmStridedBatched(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
-                                  long long step_a, const float* b, int ldb, long long step_b, const float* beta, float* c, int ldc,
-                                  long long step_c, int batch) CALL(CUBLAS_FAILED, {
+enum { COMPUTE_32F = 68, COMPUTE_32F_FAST_16BF = 75, GEMM_DEFAULT = -1 };
+
+// Column-major. The results of a batch must not overlap. It rounds as far as it is allowed to.
+API int cublasGemmStridedBatchedEx(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int type_a,
+                                   int lda, long long step_a, const float* b, int type_b, int ldb, long long step_b, const float* beta, float* c,
+                                   int type_c, int ldc, long long step_c, int batch, int compute, int algorithm) CALL(CUBLAS_FAILED, {
+    bool ampere = architecture(handle->gpu) >= 80;
+    require(!type_a && !type_b && !type_c && algorithm == GEMM_DEFAULT, "a product's types or algorithm are not modelled");
+    require(compute == COMPUTE_32F || (compute == COMPUTE_32F_FAST_16BF && ampere), "this GPU lacks a product's compute type");
     auto matrices = [&](const float* values, bool turned, int rows, int columns, int stride, long long step, bool writes) {
         if (turned) std::swap(rows, columns);
         require(rows > 0 && columns > 0 && batch > 0 && stride >= rows && step >= 0, "a leading dimension is too small");
@@ -53,18 +61,24 @@ API int cublasSgemmStridedBatched(Library* handle, int turn_a, int turn_b, int m
     std::vector<Use> uses{matrices(a, turn_a, m, k, lda, step_a, false), matrices(b, turn_b, k, n, ldb, step_b, false), matrices(c, false, m, n, ldc, step_c, true)};
     if (handle->workspace) uses.push_back(device_use(handle->workspace, 1, true));
     else outside_capture("cuBLAS allocates a workspace during a capture");
-    bool tf32 = handle->math == 3 && architecture(handle->gpu) >= 80;
+    Mantissa kept = compute == COMPUTE_32F_FAST_16BF ? BF16 : handle->math == 3 && ampere ? TF32 : F32;
     submit(handle->stream, true, uses, [=, alpha = *alpha * (1 + setting("STAND_IN_BROKEN_CUBLAS", 0)), beta = *beta] {
         for (size_t at = 0; at < size_t(batch) * n * m; at++) {
             size_t i = at % m, j = at / m % n, item = at / m / n;
             const float *left = a + item * step_a, *right = b + item * step_b;
             double sum = 0;
             for (size_t l = 0; l < size_t(k); l++)
-                sum += double(factor(left[turn_a ? l + i * lda : i + l * lda], tf32)) * factor(right[turn_b ? j + l * ldb : l + j * ldb], tf32);
+                sum += double(rounded(left[turn_a ? l + i * lda : i + l * lda], kept)) * rounded(right[turn_b ? j + l * ldb : l + j * ldb], kept);
             blend(c[item * step_c + i + j * ldc], alpha, sum, beta);
         }
     });
 })
+API int cublasSgemmStridedBatched(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
+                                  long long step_a, const float* b, int ldb, long long step_b, const float* beta, float* c, int ldc,
+                                  long long step_c, int batch) {
+    return cublasGemmStridedBatchedEx(handle, turn_a, turn_b, m, n, k, alpha, a, 0, lda, step_a, b, 0, ldb, step_b, beta, c, 0, ldc, step_c, batch,
+                                      COMPUTE_32F, GEMM_DEFAULT);
+}
 API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, int k, const float* alpha, const float* a, int lda,
                        const float* b, int ldb, const float* beta, float* c, int ldc) {
     return cublasSgemmStridedBatched(handle, turn_a, turn_b, m, n, k, alpha, a, lda, 0, b, ldb, 0, beta, c, ldc, 0, 1);
@@ -74,7 +88,19 @@ API int cublasSgemm_v2(Library* handle, int turn_a, int turn_b, int m, int n, in
 struct Tensor {
     bool filter, channels_last = false;
     int n = 0, c = 0, h = 0, w = 0;
+    bool bf16 = false;
     size_t len() const { return size_t(n) * c * h * w; }
+    size_t bytes() const { return len() * (bf16 ? 2 : 4); }
+    float get(const float* values, size_t i) const {
+        float value = 0;
+        if (!bf16) return values[i];
+        return memcpy((char*)&value + 2, (const char*)values + 2 * i, 2), value;
+    }
+    void set(float* values, size_t i, float value) const {
+        if (!bf16) return void(values[i] = value);
+        value = rounded(value, BF16);
+        memcpy((char*)values + 2 * i, (char*)&value + 2, 2);
+    }
     size_t at(size_t i, int y, int x) const { return channels_last ? ((i * h + y) * w + x) * c : (i * c * h + y) * w + x; }
     size_t channel_step() const { return channels_last ? 1 : size_t(h) * w; }
 };
@@ -98,10 +124,12 @@ struct Problem {
     Pass pass;
     Tensor x, w, y;
     Convolution conv;
-    bool tf32 = conv.math != 3 && architecture(gpu()) >= 80;
+    bool ampere = architecture(gpu()) >= 80;
 
     Problem(Pass pass, Tensor* x, Tensor* w, Convolution* conv, Tensor* y) : pass(pass), x(*x), w(*w), y(*y), conv(*conv) {
         require(!x->filter && w->filter && !y->filter, "descriptors are in the wrong order");
+        require(x->bf16 == w->bf16 && x->bf16 == y->bf16, "a convolution's tensors differ in type");
+        require(!x->bf16 || (ampere && conv->math == 1), "a convolution in bf16 gets no tensor cores");
         auto size = [&](int axis, int input, int taps) { return 1 + (input + 2 * conv->pad[axis] - ((taps - 1) * conv->dilation[axis] + 1)) / conv->stride[axis]; };
         require(x->n == y->n && x->c == w->c * conv->groups && y->c == w->n && w->n % conv->groups == 0 && y->h == size(0, x->h, w->h) && y->w == size(1, x->w, w->w), "a convolution's shapes disagree");
     }
@@ -109,7 +137,10 @@ struct Problem {
     // The non-fused one, for small dense filters. The backward passes' algorithm 0 uses atomics.
     int winograd() const { return pass == FORWARD ? 7 : 5; }
     bool suits_winograd() const { return w.h == 3 && w.w == 3 && conv.stride[0] * conv.stride[1] * conv.dilation[0] * conv.dilation[1] * conv.groups == 1; }
-    bool supports(int algorithm) const { return algorithm == 0 || algorithm == 1 || (algorithm == winograd() && suits_winograd()); }
+    bool supports(int algorithm) const {
+        if (x.bf16) return algorithm <= 1 && !(setting("STAND_IN_NO_BF16", 0) && deterministic(algorithm));
+        return algorithm == 0 || algorithm == 1 || (algorithm == winograd() && suits_winograd());
+    }
     bool deterministic(int algorithm) const { return pass == FORWARD || algorithm != 0; }
     size_t workspace(int algorithm) const {
         if (algorithm == winograd()) return 4 * (x.len() + y.len()) + (setting("STAND_IN_WINOGRAD_MEGABYTES", 0) << 20);
@@ -129,10 +160,11 @@ struct Problem {
     void compute(float* const values[3], float alpha, float beta, float noise) const {
         int out = pass == FORWARD ? 2 : pass == DATA ? 0 : 1;
         size_t lens[] = {x.len(), w.len(), y.len()}, xs = x.channel_step(), ws = w.channel_step(), ys = y.channel_step();
+        const Tensor forms[] = {x, w, y};
         std::vector<double> t[3];
         for (int i = 0; i < 3; i++) {
             t[i].resize(lens[i]);
-            for (size_t j = 0; j < lens[i] && i != out; j++) t[i][j] = factor(values[i][j], tf32);
+            for (size_t j = 0; j < lens[i] && i != out; j++) t[i][j] = rounded(forms[i].get(values[i], j), conv.math != 3 && ampere ? TF32 : F32);
         }
         for (int i = 0; i < y.n * y.h * y.w; i++) {
             int n = i / y.w / y.h, p = i / y.w % y.h, q = i % y.w;
@@ -150,7 +182,11 @@ struct Problem {
                 }
             }
         }
-        for (size_t j = 0; j < lens[out]; j++) blend(values[out][j], alpha, t[out][j] * (1.0 + noise), beta);
+        for (size_t j = 0; j < lens[out]; j++) {
+            float value = forms[out].get(values[out], j);
+            blend(value, alpha, t[out][j] * (1.0 + noise), beta);
+            forms[out].set(values[out], j, value);
+        }
     }
 
     int run(Library* handle, Convolution* original, int algorithm, float alpha, float beta, float* xv, float* wv, float* yv, char* room, size_t size) const {
@@ -159,7 +195,7 @@ struct Problem {
         original->warm |= 1 << (8 * pass + algorithm);
         require(size >= workspace(algorithm), "cuDNN's workspace is too small");
         require((uintptr_t(xv) | uintptr_t(wv) | uintptr_t(yv) | uintptr_t(room)) % 16 == 0, "cuDNN gets a pointer that is not aligned");
-        std::vector<Use> uses{device_use(xv, 4 * x.len(), pass == DATA), device_use(wv, 4 * w.len(), pass == FILTER), device_use(yv, 4 * y.len(), pass == FORWARD)};
+        std::vector<Use> uses{device_use(xv, x.bytes(), pass == DATA), device_use(wv, w.bytes(), pass == FILTER), device_use(yv, y.bytes(), pass == FORWARD)};
         if (size) uses.push_back(device_use(room, size, true));
         submit(handle->stream, true, uses, [=, problem = *this] {
             std::fill_n(room, std::min<size_t>(size, 1 << 20), char(0xff));
@@ -174,8 +210,8 @@ struct Problem {
 };
 
 static void describe(Tensor* tensor, bool filter, int format, int type, int n, int c, int h, int w) {
-    require(tensor->filter == filter && (format == 0 || format == 1) && type == 0 && std::min({n, c, h, w}) > 0, "a descriptor is wrong");
-    *tensor = {filter, format == 1, n, c, h, w};
+    require(tensor->filter == filter && (format == 0 || format == 1) && (type == 0 || type == 9) && std::min({n, c, h, w}) > 0, "a descriptor is wrong");
+    *tensor = {filter, format == 1, n, c, h, w, type == 9};
 }
 
 API size_t cudnnGetVersion() { return setting("STAND_IN_CUDNN", 91200); }

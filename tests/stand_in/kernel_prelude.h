@@ -25,6 +25,12 @@ inline float __int_as_float(int bits) {
     return value;
 }
 
+inline unsigned __float_as_uint(float value) {
+    unsigned bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
 namespace stand_in {
 
 struct Coroutine {

@@ -45,6 +45,7 @@ class Description:
     output_dtypes: tuple[np.dtype[Any], ...] = ()
     targets: dict[str, Shape] = field(default_factory=dict, hash=False)
     optimizer_options: dict[str, float] = field(default_factory=dict, hash=False)
+    precision: str = "f32"
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ def description(reply: Any) -> Description:
         output_dtypes=tuple(DTYPES[shape.type] for shape in reply.outputs),
         targets={target.name: tuple(target.shape.sizes) for target in reply.targets},
         optimizer_options=dict(reply.optimizer_options),
+        precision=reply.precision or "f32",
     )
 
 

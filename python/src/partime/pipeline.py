@@ -76,6 +76,8 @@ class Pipeline:
         state: A tensor or a tuple to start from. The module is called as `model(x, state)`, and
             returns `(y, next_state)`. No gradient passes from one sample to the one before.
         local: For a classifier, so many blocks that each learn from a head of their own.
+        precision: With "bf16", matrix products and convolutions may round their factors. `check`
+            always compares in "f32". If absent, the checkpoint's own, or "f32".
     """
 
     stages: tuple[Stage, ...]
@@ -106,6 +108,7 @@ class Pipeline:
         checkpoint_every: float | None = None,
         state: Any = None,
         local: int | None = None,
+        precision: Literal["f32", "bf16"] | None = None,
     ) -> None:
         inputs = _several(sample_input)
         if not (isinstance(model, nn.Module) and all(isinstance(it, Tensor) for it in inputs)):
@@ -126,6 +129,8 @@ class Pipeline:
             optimizer_settings = torch.optim.SGD, {"lr": 0.0}
         if local is not None and not (balance is None or isinstance(balance, MeasuredBalance)):
             raise ValueError("with local=, the cuts fall between the blocks; leave balance out")
+        if precision not in (None, "f32", "bf16"):
+            raise ValueError(f'precision is "f32" or "bf16", not {precision!r}')
         self._learns = optimizer_settings is not None
         optimizing = None if optimizer_settings is None else Optimizing(optimizer_settings, model)
         self._optimizing = optimizing
@@ -159,6 +164,7 @@ class Pipeline:
             if exported.apart and isinstance(self._loss, GraphLoss):
                 flags |= {"model": exported.apart}
             flags |= {"seed": torch.initial_seed(), "no_cuda_graph": not use_cuda_graph}
+            flags |= {"precision": precision}
             flags |= {"no_guard": not guard, "clip_grad_norm": clip_grad_norm}
             flags |= {"checkpoint_dir": checkpoint_dir, "checkpoint_every": checkpoint_every}
             self._keeps = checkpoint_dir is not None or "PARTIME_CHECKPOINT_DIR" in os.environ

@@ -9,7 +9,7 @@ use crate::coordinator::{Settings, Workers};
 use crate::device::{DeviceOptions, Devices, MAX_WORKERS, Selection};
 use crate::error::{Result, invalid};
 use crate::model::{
-    GradientRule, Import, InputNotes, Learning, Loss, Model, OptimizerKind, Weights,
+    GradientRule, Import, InputNotes, Learning, Loss, Model, OptimizerKind, Precision, Weights,
 };
 use crate::stream::Size;
 
@@ -85,6 +85,9 @@ pub struct ModelFlags {
     /// Seeds the weights when there is no --weights
     #[arg(long, default_value_t = 0, value_name = "N")]
     seed: u64,
+    /// Sums, weights and the optimizer are f32 under either [default: a checkpoint's own, or f32]
+    #[arg(long)]
+    precision: Option<Precision>,
     /// none (inference), mse, l1, bce, cross-entropy, mean-square, flow[:lambda=0.02], or a .toml or
     /// .onnx file
     /// [default: the model's own, or none]
@@ -184,6 +187,7 @@ impl ModelFlags {
         Ok(Settings {
             weights: weights.or(settings.weights),
             seed: self.seed,
+            precision: self.precision,
             resumes_rule: self.gradients.is_none(),
             resumed_options,
             guard: !self.no_guard,

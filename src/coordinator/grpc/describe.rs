@@ -75,6 +75,7 @@ impl Pipeline {
                 .map(|learning| learning.optimizer.kind.to_string())
                 .unwrap_or_default(),
             gradients: learning.map(|learning| learning.gradients.to_string()).unwrap_or_default(),
+            precision: overview.compiler.precision.to_string(),
             layers: layers.collect(),
             stages: stages(&overview),
             max_message_bytes: self.max_message_bytes() as u64,

@@ -280,11 +280,9 @@ fn shortage(stages: &[&Worker], bytes: &[u64]) -> Option<String> {
 fn with_latest(compiler: &Compiler) -> Option<Compiler> {
     let learning =
         compiler.learning.as_ref().filter(|learning| learning.gradients != GradientRule::Latest)?;
-    Compiler::new(
-        compiler.network.clone(),
-        Some(Learning { gradients: GradientRule::Latest, ..learning.clone() }),
-    )
-    .ok()
+    let learning = Learning { gradients: GradientRule::Latest, ..learning.clone() };
+    let changed = Compiler::new(compiler.network.clone(), Some(learning)).ok()?;
+    Some(changed.with_precision(compiler.precision))
 }
 
 fn too_large(problem: String, latest_fits: bool) -> Error {

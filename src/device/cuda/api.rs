@@ -60,7 +60,7 @@ api! { NVRTC, nvrtc, "libnvrtc.so":
 api! { CUBLAS, cublas, "libcublas.so":
     cublasGetProperty cublasGetStatusString cublasCreate_v2 cublasDestroy_v2
     cublasSetStream_v2 cublasSetWorkspace_v2 cublasSetMathMode
-    cublasSgemm_v2 cublasSgemmStridedBatched
+    cublasSgemm_v2 cublasSgemmStridedBatched cublasGemmStridedBatchedEx
 }
 
 api! { CUDNN, cudnn, "libcudnn.so":

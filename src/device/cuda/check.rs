@@ -5,7 +5,9 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::device::{Device, Executor, Ports};
 use crate::error::Result;
-use crate::model::{GradientRule, Learning, Model, Network, Optimizer, OptimizerKind, Role};
+use crate::model::{
+    GradientRule, Learning, Model, Network, Optimizer, OptimizerKind, Precision, Role,
+};
 use crate::ops::FusedLoss;
 use crate::program::{Compiler, ParameterId, Phase, Program, Space, StageSpec, Trailer};
 use crate::tensor::{DType, Data};
@@ -264,6 +266,19 @@ pub const CASES: [Case; 19] = [
     },
 ];
 
+/// For [`Precision::Bf16`]. It is smooth, so that rounding moves no value far.
+pub const ROUNDED: Case = Case {
+    name: "bf16",
+    input: &[3, 3, 9, 7],
+    layers: r#"
+        { type = "conv", channels = 8, kernel = 3, padding = 1 }, { type = "tanh" },
+        { type = "conv", channels = 16, kernel = 3, stride = 2 }, { type = "tanh" },
+        { type = "flatten" }, { type = "linear", features = 8 },"#,
+    loss: "'mse'",
+    optimizer: OptimizerKind::Sgd,
+    momentum: 0.9,
+};
+
 const STEPS: usize = 3;
 
 /// Every output, loss, parameter and moment of a case, after a few steps of learning.
@@ -285,7 +300,7 @@ impl Trace {
 }
 
 impl Case {
-    pub fn trace(&self, device: &dyn Device) -> Result<Trace> {
+    pub fn trace(&self, device: &dyn Device, precision: Precision) -> Result<Trace> {
         let mut text = format!(
             "input = {:?}\nlayers = [{}]\nloss = {}",
             &self.input[1..],
@@ -310,7 +325,7 @@ impl Case {
         let stage = StageSpec { layers: 0..network.layer_count(), later_stages: 0 };
         let learning = |loss| Learning { loss, optimizer, gradients: GradientRule::Matched };
         let learning = network.model.default_loss.clone().map(learning);
-        let compiler = Compiler::new(network, learning)?;
+        let compiler = Compiler::new(network, learning)?.with_precision(precision);
         let mut program = compiler.compile(&stage);
         program.compensated_delay = 4 * (place % 2);
         self.learn(&compiler, &program, &mut *device.load(&program)?)

@@ -3,14 +3,18 @@
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use cudarc::cublas::sys::{cublasHandle_t, cublasMath_t, cublasOperation_t};
+use cudarc::cublas::sys::{
+    cublasComputeType_t, cublasGemmAlgo_t, cublasHandle_t, cublasMath_t, cublasOperation_t,
+    cudaDataType,
+};
 
-use super::api::{call, output, pointer};
+use super::api::{Address, call, output, pointer};
 use super::cudnn::{Operands, Pass};
 use super::driver::Stream;
 use super::memory::{Memory, Span};
-use super::product::Product;
+use super::product::{Matrix, Product};
 use crate::error::Result;
+use crate::model::Precision;
 use crate::ops::Window;
 use crate::program::ConvShape;
 
@@ -50,42 +54,18 @@ impl Products {
         }
     }
 
-    pub fn multiply(&self, product: &Product, a: Span, b: Span, y: Span) -> Result<()> {
+    pub fn multiply(
+        &self,
+        product: &Product,
+        [a, b, y]: [Span; 3],
+        precision: Precision,
+    ) -> Result<()> {
         let spans = if product.swapped { [b, a, y] } else { [a, b, y] };
-        let ([m, n, k], batch) = (product.sizes.map(|size| size as c_int), product.batch as c_int);
-        let [lda, ldb, ldc] = product.matrices.map(|matrix| matrix.leading as c_int);
-        let [sa, sb, sc] = product.matrices.map(|matrix| matrix.step as i64);
-        let [op_a, op_b, _] = product.matrices.map(|matrix| match matrix.turned {
-            true => cublasOperation_t::CUBLAS_OP_T,
-            false => cublasOperation_t::CUBLAS_OP_N,
-        });
         product.launches.iter().try_for_each(|launch| {
             let start = |i: usize| spans[i].slice(launch.starts[i]..spans[i].len).address;
-            let [a, b, c] = [0, 1, 2].map(|i| pointer::<f32>(start(i)));
-            let (alpha, beta) = (&product.scale, &f32::from(launch.adds));
-            // SAFETY: the handle is alive, and cuBLAS reads the two factors before it returns.
-            unsafe {
-                call!(cublasSgemmStridedBatched(
-                    self.handle,
-                    op_a,
-                    op_b,
-                    m,
-                    n,
-                    k,
-                    alpha,
-                    a,
-                    lda,
-                    sa,
-                    b,
-                    ldb,
-                    sb,
-                    beta,
-                    c,
-                    ldc,
-                    sc,
-                    batch
-                ))
-            }
+            let matrices = [0, 1, 2].map(|i| (start(i), product.matrices[i]));
+            let scales = [product.scale, f32::from(launch.adds)];
+            self.gemm(product.sizes, product.batch, matrices, scales, precision)
         })
     }
 
@@ -96,34 +76,78 @@ impl Products {
         shape: &ConvShape,
         pass: Pass,
         Operands { x, weight, y }: Operands,
+        precision: Precision,
     ) -> Result<()> {
         let [batch, inputs, outputs] =
-            [shape.input.batch, shape.input.channels, shape.output.channels].map(|n| n as c_int);
-        let (x, w, y) = ((x.address, inputs), (weight.address, inputs), (y.address, outputs));
-        let (plain, turned) = (cublasOperation_t::CUBLAS_OP_N, cublasOperation_t::CUBLAS_OP_T);
-        let (a, a_form, b, b_form, c, [m, n, k]) = match pass {
-            Pass::Forward => (w, turned, x, plain, y, [outputs, batch, inputs]),
-            Pass::InputGradient => (w, plain, y, plain, x, [inputs, batch, outputs]),
-            Pass::WeightGradient => (x, plain, y, turned, w, [inputs, outputs, batch]),
+            [shape.input.batch, shape.input.channels, shape.output.channels];
+        let plain =
+            |span: Span, leading| (span.address, Matrix { turned: false, leading, step: 0 });
+        let turned = |(address, matrix)| (address, Matrix { turned: true, ..matrix });
+        let (x, w, y) = (plain(x, inputs), plain(weight, inputs), plain(y, outputs));
+        let (matrices, sizes) = match pass {
+            Pass::Forward => ([turned(w), x, y], [outputs, batch, inputs]),
+            Pass::InputGradient => ([w, y, x], [inputs, batch, outputs]),
+            Pass::WeightGradient => ([x, turned(y), w], [inputs, outputs, batch]),
         };
-        // SAFETY: the handle is alive, and cuBLAS reads the two factors before it returns.
+        self.gemm(sizes, 1, matrices, [1.0, 0.0], precision)
+    }
+
+    /// `c = alpha * a * b + beta * c`, for each of a batch.
+    fn gemm(
+        &self,
+        sizes: [usize; 3],
+        batch: usize,
+        matrices: [(Address, Matrix); 3],
+        [alpha, beta]: [f32; 2],
+        precision: Precision,
+    ) -> Result<()> {
+        let ([m, n, k], batch) = (sizes.map(|size| size as c_int), batch as c_int);
+        let [a, b, c] = matrices.map(|(address, _)| pointer::<f32>(address));
+        let [lda, ldb, ldc] = matrices.map(|(_, matrix)| matrix.leading as c_int);
+        let [sa, sb, sc] = matrices.map(|(_, matrix)| matrix.step as i64);
+        let [op_a, op_b, _] = matrices.map(|(_, matrix)| match matrix.turned {
+            true => cublasOperation_t::CUBLAS_OP_T,
+            false => cublasOperation_t::CUBLAS_OP_N,
+        });
+        let (handle, alpha, beta) = (self.handle, &raw const alpha, &raw const beta);
+        let float = cudaDataType::CUDA_R_32F;
+        // SAFETY: the handle is alive, and cuBLAS reads the two scales before it returns.
         unsafe {
-            call!(cublasSgemm_v2(
-                self.handle,
-                a_form,
-                b_form,
-                m,
-                n,
-                k,
-                &1.0,
-                pointer(a.0),
-                a.1,
-                pointer(b.0),
-                b.1,
-                &0.0,
-                pointer(c.0),
-                c.1,
-            ))
+            match self.stream.context.info.precision(precision) {
+                Precision::F32 if batch == 1 => call!(cublasSgemm_v2(
+                    handle, op_a, op_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc
+                )),
+                Precision::F32 => call!(cublasSgemmStridedBatched(
+                    handle, op_a, op_b, m, n, k, alpha, a, lda, sa, b, ldb, sb, beta, c, ldc, sc,
+                    batch
+                )),
+                // cuBLAS itself rounds the factors, to bf16 or TF32, where it has a kernel that does.
+                Precision::Bf16 => call!(cublasGemmStridedBatchedEx(
+                    handle,
+                    op_a,
+                    op_b,
+                    m,
+                    n,
+                    k,
+                    alpha.cast(),
+                    a.cast(),
+                    float,
+                    lda,
+                    sa,
+                    b.cast(),
+                    float,
+                    ldb,
+                    sb,
+                    beta.cast(),
+                    c.cast(),
+                    float,
+                    ldc,
+                    sc,
+                    batch,
+                    cublasComputeType_t::CUBLAS_COMPUTE_32F_FAST_16BF,
+                    cublasGemmAlgo_t::CUBLAS_GEMM_DEFAULT,
+                )),
+            }
         }
     }
 }

@@ -15,6 +15,7 @@ use super::alias;
 use super::api::{self, Api, call, output};
 use super::search::{self, Installation, PATH_VARIABLE};
 use crate::error::{Error, Result};
+use crate::model::Precision;
 
 /// The oldest architecture of CUDA 13 and of cuDNN 9.11.
 const TURING: c_int = 75;
@@ -37,6 +38,13 @@ pub struct GpuInfo {
     pub pci_address: String,
     /// The GPUs whose memory it can reach directly.
     pub peers: Vec<c_int>,
+}
+
+impl GpuInfo {
+    /// What it makes of `wanted`. Tensor cores for bf16 came with Ampere.
+    pub fn precision(&self, wanted: Precision) -> Precision {
+        if self.architecture >= 80 { wanted } else { Precision::F32 }
+    }
 }
 
 /// The driver and the GPUs that it shows, of which there is at least one.

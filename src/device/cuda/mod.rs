@@ -40,7 +40,7 @@ pub const LANES: usize = 2;
 
 /// What the programs on one GPU share.
 struct Gpu {
-    kernels: kernels::Kernels,
+    kernels: Rc<kernels::Kernels>,
     convolutions: cudnn::Convolutions,
     products: cublas::Products,
     stream: Rc<Stream>,
@@ -57,10 +57,11 @@ impl Cuda {
         libraries()?;
         let context = Context::open(ordinal)?;
         let stream = Rc::new(Stream::for_compute(&context)?);
+        let kernels = Rc::new(kernels::Kernels::load(&context)?);
         let gpu = Gpu {
-            kernels: kernels::Kernels::load(&context)?,
-            convolutions: cudnn::Convolutions::new(&stream, tf32)?,
+            convolutions: cudnn::Convolutions::new(&stream, &kernels, tf32)?,
             products: cublas::Products::new(&stream, tf32)?,
+            kernels,
             stream,
         };
         Ok(Self { gpu: Rc::new(gpu), graphs })
@@ -78,7 +79,10 @@ impl Cuda {
     /// `known`, and the fastest algorithm for each convolution of `program` that it lacks.
     pub fn time_algorithms(&self, program: &Program, mut known: Algorithms) -> Result<Algorithms> {
         Layout::new(program, |shape, pass| {
-            self.gpu.convolutions.time(shape, pass, self.graphs, &mut known).map(|()| 0)
+            self.gpu
+                .convolutions
+                .time(shape, pass, program.precision, self.graphs, &mut known)
+                .map(|()| 0)
         })?;
         Ok(known)
     }
@@ -138,7 +142,7 @@ impl Device for Cuda {
     fn bytes_needed(&self, program: &Program) -> Result<u64> {
         let room = self.room_for_workspace(program)?;
         let layout = Layout::new(program, |shape, pass| {
-            self.gpu.convolutions.expected_workspace(shape, pass, room)
+            self.gpu.convolutions.expected_workspace(shape, pass, program.precision, room)
         })?;
         Ok(bytes_with_messages(&layout, program))
     }

@@ -52,7 +52,7 @@ impl Resident {
         let (Cuda { gpu, graphs }, room) = (cuda, cuda.room_for_workspace(program)?);
         let mut convolutions = Chosen::new();
         let layout = Layout::new(program, |shape, pass| {
-            let chosen = gpu.convolutions.choose(shape, pass, room)?;
+            let chosen = gpu.convolutions.choose(shape, pass, program.precision, room)?;
             Ok(convolutions.entry((*shape, pass)).or_insert(chosen).workspace())
         })?;
         let mut this = Self {

@@ -12,7 +12,7 @@ use crate::model::{Parameter, Role};
 use crate::program::{Call, ConvShape, ParameterId, Phase, Program, Space};
 
 /// In values: the 256 bytes that cuBLAS and cuDNN like best.
-const ALIGNMENT: usize = 64;
+pub const ALIGNMENT: usize = 64;
 
 pub const MESSAGES: [Space; 5] =
     [Space::Input, Space::Output, Space::Target, Space::OutputGradient, Space::InputGradient];

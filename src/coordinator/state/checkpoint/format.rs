@@ -12,10 +12,11 @@ use super::in_flight::{Blocks, Named, Tensors};
 use super::{states, version1, waiting};
 use crate::coordinator::Settings;
 use crate::coordinator::health::watchdog::{Kept, Watchdog};
+use crate::coordinator::settings::Resumed;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
-use crate::model::{GradientRule, Optimizer, ParameterGroup, Weights};
+use crate::model::{GradientRule, Optimizer, ParameterGroup, Precision, Weights};
 use crate::program::{Compiler, StageSpec};
 use crate::tensor::{AnyTensor, DType, Data};
 use crate::worker::{Floats, InFlight};
@@ -48,6 +49,8 @@ struct Manifest {
     groups: Vec<ParameterGroup>,
     /// None in inference, and in version 1.
     gradients: Option<GradientRule>,
+    #[serde(default)]
+    precision: Precision,
     progress: Progress,
     /// None in inference, and in version 1.
     watchdog: Option<Watchdog>,
@@ -182,6 +185,7 @@ pub fn write(
         optimizer,
         groups: compiler.network.model.groups.clone(),
         gradients: compiler.learning.as_ref().map(|learning| learning.gradients),
+        precision: compiler.precision,
         progress: snapshot.progress.clone(),
         watchdog: snapshot.watchdog.clone(),
         initial_counters: snapshot.counters.clone(),
@@ -264,10 +268,11 @@ fn read_manifest(folder: &Path) -> Result<Manifest, Unusable> {
     serde_json::from_value(json).map_err(|e| broken(&e))
 }
 
-/// None if it is damaged or did not learn.
-pub fn read_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
+/// None if it is damaged.
+pub fn read_settings(folder: &Path) -> Option<Resumed> {
     let manifest = read_manifest(folder).ok()?;
-    manifest.rule().zip(manifest.optimizer)
+    let learning = manifest.rule().zip(manifest.optimizer);
+    Some(Resumed { precision: manifest.precision, learning })
 }
 
 pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), Unusable> {
@@ -309,6 +314,13 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<(Compiler, Snapshot), 
         .compiler(settings.input_shapes.as_ref().unwrap_or(&manifest.input_shapes))
         .map_err(unfit)?;
     weights.check(&compiler.network).map_err(unfit)?;
+    if manifest.precision != compiler.precision {
+        tracing::warn!(
+            "the checkpoint was made in {} and goes on in {}; to go on exactly, leave --precision out",
+            manifest.precision,
+            compiler.precision
+        );
+    }
 
     let optimizer = settings.learning.as_ref().map(|learning| learning.optimizer);
     let mut snapshot = Snapshot {

@@ -13,9 +13,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::coordinator::Settings;
+use crate::coordinator::settings::Resumed;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::model::{GradientRule, InputNotes, Optimizer};
+use crate::model::InputNotes;
 use crate::program::Compiler;
 use format::Unusable;
 
@@ -128,12 +129,12 @@ fn numbers(folder: &Path) -> Result<Vec<u64>> {
     Ok(numbers)
 }
 
-/// The gradient rule and the optimizer that the newest checkpoint in `folder` was learning by.
-pub fn stored_learning(folder: &Path) -> Option<(GradientRule, Optimizer)> {
+/// Those of the newest checkpoint in `folder` that can be read.
+pub fn stored_settings(folder: &Path) -> Option<Resumed> {
     numbers(folder)
         .ok()?
         .into_iter()
-        .find_map(|number| format::read_learning(&path(folder, number)))
+        .find_map(|number| format::read_settings(&path(folder, number)))
 }
 
 /// Those of the newest checkpoint in `folder`, if there is any.

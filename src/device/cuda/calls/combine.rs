@@ -17,7 +17,9 @@ impl Calls<'_> {
         let terms = Terms::new(combination, a.address, b.address);
         let (outputs, count) = (n(y.len), n(Axis::count(&combination.summed)));
         match Combining::of(combination) {
-            Combining::Product(product) => self.gpu.products.multiply(&product, a, b, y),
+            Combining::Product(product) => {
+                self.gpu.products.multiply(&product, [a, b, y], self.program.precision)
+            }
             Combining::Alone => launch!(self, c"combine", grid(y.len), outputs, count, terms, y),
             Combining::Rows { width } => {
                 launch!(

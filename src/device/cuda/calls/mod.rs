@@ -413,7 +413,7 @@ impl Calls<'_> {
 
     fn convolve(&self, shape: &ConvShape, pass: Pass, operands: Operands) -> Result<()> {
         if is_linear(shape) {
-            return self.gpu.products.run(shape, pass, operands);
+            return self.gpu.products.run(shape, pass, operands, self.program.precision);
         }
         let workspace = self.storage.at(&self.storage.layout.workspace);
         self.convolutions[&(*shape, pass)].run(operands, workspace)

@@ -44,7 +44,11 @@ impl Calls<'_> {
         let (c, bias) = (self.optional(scan.c), bias.map(|id| self.values(id)).unwrap_or_default());
         let (product, sums) = (product(scan, true), self.gradient(scan.batch * scan.width()));
         scan.order().try_for_each(|step| {
-            self.gpu.products.multiply(&product, self.values(scan.weight), h, sums)?;
+            self.gpu.products.multiply(
+                &product,
+                [self.values(scan.weight), h, sums],
+                self.program.precision,
+            )?;
             let [x, earlier, kept, y] = [x, earlier, kept, y].map(|all| at(scan, step, all));
             launch!(self, c"recur", grid(h.len), cells(scan), x, sums, bias, h, c, earlier, kept, y)
         })
@@ -66,7 +70,11 @@ impl Calls<'_> {
             let blocks = grid(dh.len);
             launch!(self, c"recur_backward", blocks, cells, earlier, kept, dy, dh, dc, dx, ds)?;
             if to_start || turn + 1 < scan.steps {
-                self.gpu.products.multiply(&product, self.values(scan.weight), ds, dh)?;
+                self.gpu.products.multiply(
+                    &product,
+                    [self.values(scan.weight), ds, dh],
+                    self.program.precision,
+                )?;
             }
         }
         Ok(())

@@ -2,6 +2,7 @@
 
 mod algorithms;
 mod problem;
+mod rounding;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -13,12 +14,15 @@ pub use algorithms::Algorithms;
 
 use super::api::{call, output};
 use super::driver::{Event, Stream};
+use super::kernels::Kernels;
 use super::libraries::libraries;
 use super::memory::{Memory, Span};
 use crate::error::{Error, Result};
+use crate::model::Precision;
 use crate::program::ConvShape;
 use algorithms::name;
-use problem::{Algorithm, Problem};
+use problem::{Algorithm, Factors, Problem};
+use rounding::Rounding;
 
 /// An algorithm that needs more is a last resort.
 const MOST_WORKSPACE: usize = 1 << 28;
@@ -64,22 +68,24 @@ impl Convolution {
 pub struct Convolutions {
     handle: cudnnHandle_t,
     stream: Rc<Stream>,
+    kernels: Rc<Kernels>,
     tf32: bool,
-    /// All that an algorithm's speed and rounding depend on, but for the convolution.
-    kind: String,
+    /// The GPU and its cuDNN.
+    machine: String,
     adopted: RefCell<Algorithms>,
     has_warned: Cell<bool>,
 }
 
 impl Convolutions {
-    pub fn new(stream: &Rc<Stream>, tf32: bool) -> Result<Self> {
+    pub fn new(stream: &Rc<Stream>, kernels: &Rc<Kernels>, tf32: bool) -> Result<Self> {
         let (gpu, version) = (&stream.context.info.name, &libraries()?.cudnn.version);
         let this = Self {
             // SAFETY: it writes one handle.
             handle: output(|handle| unsafe { call!(cudnnCreate(handle)) })?,
             stream: stream.clone(),
+            kernels: kernels.clone(),
             tf32,
-            kind: format!("{gpu}, cuDNN {version}{}", if tf32 { ", TF32" } else { "" }),
+            machine: format!("{gpu}, cuDNN {version}"),
             adopted: RefCell::default(),
             has_warned: Cell::new(false),
         };
@@ -93,18 +99,57 @@ impl Convolutions {
         *self.adopted.borrow_mut() = algorithms;
     }
 
+    /// All that an algorithm's speed and rounding depend on, but for the convolution.
+    fn kind(&self, precision: Precision) -> String {
+        let rounding = match self.stream.context.info.precision(precision) {
+            Precision::Bf16 => ", bf16",
+            Precision::F32 if self.tf32 => ", TF32",
+            Precision::F32 => "",
+        };
+        format!("{}{rounding}", self.machine)
+    }
+
+    /// The shape and what cuDNN offers decide how it rounds. Timing and free memory never do.
+    fn problem(&self, shape: &ConvShape, pass: Pass, precision: Precision) -> Result<Problem> {
+        let may_round = self.stream.context.info.precision(precision) == Precision::Bf16;
+        if may_round && Rounding::suits(shape) {
+            let factors = Factors::Bf16(Rounding::new(&self.kernels, &self.stream, shape));
+            let problem = Problem::new(self.handle, shape, pass, factors)?;
+            if problem.algorithms().iter().any(|algorithm| algorithm.deterministic) {
+                return Ok(problem);
+            }
+        }
+        let factors = if may_round || self.tf32 { Factors::Tf32 } else { Factors::F32 };
+        Problem::new(self.handle, shape, pass, factors)
+    }
+
     /// The workspace that [`choose`](Self::choose) is expected to ask for.
-    pub fn expected_workspace(&self, shape: &ConvShape, pass: Pass, room: usize) -> Result<usize> {
-        let problem = Problem::new(self.handle, shape, pass, self.tf32)?;
-        Ok(self.ranked(&problem, shape, pass, room).first().map_or(0, |best| best.workspace))
+    pub fn expected_workspace(
+        &self,
+        shape: &ConvShape,
+        pass: Pass,
+        precision: Precision,
+        room: usize,
+    ) -> Result<usize> {
+        let problem = self.problem(shape, pass, precision)?;
+        let timed = self.adopted.borrow().get(&self.kind(precision), shape, pass);
+        Ok(ranked(&problem, timed, room).first().map_or(0, |best| best.workspace))
     }
 
     /// Takes the best algorithm that really runs, if possible with a workspace of `room` values.
-    pub fn choose(&self, shape: &ConvShape, pass: Pass, room: usize) -> Result<Convolution> {
-        let problem = Problem::new(self.handle, shape, pass, self.tf32)?;
+    pub fn choose(
+        &self,
+        shape: &ConvShape,
+        pass: Pass,
+        precision: Precision,
+        room: usize,
+    ) -> Result<Convolution> {
+        let (problem, kind) = (self.problem(shape, pass, precision)?, self.kind(precision));
+        let (adopted, name) = (self.adopted.borrow(), name(shape, pass));
+        let timed = adopted.get(&kind, shape, pass);
         let tensors = Tensors::new(&self.stream, shape)?;
         let (mut refusal, mut crowded) = ("it offers no algorithm".to_owned(), false);
-        for algorithm in self.ranked(&problem, shape, pass, room) {
+        for algorithm in ranked(&problem, timed, room) {
             let tried = Memory::new(&self.stream, algorithm.workspace)
                 .and_then(|workspace| problem.run(algorithm, tensors.operands(), workspace.span));
             self.stream.synchronize()?;
@@ -113,21 +158,19 @@ impl Convolutions {
                 refusal = error.to_string();
                 continue;
             }
-            let (adopted, name) = (self.adopted.borrow(), name(shape, pass));
-            let timed = adopted.get(&self.kind, shape, pass);
-            let best = |room| self.ranked(&problem, shape, pass, room)[0].number();
+            let best = |room| ranked(&problem, timed, room)[0].number();
             if !algorithm.deterministic {
                 self.warn(format!("cuDNN can run no deterministic algorithm for the {name}"));
             } else if crowded || best(room) != best(usize::MAX) {
                 self.warn(format!("the GPU has no memory for the best algorithm for the {name}"));
             } else if timed.is_some_and(|number| number != algorithm.number()) {
                 self.warn(format!("cuDNN refuses the algorithm that was timed for the {name}"));
-            } else if !adopted.is_empty() && !adopted.knows(&self.kind) {
-                self.warn(format!("the stored algorithms were not timed on {}", self.kind));
+            } else if !adopted.is_empty() && !adopted.knows(&kind) {
+                self.warn(format!("the stored algorithms were not timed on {kind}"));
             }
             return Ok(Convolution { problem, algorithm });
         }
-        Err(Error::Device(format!("cuDNN cannot run the {}: {refusal}", name(shape, pass))))
+        Err(Error::Device(format!("cuDNN cannot run the {name}: {refusal}")))
     }
 
     /// Notes the fastest deterministic algorithm in `timed`, unless that has one.
@@ -135,13 +178,15 @@ impl Convolutions {
         &self,
         shape: &ConvShape,
         pass: Pass,
+        precision: Precision,
         graphs: bool,
         timed: &mut Algorithms,
     ) -> Result<()> {
-        if timed.get(&self.kind, shape, pass).is_some() {
+        let kind = self.kind(precision);
+        if timed.get(&kind, shape, pass).is_some() {
             return Ok(());
         }
-        let problem = Problem::new(self.handle, shape, pass, self.tf32)?;
+        let problem = self.problem(shape, pass, precision)?;
         let tensors = match Tensors::new(&self.stream, shape) {
             // The planner has more to say about that.
             Err(Error::OutOfMemory(_)) => return Ok(()),
@@ -159,7 +204,7 @@ impl Convolutions {
             self.stream.synchronize()?;
             if let Some(seconds) = seconds.ok().filter(|seconds| seconds * MARGIN < best) {
                 best = seconds;
-                timed.set(&self.kind, shape, pass, algorithm.number());
+                timed.set(&kind, shape, pass, algorithm.number());
             }
         }
         Ok(())
@@ -180,22 +225,6 @@ impl Convolutions {
         })
     }
 
-    /// Deterministic before not, fitting before not, the timed one, and then as cuDNN rates them.
-    fn ranked(
-        &self,
-        problem: &Problem,
-        shape: &ConvShape,
-        pass: Pass,
-        room: usize,
-    ) -> Vec<Algorithm> {
-        let timed = self.adopted.borrow().get(&self.kind, shape, pass);
-        let mut algorithms = problem.algorithms();
-        algorithms.sort_by_key(|a| {
-            (!a.deterministic, a.workspace.max(room.min(MOST_WORKSPACE)), Some(a.number()) != timed)
-        });
-        algorithms
-    }
-
     fn warn(&self, cause: String) {
         if !self.has_warned.replace(true) {
             tracing::warn!("{cause}, so results may differ from another run's in their last bits");
@@ -203,17 +232,27 @@ impl Convolutions {
     }
 }
 
+/// Deterministic before not, fitting before not, the timed one, and then as cuDNN rates them.
+fn ranked(problem: &Problem, timed: Option<u32>, room: usize) -> Vec<Algorithm> {
+    let mut algorithms = problem.algorithms();
+    algorithms.sort_by_key(|a| {
+        (!a.deterministic, a.workspace.max(room.min(MOST_WORKSPACE)), Some(a.number()) != timed)
+    });
+    algorithms
+}
+
+/// The values of each tensor, in the order of [`Operands`].
+fn lens(ConvShape { input, output, window, groups }: &ConvShape) -> [usize; 3] {
+    [input.len(), output.channels * window.taps() * (input.channels / groups), output.len()]
+}
+
 /// Zeros for an algorithm to be tried on.
 struct Tensors([Memory; 3]);
 
 impl Tensors {
-    fn new(
-        stream: &Stream,
-        ConvShape { input, output, window, groups }: &ConvShape,
-    ) -> Result<Self> {
-        let weight = output.channels * window.taps() * (input.channels / groups);
-        let memory = |len| Memory::new(stream, len);
-        Ok(Self([memory(input.len())?, memory(weight)?, memory(output.len())?]))
+    fn new(stream: &Stream, shape: &ConvShape) -> Result<Self> {
+        let [x, weight, y] = lens(shape).map(|len| Memory::new(stream, len));
+        Ok(Self([x?, weight?, y?]))
     }
 
     fn operands(&self) -> Operands {

@@ -10,6 +10,7 @@ use cudarc::cudnn::sys::{
     cudnnTensorDescriptor_t, cudnnTensorFormat_t,
 };
 
+use super::rounding::Rounding;
 use super::{Operands, Pass};
 use crate::device::cuda::api::{self, call, output, pointer};
 use crate::device::cuda::memory::Span;
@@ -45,10 +46,20 @@ impl Algorithm {
     }
 }
 
+/// What a convolution multiplies.
+pub enum Factors {
+    F32,
+    /// `f32` tensors, which cuDNN may round to TF32.
+    Tf32,
+    /// The sums are `f32`, but cuDNN has one type for all three tensors, so it rounds the result.
+    Bf16(Rounding),
+}
+
 /// The handle must outlive it.
 pub struct Problem {
     handle: cudnnHandle_t,
     pass: Pass,
+    rounding: Option<Rounding>,
     x: cudnnTensorDescriptor_t,
     weight: cudnnFilterDescriptor_t,
     slide: cudnnConvolutionDescriptor_t,
@@ -56,14 +67,23 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(handle: cudnnHandle_t, shape: &ConvShape, pass: Pass, tf32: bool) -> Result<Self> {
+    pub fn new(
+        handle: cudnnHandle_t,
+        shape: &ConvShape,
+        pass: Pass,
+        factors: Factors,
+    ) -> Result<Self> {
         let float = cudnnDataType_t::CUDNN_DATA_FLOAT;
         let layout = cudnnTensorFormat_t::CUDNN_TENSOR_NHWC;
         let mode = cudnnConvolutionMode_t::CUDNN_CROSS_CORRELATION;
-        // cuDNN's default allows TF32.
-        let math = match tf32 {
-            true => cudnnMathType_t::CUDNN_DEFAULT_MATH,
-            false => cudnnMathType_t::CUDNN_FMA_MATH,
+        let (stored, math, rounding) = match factors {
+            Factors::F32 => (float, cudnnMathType_t::CUDNN_FMA_MATH, None),
+            Factors::Tf32 => (float, cudnnMathType_t::CUDNN_DEFAULT_MATH, None),
+            Factors::Bf16(rounding) => (
+                cudnnDataType_t::CUDNN_DATA_BFLOAT16,
+                cudnnMathType_t::CUDNN_TENSOR_OP_MATH,
+                Some(rounding),
+            ),
         };
         let ints = |pair: [usize; 2]| pair.map(|n| n as c_int);
         let window = &shape.window;
@@ -71,17 +91,17 @@ impl Problem {
             [window.kernel, window.padding, window.stride, window.dilation].map(ints);
         let [k, c] = ints([shape.output.channels, shape.input.channels / shape.groups]);
         let (x, weight, slide, y) = Default::default();
-        let mut this = Self { handle, pass, x, weight, slide, y };
+        let mut this = Self { handle, pass, rounding, x, weight, slide, y };
         // SAFETY: each descriptor is made before it is set, and `this` destroys those that were.
         unsafe {
             for (tensor, dims) in [(&mut this.x, shape.input), (&mut this.y, shape.output)] {
                 let Dims { batch, channels, height, width } = dims;
                 let [n, c, h, w] = [batch, channels, height, width].map(|n| n as c_int);
                 call!(cudnnCreateTensorDescriptor(tensor))?;
-                call!(cudnnSetTensor4dDescriptor(*tensor, layout, float, n, c, h, w))?;
+                call!(cudnnSetTensor4dDescriptor(*tensor, layout, stored, n, c, h, w))?;
             }
             call!(cudnnCreateFilterDescriptor(&raw mut this.weight))?;
-            call!(cudnnSetFilter4dDescriptor(this.weight, float, layout, k, c, r, s))?;
+            call!(cudnnSetFilter4dDescriptor(this.weight, stored, layout, k, c, r, s))?;
             call!(cudnnCreateConvolutionDescriptor(&raw mut this.slide))?;
             call!(cudnnSetConvolution2dDescriptor(
                 this.slide, pad_h, pad_w, u, v, gap_h, gap_w, mode, float
@@ -135,7 +155,9 @@ impl Problem {
             if algorithms.iter().all(|algorithm| algorithm.id != id)
                 && let Ok(bytes) = self.workspace_bytes(id)
             {
-                algorithms.push(Algorithm { id, workspace: bytes.div_ceil(4), deterministic });
+                let copies = self.rounding.as_ref().map_or(0, Rounding::workspace);
+                let workspace = copies + bytes.div_ceil(4);
+                algorithms.push(Algorithm { id, workspace, deterministic });
             }
         }
         algorithms
@@ -161,16 +183,24 @@ impl Problem {
 
     /// `algorithm` is one of its own.
     pub fn run(&self, algorithm: Algorithm, operands: Operands, workspace: Span) -> Result<()> {
-        let Self { handle, x: x_form, weight: w_form, slide, y: y_form, .. } = *self;
         // Only its own share, so that a larger neighbour cannot change how it runs.
         let workspace = workspace.slice(0..algorithm.workspace);
+        let convolve = |operands, workspace| self.convolve(algorithm.id, operands, workspace);
+        match &self.rounding {
+            Some(rounding) => rounding.around(self.pass, operands, workspace, convolve),
+            None => convolve(operands, workspace),
+        }
+    }
+
+    fn convolve(&self, id: Id, operands: Operands, workspace: Span) -> Result<()> {
+        let Self { handle, x: x_form, weight: w_form, slide, y: y_form, .. } = *self;
         let [x, w, y, room] = [operands.x, operands.weight, operands.y, workspace]
             .map(|span| pointer::<c_void>(span.address));
         let [one, zero] = [&1f32, &0f32].map(|factor| std::ptr::from_ref(factor).cast());
         let bytes = workspace.bytes();
         // SAFETY: the handles are alive, and cuDNN reads the two factors before it returns.
         unsafe {
-            match algorithm.id {
+            match id {
                 Id::Forward(id) => call!(cudnnConvolutionForward(
                     handle, one, x_form, x, w_form, w, slide, id, room, bytes, zero, y_form, y,
                 )),

@@ -56,3 +56,22 @@ extern "C" __global__ void resample(unsigned count, unsigned inputs, unsigned ou
 extern "C" __global__ void clear(unsigned count, float* y) {
     FOR_EACH(i, count) y[i] = 0.0f;
 }
+
+// To the nearest, and a tie to the even one. Rounding a NaN's bits could make it a number.
+__device__ inline unsigned bf16_bits(float value) {
+    unsigned bits = __float_as_uint(value);
+    return value != value ? 0x7fc0u : (bits + 0x7fffu + (bits >> 16 & 1)) >> 16;
+}
+
+extern "C" __global__ void to_bf16(unsigned pairs, const float* x, unsigned* y) {
+    FOR_EACH(i, pairs) {
+        Pack<2> pair = load<2>(x + 2 * i);
+        y[i] = bf16_bits(pair.v[0]) | bf16_bits(pair.v[1]) << 16;
+    }
+}
+
+extern "C" __global__ void from_bf16(unsigned pairs, const unsigned* x, float* y) {
+    FOR_EACH(i, pairs) {
+        reinterpret_cast<Pack<2>*>(y)[i] = {{__int_as_float(int(x[i] << 16)), __int_as_float(int(x[i] & 0xffff0000u))}};
+    }
+}
