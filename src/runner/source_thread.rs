@@ -1,5 +1,6 @@
 //! Reads a source on a thread of its own, and pairs each result with what was known of its sample.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
 use futures_util::stream::{BoxStream, StreamExt};
@@ -14,17 +15,22 @@ pub struct Notes<T>(mpsc::Receiver<T>);
 
 /// The samples end early, without an error, once `stop` is cancelled.
 pub fn read<M: Send + 'static, T: Send + 'static>(
-    source: impl Iterator<Item = Result<(M, T)>> + Send + 'static,
+    mut source: impl Iterator<Item = Result<(M, T)>> + Send + 'static,
     stop: &CancellationToken,
 ) -> Result<(BoxStream<'static, Result<M>>, Notes<T>)> {
     let ((samples, queue), (notes, noted)) = (tokio::sync::mpsc::channel(1), mpsc::channel());
     let reader = move || {
-        for item in source {
+        // A panic must not pass for the source's end.
+        let failed = |_| Some(Err(Error::System("the reader of the input has failed".into())));
+        while let Some(item) =
+            catch_unwind(AssertUnwindSafe(|| source.next())).unwrap_or_else(failed)
+        {
+            let is_last = item.is_err();
             let sample = item.map(|(sample, note)| {
                 let _ = notes.send(note);
                 sample
             });
-            if samples.blocking_send(sample).is_err() {
+            if samples.blocking_send(sample).is_err() || is_last {
                 return;
             }
         }
@@ -62,4 +68,17 @@ pub fn check_learning(outcome: &Outcome) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_that_panics_ends_its_samples_with_an_error() {
+        let source = (0..3).map(|k| if k == 1 { panic!("on purpose") } else { Ok((k, ())) });
+        let (samples, _notes) = read(source, &CancellationToken::new()).unwrap();
+        let samples: Vec<_> = samples.map(Result::ok).collect().await;
+        assert_eq!(samples, [Some(0), None]);
+    }
 }
