@@ -25,18 +25,18 @@ pub struct Args {
 
 pub async fn main(args: Args) -> Result<()> {
     let (results, forecast) = (args.results.open()?, &args.source.forecast);
-    let (model, options, source) =
+    let (model, options, mut source) =
         forecast
             .open(&args.model.network, &args.model.notes(), |inputs| args.source.options(inputs))?;
     let stop = interruption()?;
     let mut settings = args.model.settings(model, Some(source.input_shapes()))?;
     let named_loss = settings.learning.take().map(|learning| learning.loss);
     let output_shapes = settings.first_compiler()?.network.output_shapes();
-    let first_target = source.target_shapes().first();
-    let loss = match (named_loss.filter(|loss| *loss != Loss::Client), first_target) {
+    let first_target = source.target_shapes().first().cloned();
+    let loss = match (named_loss.filter(|loss| *loss != Loss::Client), &first_target) {
         (Some(loss), _) => loss,
         (None, target) => {
-            target.map_or(Loss::Mse, |target| default_loss(target, &output_shapes[0]))
+            target.as_ref().map_or(Loss::Mse, |target| default_loss(target, &output_shapes[0]))
         }
     };
     only_score(&mut settings, loss.clone());
@@ -54,7 +54,7 @@ pub async fn main(args: Args) -> Result<()> {
     if settings.weights.is_none() {
         tracing::warn!("there is no --weights, so this scores a network that has learned nothing");
     }
-    let task = forecast.task((Some(loss.clone()), targets), &source, &output_shapes[0])?;
+    let task = forecast.task((Some(loss.clone()), targets), &mut source, &output_shapes[0])?;
     let mut recorder =
         results.recorder(&task, (&options, &source), (&output_shapes, true), &stop)?;
     recorder.needs_finite_loss = true;

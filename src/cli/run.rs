@@ -51,7 +51,7 @@ pub async fn main(mut args: Args) -> Result<()> {
         &source,
         &output_shapes,
     )?;
-    let task = forecast.task((loss, compiler.targets().len()), &source, &output_shapes[0])?;
+    let task = forecast.task((loss, compiler.targets().len()), &mut source, &output_shapes[0])?;
     let mut trace = Trace::create(args.trace.as_deref())?;
     (settings.trace, settings.notes) = (args.trace.is_some(), source.notes(&options));
 

@@ -47,14 +47,14 @@ pub async fn main(args: Args) -> Result<()> {
     }
     let options = ForecastFlag::remote_options(&description.model, args.stream.options(&inputs))?;
     check_window(&options, description.carries_state)?;
-    let source = Stream::open(&options)?;
+    let mut source = Stream::open(&options)?;
     let stop = interruption()?;
     let loss = Loss::parse(&description.loss).unwrap_or(Some(Loss::Graph(Default::default())));
     // Release 0.1 lists no targets.
     let named = matches!(loss, Some(Loss::Mse | Loss::L1 | Loss::Bce | Loss::CrossEntropy));
     let targets = description.targets.len().max(named.into());
     args.stream.check_targets((&description.loss, targets), &source, &outputs)?;
-    let task = args.stream.source.forecast.task((loss, targets), &source, &outputs[0])?;
+    let task = args.stream.source.forecast.task((loss, targets), &mut source, &outputs[0])?;
     let shapes = (&outputs[..], description.shapes_fixed);
     let mut recorder = results.recorder(&task, (&options, &source), shapes, &stop)?;
     args.save.as_deref().map(AtomicFile::create).transpose()?;

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use crate::coordinator::RecentSample;
 use crate::model::Loss;
-use crate::stream::{Size, flow_picture};
-use crate::tensor::AnyTensor;
+use crate::stream::{Layout, Size, flow_picture};
+use crate::tensor::{AnyTensor, Tensor};
 
 /// Larger pictures are thinned out, so that watching stays cheap.
 const LONGEST_SIDE: usize = 320;
@@ -42,7 +42,14 @@ struct View {
 
 impl View {
     fn of(tensor: &AnyTensor, row: usize) -> Self {
-        let dims = crate::program::Dims::of(&tensor.shape);
+        let (shape, values) = (&tensor.shape[1..], tensor.data.reals());
+        let values = values
+            .chunks(values.len() / tensor.shape[0])
+            .nth(row % tensor.shape[0])
+            .expect("the row is in the batch");
+        let one = Tensor::new([&[1], shape].concat(), values.into());
+        let one = Layout::of(shape).convert(one, Layout::ChannelsFirst);
+        let dims = crate::program::Dims::of(&one.shape);
         let (area, step) =
             (dims.height * dims.width, dims.height.max(dims.width).div_ceil(LONGEST_SIDE));
         let thin = |plane: &[f32]| {
@@ -53,11 +60,7 @@ impl View {
                 .collect()
         };
         let shown = if area == 1 { dims.channels } else { 6 };
-        let planes = tensor.data.reals()[row * dims.channels * area..]
-            .chunks(area)
-            .take(dims.channels.min(shown))
-            .map(thin)
-            .collect();
+        let planes = one.data.chunks(area).take(dims.channels.min(shown)).map(thin).collect();
         Self {
             planes,
             size: Size { width: dims.width.div_ceil(step), height: dims.height.div_ceil(step) },
@@ -125,6 +128,14 @@ mod tests {
             ranked.iter().map(|&(class, p)| (class, (100.0 * p).round())).collect::<Vec<_>>(),
             [(1, 75.0), (0, 25.0)]
         );
+    }
+
+    #[test]
+    fn a_picture_may_have_its_channels_last() {
+        let tensor = Tensor::new(vec![1, 4, 5, 3], [0.0, 0.5, 1.0].repeat(20)).into();
+        let view = View::of(&tensor, 0);
+        assert_eq!(view.size, Size { width: 5, height: 4 });
+        assert_eq!(view.planes, [[0.0; 20], [0.5; 20], [1.0; 20]]);
     }
 
     #[test]

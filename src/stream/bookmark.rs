@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::source::npz;
 use super::{StreamOptions, extension};
 use crate::atomic_file::AtomicFile;
 use crate::error::{Error, Result};
@@ -72,7 +73,8 @@ impl Bookmark {
     /// Finds the stream that these files continue; else it is the one of this `name`. `flags` is
     /// equal for flags that make the same samples of the same files.
     pub fn open(folder: &Path, name: String, flags: u32, options: &StreamOptions) -> Self {
-        let files = [&options.inputs[..], &options.targets[..]].concat();
+        let sources = options.inputs.iter().chain(&options.targets);
+        let files: Vec<PathBuf> = sources.map(|path| npz::split(path).0.into()).collect();
         let entries = folder.read_dir().into_iter().flatten().flatten();
         let paths: Vec<PathBuf> = entries.map(|entry| entry.path()).collect();
         let notes = paths.iter().filter(|path| extension(path) == EXTENSION);

@@ -2,35 +2,11 @@
 
 use std::path::PathBuf;
 
-use super::options::sample_values;
-use super::picture;
+use super::Layout;
+use super::form::Form;
 use super::source::{Content, Origin, Record, Request, Source, TableInput};
-use crate::error::{Error, Result, invalid};
+use crate::error::{Error, Result};
 use crate::tensor::{DType, Tensor};
-
-enum Form {
-    AsRead,
-    Grey,
-    Pairs { earlier: Option<Tensor> },
-}
-
-impl Form {
-    fn choose(content: Content, channels: usize) -> Result<Self> {
-        Ok(match (content, channels) {
-            (Content::Pictures | Content::Arrays { shape: [_, 3, _, _] }, 6) => {
-                Self::Pairs { earlier: None }
-            }
-            (Content::Arrays { .. } | Content::Table(_), _) | (Content::Pictures, 3) => {
-                Self::AsRead
-            }
-            (Content::Pictures, 1) => Self::Grey,
-            (Content::Pictures, channels) => invalid!(
-                "the model takes {channels} channels, but pictures give 1 (grey), 3 (RGB) or 6 \
-                 (pairs of frames); change the model, or give the input as .npy"
-            ),
-        })
-    }
-}
 
 pub struct Feed {
     pub source: Box<dyn Source>,
@@ -56,7 +32,7 @@ impl Feed {
             let problem = "is not a table, but the model takes one; give CSV or JSON Lines";
             return Err(Error::file(&origin.name, problem));
         }
-        let form = Form::choose(source.content(), request.input.shape.first().map_or(1, |&c| c))?;
+        let form = Form::choose(source.content(), request.input)?;
         let (mean, deviation) = (request.mean.to_vec(), request.deviation.to_vec());
         let feed = Self {
             takes_bytes: matches!(source.content(), Content::Pictures)
@@ -79,7 +55,12 @@ impl Feed {
     }
 
     pub fn is_paired(&self) -> bool {
-        matches!(self.form, Form::Pairs { .. })
+        self.form.is_paired()
+    }
+
+    /// What was made of the source, where a user may want to check.
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        self.source.remark().into_iter().chain(self.form.remark.clone())
     }
 
     pub fn table(&self) -> Option<&TableInput> {
@@ -123,17 +104,16 @@ impl Feed {
                 return Ok(Some(record));
             }
         }
-        let problem = match (&self.form, self.rows().unwrap_or(1) as u64 + self.skip) {
-            _ if self.has_given_sample => return Ok(None),
-            _ if self.source.skipped() > 0 => {
-                "has too many gaps to give a sample; choose other --columns".into()
-            }
-            (Form::Pairs { earlier: Some(_) }, 1) => {
-                "holds one frame, but the model takes pairs".into()
-            }
-            (_, 1) => "holds no samples".into(),
-            (_, rows) => format!("has fewer than the {rows} rows of one sample"),
-        };
+        let problem =
+            match (self.form.waits_for_pair(), self.rows().unwrap_or(1) as u64 + self.skip) {
+                _ if self.has_given_sample => return Ok(None),
+                _ if self.source.skipped() > 0 => {
+                    "has too many gaps to give a sample; choose other --columns".into()
+                }
+                (true, 1) => "holds one frame, but the model takes pairs".into(),
+                (_, 1) => "holds no samples".into(),
+                (_, rows) => format!("has fewer than the {rows} rows of one sample"),
+            };
         Err(Error::file(&self.name, problem))
     }
 
@@ -141,19 +121,19 @@ impl Feed {
         let mut follows_break = false;
         while let Some(record) = self.source.read()? {
             follows_break |= record.follows_break;
-            let input = match &mut self.form {
-                Form::AsRead => record.input,
-                Form::Grey => picture::grey(record.input),
-                Form::Pairs { earlier } => {
-                    let previous = earlier.take().filter(|_| !record.follows_break);
-                    let later = earlier.insert(record.input);
-                    let Some(previous) = previous else { continue };
-                    pair(&previous, later).map_err(|e| Error::file(&self.name, e))?
-                }
-            };
+            let formed = self.form.apply(record.input, record.follows_break);
+            let Some(input) = formed.map_err(|e| Error::file(&self.name, e))? else { continue };
             return Ok(Some(Record { input, follows_break, ..record }));
         }
         Ok(None)
+    }
+
+    /// An array such as `[8, 100, 1]` only looks so, if there is a mean for each of the 8.
+    fn has_channels_last(&self, shape: &[usize]) -> bool {
+        let listed = self.mean.len().max(self.deviation.len());
+        let is_array = matches!(self.source.content(), Content::Arrays { .. });
+        self.form.layout == Layout::ChannelsLast
+            && !(is_array && !self.is_paired() && listed == shape[1] && listed != shape[3])
     }
 
     fn normalise(&self, input: &mut Tensor) -> Result<()> {
@@ -165,6 +145,9 @@ impl Feed {
             Content::Table(TableInput { columns, rows, columns_first, .. }) => {
                 (columns.len(), if *columns_first { *rows } else { 1 }, "columns")
             }
+            _ if self.has_channels_last(&input.shape) => (input.shape[3], 1, "channels"),
+            // A grey picture without a channel axis.
+            Content::Pictures if input.shape.len() == 3 => (1, input.data.len(), "channels"),
             _ => (input.shape[1], input.data.len() / input.shape[1], "channels"),
         };
         let channels = if self.is_paired() { channels / 2 } else { channels };
@@ -186,13 +169,4 @@ impl Feed {
         }
         Ok(())
     }
-}
-
-fn pair(earlier: &Tensor, later: &Tensor) -> Result<Tensor, String> {
-    let size = picture::size_of(earlier);
-    if later.shape != earlier.shape {
-        return Err(format!("its frames change size; give --size {size} to resize all"));
-    }
-    sample_values(&[6, size.height, size.width])?;
-    Ok(picture::from_planes([&earlier.data[..], &later.data[..]].concat(), size))
 }

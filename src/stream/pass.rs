@@ -62,7 +62,8 @@ impl Pass {
 
     /// What was made of each table and of the labels, for the log.
     pub fn remarks(&self) -> Vec<String> {
-        let inputs = self.feeds.iter().map(|feed| (&feed.name, feed.source.remark()));
+        let inputs =
+            self.feeds.iter().flat_map(|feed| feed.remarks().map(|said| (&feed.name, Some(said))));
         let targets = self.targets.iter().map(|targets| (&targets.name, targets.remark.clone()));
         let files = inputs
             .chain(targets)
@@ -74,7 +75,8 @@ impl Pass {
 
     /// Where no source tells, the number of targets does: any other is an error.
     pub fn expected_len(&self) -> Option<u64> {
-        let targets = self.targets.first().map(|t| t.count.start().saturating_sub(self.lead));
+        let counted = self.targets.iter().find(|targets| targets.is_counted());
+        let targets = counted.map(|t| t.count.start().saturating_sub(self.lead));
         self.feeds.iter().find_map(Feed::count).or(targets).map(|count| count.min(self.limit))
     }
 
@@ -117,7 +119,9 @@ impl Pass {
             return Ok(None);
         }
         let Some(mut records) = self.read_in_step()? else {
-            return self.check_targets(self.feeds[0].position()).map(|()| None);
+            let (samples, lead) = (self.feeds[0].position(), self.lead);
+            self.targets.iter_mut().try_for_each(|targets| targets.count_past(samples + lead))?;
+            return self.check_targets(samples).map(|()| None);
         };
         let keyed = self.feeds.iter().position(|feed| feed.source.key_name().is_some());
         let key = keyed.and_then(|feed| records[feed].key.take());
@@ -243,7 +247,9 @@ fn open_feeds(origins: &[Origin], options: &StreamOptions) -> Result<Vec<Feed>> 
     if let Some(size) = options.size {
         let suits = |feed: &Feed| match feed.source.content() {
             Content::Pictures => true,
-            Content::Arrays { shape } => shape.ends_with(&[size.height, size.width]),
+            Content::Arrays { shape } => {
+                shape[1..].windows(2).any(|sides| sides == [size.height, size.width])
+            }
             Content::Table(_) => false,
         };
         if !feeds.iter().any(suits) {

@@ -49,3 +49,16 @@ pub fn grey(mut picture: Tensor) -> Tensor {
     let plane = red.iter().zip(&*green).zip(&*blue).map(luma).collect();
     from_planes(plane, size_of(&picture))
 }
+
+/// Turns three planes of coded Y, Cb and Cr into R, G and B, in place. `zeros` and `gains` are those
+/// of luma and of chroma.
+pub fn rgb_from_ycbcr(planes: &mut [f32], zeros: [f32; 2], gains: [f32; 2]) {
+    let [first, second, third] = planes_mut(planes);
+    for ((first, second), third) in first.iter_mut().zip(second).zip(third) {
+        let luma = (*first - zeros[0]) * gains[0];
+        let blue = (*second - zeros[1]) * (gains[1] * 2.0 * (1.0 - LUMA[2]));
+        let red = (*third - zeros[1]) * (gains[1] * 2.0 * (1.0 - LUMA[0]));
+        let green = -(LUMA[0] / LUMA[1]) * red - (LUMA[2] / LUMA[1]) * blue;
+        [*first, *second, *third] = [red, green, blue].map(|c| (luma + c).clamp(0.0, 1.0));
+    }
+}

@@ -7,9 +7,9 @@ use super::bookmark::Bookmark;
 use super::pass::Pass;
 use super::source::{Origin, TableInput};
 use super::window::Window;
-use super::{Classes, StreamOptions};
+use super::{Classes, Layout, StreamOptions};
 use crate::error::{Error, Result, invalid};
-use crate::tensor::RealSample;
+use crate::tensor::{RealSample, long_sides};
 
 #[derive(Debug)]
 pub struct Item {
@@ -37,6 +37,8 @@ pub struct Stream {
     record_shapes: Vec<Vec<usize>>,
     classes: Option<Classes>,
     target_shapes: Vec<Vec<usize>>,
+    /// The layout that the target has, if the model gives the other.
+    target_layout: Option<Layout>,
     expected_len: Option<u64>,
     window: Option<Window>,
     pace: Option<Pace>,
@@ -73,6 +75,7 @@ impl Stream {
             record_shapes: first.sample.inputs.iter().map(|input| input.shape.clone()).collect(),
             first: Some(first),
             target_shapes,
+            target_layout: None,
             pace: options.fps.map(Pace::new),
             bookmark: None,
             position: 0,
@@ -86,8 +89,34 @@ impl Stream {
     }
 
     /// As a batch of one.
-    pub fn target_shapes(&self) -> &[Vec<usize>] {
-        &self.target_shapes
+    pub fn target_shapes(&self) -> Vec<Vec<usize>> {
+        let arranged = |shape: &Vec<usize>| match self
+            .target_layout
+            .and_then(|own| Some((own, own.sides(&shape[1..])?)))
+        {
+            Some((own, sides)) => [&[1], &own.other().shape(sides)[..]].concat(),
+            None => shape.clone(),
+        };
+        self.target_shapes.iter().map(arranged).collect()
+    }
+
+    /// From now on, a target that is a picture has the layout of the model's `output`.
+    pub fn arrange_target_like(&mut self, output: &[usize]) {
+        let ([target], [_, output @ ..]) = (&self.target_shapes[..], output) else { return };
+        let (target, own) = (&target[1..], Layout::of(output).other());
+        let sides = own.sides(target).filter(|&sides| Some(sides) == own.other().sides(output));
+        if sides.is_some() && long_sides(target) != long_sides(output) {
+            tracing::info!("the targets of shape {target:?} are taken as {own}");
+            self.target_layout = Some(own);
+        }
+    }
+
+    fn arranged(&self, mut item: Item) -> Item {
+        if let Some(own) = self.target_layout {
+            let target = item.sample.targets.pop().map(|target| own.convert(target, own.other()));
+            item.sample.targets.extend(target);
+        }
+        item
     }
 
     /// If the targets are classes that have names.
@@ -142,7 +171,7 @@ impl Stream {
             self.window.as_mut().map(|window| window.push(&item.sample));
             last = Some(item);
         }
-        Ok(last)
+        Ok(last.map(|item| self.arranged(item)))
     }
 
     fn read(&mut self) -> Result<Option<Item>> {
@@ -190,7 +219,7 @@ impl Stream {
         if let Some(pace) = &mut self.pace {
             std::thread::sleep(pace.wait(Instant::now()));
         }
-        item
+        self.arranged(item)
     }
 }
 

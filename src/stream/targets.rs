@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::feed::Feed;
 use super::file_names::FileNames;
 use super::options::MAX_SAMPLE_VALUES;
-use super::source::{Bytes, Npy, Origin, is_table};
+use super::source::{Bytes, Npy, Origin, Source, is_table};
 use super::table::{Labels, Table};
 use super::{Classes, StreamOptions, npy_header};
 use crate::error::{Error, Result, invalid};
@@ -22,7 +22,8 @@ pub struct Targets {
     pub name: PathBuf,
     /// As a batch of one.
     pub shape: Vec<usize>,
-    /// A range, since the blank lines that end a table may or may not stand for gaps.
+    /// A range, since the blank lines that end a table may or may not stand for gaps, and
+    /// more arrays may come on a pipe.
     pub count: RangeInclusive<u64>,
     pub classes: Option<Classes>,
     pub remark: Option<String>,
@@ -53,7 +54,7 @@ impl Targets {
             Self {
                 name: origin.name.clone(),
                 shape: array.shape().to_vec(),
-                count: array.rows()..=array.rows(),
+                count: count_of(&array),
                 classes: None,
                 remark: None,
                 values: Values::Array(Box::new(array)),
@@ -117,13 +118,32 @@ impl Targets {
 
     pub fn read(&mut self) -> Result<Option<Tensor>> {
         match &mut self.values {
-            Values::Array(array) => array.read_row(),
+            Values::Array(array) => {
+                let row = array.read_row()?;
+                let seen = array.rows_so_far();
+                self.count = if row.is_some() { count_of(array) } else { seen..=seen };
+                Ok(row)
+            }
             Values::Table(values) => {
                 let row: Vec<f32> = values.take(self.shape[1]).collect();
                 Ok((!row.is_empty()).then(|| Tensor::new(self.shape.clone(), row)))
             }
         }
     }
+
+    pub fn is_counted(&self) -> bool {
+        *self.count.end() < u64::MAX
+    }
+
+    /// Reads on until it is known whether there are more than `rows`.
+    pub fn count_past(&mut self, rows: u64) -> Result<()> {
+        while !self.is_counted() && *self.count.start() <= rows && self.read()?.is_some() {}
+        Ok(())
+    }
+}
+
+fn count_of(array: &Npy) -> RangeInclusive<u64> {
+    array.count().map_or(array.rows_so_far()..=u64::MAX, |count| count..=count)
 }
 
 fn check_order(feeds: &[Feed]) -> Result<()> {

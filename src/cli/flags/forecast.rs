@@ -86,13 +86,16 @@ impl ForecastFlag {
     pub fn task(
         &self,
         (loss, targets): (Option<Loss>, usize),
-        source: &Stream,
+        source: &mut Stream,
         output: &[usize],
     ) -> Result<Task> {
         if let Some(loss) = loss.as_ref().filter(|_| self.horizon.is_some() && targets != 1) {
             invalid!(
                 "--forecast makes one target, but the loss {loss} takes {targets}; use one such as --loss mse"
             );
+        }
+        if !matches!(loss, Some(Loss::Graph(_))) {
+            source.arrange_target_like(output);
         }
         let forecast = self.horizon.map(|horizon| Forecast::new(horizon, source, output));
         Ok(Task { loss, forecast: forecast.transpose()? })

@@ -11,7 +11,7 @@ use crate::error::{Result, invalid};
 use crate::model::{
     GradientRule, Import, InputNotes, Learning, Loss, Model, OptimizerKind, Precision, Weights,
 };
-use crate::stream::Size;
+use crate::stream::{Layout, Size};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Model")]
@@ -269,7 +269,10 @@ impl ShapeFlags {
     pub fn shapes(&self, model: &Model) -> Result<Vec<Vec<usize>>> {
         let mut shapes = model.input_shapes(self.window.unwrap_or(1));
         match (self.size, &mut shapes[0][..]) {
-            (Some(size), [_, _, height, width]) => (*height, *width) = (size.height, size.width),
+            (Some(size), [_, shape @ ..]) if shape.len() == 3 => {
+                let height = usize::from(Layout::of(shape) == Layout::ChannelsFirst);
+                (shape[height], shape[height + 1]) = (size.height, size.width);
+            }
             (Some(_), _) => {
                 invalid!("the model {:?} takes no pictures; leave --size out", model.name)
             }

@@ -31,9 +31,9 @@ fn numbers(text: &str) -> Result<Numbers, String> {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Samples")]
 pub struct SourceFlags {
-    /// A video, a camera or URL, a folder of images or of classes, a CSV or JSON Lines table, an .npy of
-    /// shape [N, ...], a CIFAR-10 .bin file, or - for standard input. Repeat it for a model's
-    /// further inputs
+    /// A video, a camera or URL, a folder of images or of classes, a CSV or JSON Lines table, an .npy
+    /// or F.npz:NAME of shape [N, ...], a CIFAR-10 .bin file, or - for standard input. Repeat it for a
+    /// model's further inputs
     #[arg(long, value_name = "SOURCE", allow_hyphen_values = true, required = true)]
     input: Vec<PathBuf>,
     /// An .npy of shape [N, ...], or a table; NaN or an empty cell means no target. Repeat it for a

@@ -217,8 +217,9 @@ fn input(info: &proto::ValueInfo) -> Read<(Option<usize>, Input)> {
             info.name
         ));
     };
-    // Pictures come in colour.
-    let example = |axis| if (axis, sizes.len()) == (1, 4) { 3 } else { EXAMPLE_SIZE };
+    // Pictures come in colour, and may have their channels last.
+    let has_channels_first = sizes.len() == 4 && !matches!(sizes[3], Some(1 | 3 | 6));
+    let example = |axis| if axis == 1 && has_channels_first { 3 } else { EXAMPLE_SIZE };
     let shape = (1..sizes.len()).map(|axis| sizes[axis].unwrap_or(example(axis))).collect();
     Ok((
         batch,

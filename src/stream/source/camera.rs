@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::decoder::{self, Decoder};
 use super::decoder_log::DecoderLog;
+use super::recording_log;
 use super::tunnel::{Trust, Tunnel};
 use super::{Kind, Origin, Record, Source, login};
 use crate::error::{Error, Result};
@@ -43,6 +44,7 @@ fn command(origin: &Origin, size: Option<Size>, tunnel: Option<&Tunnel>) -> Comm
     let mut command =
         ffmpeg::command_logging(if origin.kind == Kind::Http { "trace" } else { "info" });
     command.args(decoder::NO_DELAY).args(["-fpsprobesize", "0"]);
+    recording_log::add_flags(&mut command);
     match origin.kind {
         Kind::Http => command.args(["-rw_timeout", &timeout]),
         Kind::Rtsp => {
@@ -104,10 +106,11 @@ impl Connection {
                 Ok(Some(frame)) => {
                     let (damage, is_sound) = self.damage();
                     // A camera is joined midway, so what comes before its first frame is no fault.
-                    if self.frames > 0 || self.log().is_file() == Some(true) {
+                    let is_file = self.log().is_file() == Some(true);
+                    if self.frames > 0 && !is_file {
                         damage.iter().for_each(|problem| damaged(problem));
                     }
-                    if is_sound {
+                    if is_sound || is_file {
                         self.frames += 1;
                         return Ok(Event::Frame(frame));
                     }
@@ -127,9 +130,10 @@ impl Connection {
         let log = self.log();
         let is_file = log.is_file() == Some(true);
         // ffmpeg reports success for a truncated file and for a camera that hangs up.
-        let is_proper = if is_file { ending.complaints.is_empty() } else { log.said_farewell() };
+        let bad_ending = log.recording.bad_ending();
+        let is_proper = if is_file { bad_ending.is_none() } else { log.said_farewell() };
         let said = match is_file || self.frames == 0 {
-            true => Some(ending.complaints).filter(|said| !said.is_empty()),
+            true => Some(ending.complaints).filter(|said| !said.is_empty()).or(bad_ending),
             false => log.complaint.clone().filter(|said| !said.contains("ends prematurely")),
         };
         Ok(match (self.tunnel.as_ref().and_then(Tunnel::problem), said) {
@@ -185,10 +189,10 @@ impl Camera {
         let mut damage = Vec::new();
         let event = self.connection.next(timeout, |problem| damage.push(problem.to_owned()))?;
         for problem in damage {
-            if self.is_file() {
-                return Ok(Event::Lost(format!("a frame is damaged: {problem}")));
-            }
             self.faults.pass_over(self.error(&format!("a frame is damaged: {problem}")));
+        }
+        if self.is_file() {
+            self.connection.log().recording.report(&self.faults, |problem| self.error(problem));
         }
         Ok(event)
     }

@@ -1,4 +1,4 @@
-//! Frames out of ffmpeg. They arrive as PPM, whose header gives their size after rotation.
+//! Frames out of ffmpeg. They arrive as PAM, whose header gives their depth and their size after rotation.
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::process::{ChildStdout, Command, Stdio};
@@ -13,21 +13,25 @@ use crate::tensor::Tensor;
 /// Before `-i`: each further thread of a decoder holds one frame back.
 pub const NO_DELAY: [&str; 2] = ["-threads", "1"];
 
+const HEADER_LINES: usize = 7;
+
 /// Completes a command that has its input. A `filter` sees each frame last.
 pub fn add_output(command: &mut Command, size: Option<Size>, filter: Option<&str>) {
     // A capital V passes over cover art.
     command.args(["-map", "0:V:0"]);
     let is_old = ffmpeg::format_version() < (59, 27);
     command.args([if is_old { "-vsync" } else { "-fps_mode" }, "passthrough"]);
+    // ffmpeg chooses the format that loses least. Black and white would be resized to dots.
     let scale = size.map(|Size { width, height }| {
-        format!("scale={width}:{height}:flags=bilinear+accurate_rnd+full_chroma_int,format=rgb24")
+        let flags = "bilinear+accurate_rnd+full_chroma_int";
+        format!("scale={width}:{height}:flags={flags},format=rgb24|rgb48be|gray16be")
     });
     let filters: Vec<&str> = scale.as_deref().into_iter().chain(filter).collect();
     if !filters.is_empty() {
         command.arg("-vf").arg(filters.join(","));
     }
     // One thread, since a threaded encoder holds frames back.
-    command.args(["-pix_fmt", "rgb24", "-c:v", "ppm", "-threads", "1"]);
+    command.args(["-c:v", "pam", "-threads", "1"]);
     command.args(["-flush_packets", "1", "-f", "image2pipe", "pipe:1"]).stdout(Stdio::piped());
 }
 
@@ -64,20 +68,40 @@ impl Decoder {
     pub fn read(&mut self, timeout: Option<Duration>) -> io::Result<Option<Tensor>> {
         self.frames.get_mut().deadline = timeout.map(|timeout| Instant::now() + timeout);
         let mut header = String::new();
-        for _ in 0..3 {
+        for _ in 0..HEADER_LINES {
             if self.frames.by_ref().take(32).read_line(&mut header)? == 0 {
                 return Ok(None);
             }
         }
-        let size = header.strip_prefix("P6\n").and_then(|rest| rest.strip_suffix("\n255\n"));
-        let size = size.ok_or_else(|| io::Error::other("ffmpeg sent something other than PPM"))?;
-        let size: Size = size.replace(' ', "x").parse().map_err(io::Error::other)?;
-        self.buffer.resize(3 * size.pixels(), 0);
+        let numbers = header.split_whitespace().filter_map(|word| word.parse().ok());
+        let [width, height, bands @ 1..=4, white] = numbers.collect::<Vec<usize>>()[..] else {
+            return Err(io::Error::other("ffmpeg sent something other than PAM"));
+        };
+        let size = Size { width, height }.checked().map_err(io::Error::other)?;
+        let is_deep = white > 255;
+        self.buffer.resize((bands * size.pixels()) << u8::from(is_deep), 0);
         match self.frames.read_exact(&mut self.buffer) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
-            result => result.map(|()| Some(picture::from_pixels(&self.buffer, 255.0, size))),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+            result => result?,
         }
+        let words = self.buffer.as_chunks().0.iter().map(|&pair| u16::from_be_bytes(pair));
+        Ok(Some(match is_deep {
+            true => rgb(&words.collect::<Vec<_>>(), bands, white as f32, size),
+            false => rgb(&self.buffer, bands, white as f32, size),
+        }))
     }
+}
+
+/// From interleaved grey or RGB, either of which may have alpha.
+fn rgb<T: Copy + Into<f32>>(samples: &[T], bands: usize, white: f32, size: Size) -> Tensor {
+    if bands == 3 {
+        return picture::from_pixels(samples, white, size);
+    }
+    let mut planes = Vec::with_capacity(3 * size.pixels());
+    for band in if bands < 3 { [0; 3] } else { [0, 1, 2] } {
+        planes.extend(samples[band..].iter().step_by(bands).map(|&value| value.into() / white));
+    }
+    picture::from_planes(planes, size)
 }
 
 /// What to say of a source that gave no frame, from what ffmpeg `said`.

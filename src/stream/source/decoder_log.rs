@@ -3,12 +3,13 @@
 
 use std::collections::VecDeque;
 
+use super::recording_log::RecordingLog;
 use crate::stream::ffmpeg::LogLine;
 
 /// Cameras that must state a length state an absurd one.
 const ENDLESS_BYTES: u64 = 1 << 40;
 /// A packet gave no frame, in the words of ffmpeg up to 6.0, and of later ones.
-const UNDECODED: [&str; 3] =
+pub const UNDECODED: [&str; 3] =
     ["Error while decoding stream", "Error submitting packet to decoder", "Decoding error"];
 
 #[derive(Default)]
@@ -30,11 +31,14 @@ pub struct DecoderLog {
     pub undecoded: u64,
     /// The last since the last frame.
     pub complaint: Option<String>,
+    /// It counts if the source is a file.
+    pub recording: RecordingLog,
 }
 
 impl DecoderLog {
     pub fn note(&mut self, line: &LogLine) {
         let LogLine { origin, text, is_complaint } = *line;
+        self.recording.note(line);
         if is_complaint {
             self.complaint = Some(text.into());
         }

@@ -10,8 +10,12 @@ mod fit;
 mod folder;
 mod gaps;
 mod images;
+mod name_order;
 mod npy;
+pub mod npz;
+mod recording_log;
 mod sensors;
+mod still;
 mod tunnel;
 mod video;
 mod y4m;
@@ -19,7 +23,7 @@ mod y4m;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use super::{Classes, Size, StreamOptions, extension, npy_header};
+use super::{Classes, Layout, Size, StreamOptions, extension, npy_header};
 use crate::error::{Error, Result};
 use crate::model::Input;
 use crate::tensor::Tensor;
@@ -27,9 +31,9 @@ pub use bytes::Bytes;
 use camera::Camera;
 use cifar::Cifar;
 use images::Images;
-pub use images::is_image;
 pub use npy::Npy;
 use sensors::Sensors;
+pub use still::is_image;
 use video::Video;
 use y4m::Y4m;
 
@@ -111,8 +115,10 @@ impl Request<'_> {
     fn picture_size(&self) -> Result<Option<Size>> {
         let StreamOptions { size, model_inputs, .. } = self.options;
         let is_overruled = size.is_some() && !model_inputs.iter().any(|input| input.resizable);
-        match self.input.shape[..] {
-            [_, height, width] if !self.input.resizable && !is_overruled => {
+        let shape = &self.input.shape[..];
+        let sides = Layout::of(shape).sides(shape);
+        match *sides.as_ref().map_or(shape, |sides| &sides[1..]) {
+            [height, width] if !self.input.resizable && !is_overruled => {
                 Size { width, height }.checked().map(Some).map_err(Error::Invalid)
             }
             _ => Ok(*size),
@@ -157,6 +163,8 @@ pub struct TableInput {
 pub struct Origin {
     path: PathBuf,
     kind: Kind,
+    /// The one that is named after an `.npz` file.
+    array: Option<String>,
     /// As messages show it.
     pub name: PathBuf,
 }
@@ -176,7 +184,13 @@ enum Kind {
 
 impl Origin {
     pub fn of(path: &Path) -> Result<Self> {
-        let origin = |kind, name: &Path| Self { path: path.into(), kind, name: name.into() };
+        let (path, array) = npz::split(path);
+        let origin = |kind, name: &Path| Self {
+            path: path.into(),
+            kind,
+            array: array.map(String::from),
+            name: name.into(),
+        };
         let text = path.to_string_lossy();
         if text == "-" {
             return Ok(origin(Kind::Pipe, Path::new("standard input")));
@@ -223,7 +237,7 @@ impl Origin {
     pub fn open(&self, request: &Request) -> Result<Box<dyn Source>> {
         let size = || request.picture_size();
         let bytes = match self.kind {
-            Kind::File | Kind::Followed | Kind::Pipe => Bytes::open(self)?,
+            Kind::File | Kind::Followed | Kind::Pipe => self.open_bytes()?,
             Kind::Folder => {
                 return Ok(Box::new(Images::folder(&self.path, size()?, request.options)?));
             }
@@ -241,7 +255,7 @@ impl Origin {
             "npy" => return Err(bytes.error("is not an .npy file; write it with numpy.save")),
             "y4m" => return Err(bytes.error("is not Y4M video, which starts with YUV4MPEG2")),
             "npz" => {
-                return Err(bytes.error("is an archive; save one array as .npy of shape [N, ...]"));
+                return Err(bytes.error("is not an archive of arrays; write it with numpy.savez"));
             }
             "xlsx" | "xls" | "ods" => {
                 return Err(bytes.error("is a workbook; save its sheet as CSV"));
@@ -254,17 +268,22 @@ impl Origin {
                     "is compressed, but holds no table, array or Y4M video; unpack it first",
                 ));
             }
-            _ if self.kind == Kind::File && is_image(&self.path) => {
+            _ if self.kind == Kind::File && still::is_one_image(&self.path) => {
                 Box::new(Images::single(&self.path, size()?))
             }
             _ if is_table => Box::new(Sensors::open(self, bytes, request)?),
-            _ => Box::new(Video::open(self, (self.kind == Kind::Pipe).then_some(bytes), size()?)?),
+            _ => {
+                let piped = (self.kind == Kind::Pipe).then_some(bytes);
+                Box::new(Video::open(self, piped, size()?, &request.options.faults)?)
+            }
         })
     }
 
     pub fn open_bytes(&self) -> Result<Bytes> {
         match self.kind {
-            Kind::File | Kind::Pipe => Bytes::open(self),
+            Kind::File | Kind::Followed | Kind::Pipe => {
+                npz::choose(Bytes::open(self)?, self.array.as_deref())
+            }
             _ => Err(Error::file(&self.name, "is not an .npy file or a table")),
         }
     }

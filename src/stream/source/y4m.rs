@@ -4,7 +4,7 @@ use super::bytes::Bytes;
 use super::{Record, Source};
 use crate::error::Result;
 use crate::stream::Size;
-use crate::stream::picture::{self, LUMA};
+use crate::stream::picture;
 use crate::stream::resize::Resizer;
 
 pub const MAGIC: &[u8] = b"YUV4MPEG2";
@@ -69,14 +69,7 @@ impl Format {
         } else {
             (16.0 * unit, 1.0 / (219.0 * unit), 1.0 / (224.0 * unit))
         };
-        let [first, second, third] = picture::planes_mut(planes);
-        for ((first, second), third) in first.iter_mut().zip(second).zip(third) {
-            let luma = (*first - black) * luma_gain;
-            let blue = (*second - 128.0 * unit) * (chroma_gain * 2.0 * (1.0 - LUMA[2]));
-            let red = (*third - 128.0 * unit) * (chroma_gain * 2.0 * (1.0 - LUMA[0]));
-            let green = -(LUMA[0] / LUMA[1]) * red - (LUMA[2] / LUMA[1]) * blue;
-            [*first, *second, *third] = [red, green, blue].map(|c| (luma + c).clamp(0.0, 1.0));
-        }
+        picture::rgb_from_ycbcr(planes, [black, 128.0 * unit], [luma_gain, chroma_gain]);
     }
 }
 

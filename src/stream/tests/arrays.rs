@@ -43,6 +43,57 @@ proptest! {
     }
 }
 
+proptest! {
+    #![proptest_config(seeded(100))]
+
+    #[test]
+    fn arrays_one_after_the_other_are_all_read(
+        arrays in prop::collection::vec((0..40usize, any::<bool>()), 1..5),
+    ) {
+        let (mut bytes, mut rows) = (npy("|u1", false, &[1, 2], &[0, 1]), 1);
+        for &(count, fortran) in &arrays {
+            let place = |at: usize| if fortran { at % count * 2 + at / count } else { at };
+            let data = (0..2 * count).flat_map(|at| ((2 * rows + place(at)) as u32).to_le_bytes());
+            bytes.extend(npy("<u4", fortran, &[count, 2], &data.collect::<Vec<_>>()));
+            rows += count;
+        }
+        let folder = Folder::new();
+        let file = plain(folder.write("a.npy", &bytes));
+        prop_assert_eq!(Stream::open(&file).unwrap().expected_len(), Some(rows as u64));
+        prop_assert_eq!(values(&file), counting(2 * rows));
+        // A block is 25 of these rows.
+        if arrays.iter().all(|&(count, fortran)| !fortran || count <= 25) {
+            prop_assert_eq!(values(&plain(folder.pipe("x", bytes.clone()))), counting(2 * rows));
+            let labelled = StreamOptions { targets: vec![folder.pipe("y", bytes)], ..file };
+            let firsts: Vec<_> = (0..rows).map(|row| Some(2.0 * row as f32)).collect();
+            prop_assert_eq!(targets(&labelled), firsts);
+        }
+    }
+}
+
+#[test]
+fn what_follows_an_array_is_never_left_out() {
+    let (folder, array) = (Folder::new(), npy("|u1", false, &[2, 2], &[0; 4]));
+    for (index, (rest, words)) in [
+        (npy("|u1", false, &[2], &[0; 2]), "after samples of shape [2]"),
+        (array[..array.len() - 1].into(), "truncated"),
+        (array[..20].into(), "cut short"),
+        (b"\n".into(), "past its end"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let bytes = [array.clone(), rest].concat();
+        assert_fails(Stream::open(&plain(folder.write("a.npy", &bytes))), words);
+        assert_fails(items(&plain(folder.pipe(&index.to_string(), bytes))), words);
+    }
+    for (own, piped, words) in [(1, 2, "holds 4 targets"), (2, 1, "holds 2 targets")] {
+        let targets = vec![folder.pipe(words, array.repeat(piped))];
+        let options = StreamOptions { targets, ..plain(folder.write("a.npy", &array.repeat(own))) };
+        assert_fails(items(&options), words);
+    }
+}
+
 #[test]
 fn unusable_arrays_are_refused_with_their_cause() {
     let folder = Folder::new();
@@ -72,7 +123,7 @@ fn a_pipe_is_known_by_its_first_bytes_and_read_once() {
     assert_fails(items(&plain(folder.pipe("cut", cut))), "after 1 of 2");
     let cut = y4m("W2 H1 Cmono", &[&[1, 2], &[3]]);
     assert_fails(items(&plain(folder.pipe("cut video", cut))), "after 1 whole");
-    let fortran = npy("|u1", true, &[2, 2], &[0; 4]);
+    let fortran = npy("|u1", true, &[200, 2], &[0; 400]);
     assert_fails(items(&plain(folder.pipe("fortran", fortran))), "Fortran");
     for input in [folder.path("array"), "-".into()] {
         assert_fails(Stream::open(&StreamOptions { epochs: 2, ..plain(input) }), "only once");

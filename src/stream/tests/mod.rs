@@ -2,10 +2,12 @@
 
 mod arrays;
 mod compressed;
+mod folders;
 mod gaps;
 mod json;
 mod keys;
 mod labels;
+mod layouts;
 mod logs;
 mod passes;
 mod pictures;
