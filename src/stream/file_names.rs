@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
-use super::composed;
 use super::source::is_image;
 use super::table::{Labels, Table};
+use super::{composed, extension};
 use crate::error::Result;
 
 /// Finds images by their name, with or without its extension, and with any folders before it.
@@ -22,8 +22,11 @@ impl<'a> FileNames<'a> {
     /// the first does if it names each of them, or nothing else.
     pub fn of(files: &'a [PathBuf], mut table: Table, targets: &[usize]) -> Result<Option<Self>> {
         let others: Vec<usize> = table.columns().filter(|c| !targets.contains(c)).collect();
+        let extensions = files.iter().map(|file| extension(file));
+        let own: HashSet<_> = extensions.filter(|e| e.starts_with(char::is_alphabetic)).collect();
+        let is_name = |cell: &Path| is_image(cell) || own.contains(&extension(cell));
         let has_images =
-            |&&c: &&usize| table.examples().iter().any(|row| is_image(Path::new(row.cell(c))));
+            |&&c: &&usize| table.examples().iter().any(|row| is_name(Path::new(row.cell(c))));
         let certain = others.iter().find(has_images);
         let Some(&column) = certain.or(others.first().filter(|_| table.columns().count() > 1))
         else {

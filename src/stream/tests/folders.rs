@@ -82,6 +82,23 @@ fn images_are_known_by_their_content_and_the_rest_is_named() {
 }
 
 #[test]
+fn a_table_names_images_of_any_extension() {
+    for (extension, header) in [("gif", ""), ("img", "id,file,label\n")] {
+        let (folder, _) = with_images(&words("set/a.png set/b.png"));
+        for stem in ["set/a", "set/b"].map(|stem| folder.path(stem)) {
+            std::fs::rename(stem.with_extension("png"), stem.with_extension(extension)).unwrap();
+        }
+        let table = format!("{header}1,b.{extension},7\n2,a.{extension},8\n");
+        let options = StreamOptions {
+            targets: vec![folder.write("labels.csv", table.as_bytes())],
+            target_columns: words("3"),
+            ..plain(folder.path("set"))
+        };
+        assert_eq!(targets(&options), [Some(8.0), Some(7.0)]);
+    }
+}
+
+#[test]
 fn strays_hide_neither_classes_nor_frames() {
     for (names, classes, read, skipped) in [
         ("cat/1 dog/1 preview", "", "cat/1 dog/1", "\"preview.png\""),

@@ -10,8 +10,10 @@ use image::ImageFormat;
 use crate::stream::extension;
 
 pub const FORMATS: &str = "PNG, JPEG, GIF, BMP, TIFF, WebP, PNM, JPEG 2000 or AVIF";
-const EXTENSIONS: [&str; 11] =
-    ["png", "jpg", "jpeg", "bmp", "tif", "tiff", "webp", "pbm", "pgm", "ppm", "pnm"];
+const EXTENSIONS: [&str; 13] =
+    ["png", "jpg", "jpeg", "jfif", "jp2", "bmp", "tif", "tiff", "webp", "pbm", "pgm", "ppm", "pnm"];
+/// A file of these may also be video.
+const ANIMATED_EXTENSIONS: [&str; 2] = ["gif", "avif"];
 /// These start as TIFF does, but what a decoder would find is their preview.
 const RAW_EXTENSIONS: [&str; 7] = ["dng", "nef", "nrw", "cr2", "arw", "pef", "srw"];
 /// How far into a file a second frame is looked for.
@@ -56,7 +58,7 @@ impl Format {
 
 /// By its name alone.
 pub fn is_image(path: &Path) -> bool {
-    EXTENSIONS.contains(&extension(path).as_str())
+    EXTENSIONS.iter().chain(&ANIMATED_EXTENSIONS).any(|known| extension(path) == *known)
 }
 
 fn open(path: &Path) -> Option<(File, Format)> {
@@ -89,5 +91,5 @@ pub fn is_one_image(path: &Path) -> bool {
         };
         !bytes[rest..].windows(start).any(|window| *window == bytes[..start])
     };
-    is_image(path) || open(path).is_some_and(is_single)
+    EXTENSIONS.contains(&extension(path).as_str()) || open(path).is_some_and(is_single)
 }
