@@ -1,6 +1,8 @@
 //! What a stream got past: counted for the summary, and logged at a bounded rate.
 
+use std::collections::HashSet;
 use std::fmt::Display;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -37,7 +39,7 @@ impl Tally {
 
 /// Clones share their counts.
 #[derive(Clone, Debug, Default)]
-pub struct Faults(Arc<[Mutex<Tally>; 3]>);
+pub struct Faults(Arc<[Mutex<Tally>; 3]>, Arc<Mutex<HashSet<(PathBuf, &'static str)>>>);
 
 impl Faults {
     fn tally(&self, fault: Fault) -> MutexGuard<'_, Tally> {
@@ -59,6 +61,11 @@ impl Faults {
             Some(unsaid) => tracing::warn!("{message} (and {unsaid} more since the last warning)"),
             None => {}
         }
+    }
+
+    /// True once for each file and topic, however often the file is opened.
+    pub(super) fn is_first(&self, file: &Path, topic: &'static str) -> bool {
+        self.1.lock().unwrap_or_else(PoisonError::into_inner).insert((file.into(), topic))
     }
 
     pub(super) fn pass_over(&self, problem: impl Display) {

@@ -1,7 +1,7 @@
 //! What a user asks of a stream, and the limits on it.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -90,6 +90,9 @@ pub struct StreamOptions {
     pub columns: Vec<String>,
     /// A list for each target that a table holds.
     pub target_columns: Vec<String>,
+    /// Whether the tables have a header: unsaid, one answer for all, or one for each of the
+    /// `inputs` and then of the `targets`.
+    pub headers: Vec<bool>,
     /// Of a table, in one sample.
     pub rows: Option<usize>,
     /// The one input is a table whatever the model takes, and its samples are `[1, rows, columns]`.
@@ -132,7 +135,19 @@ impl StreamOptions {
         self.inputs.len() == 1 && self.targets.is_empty()
     }
 
+    /// Of the source that messages call `name`.
+    pub(super) fn has_header(&self, name: &Path) -> Option<bool> {
+        let place =
+            |name: &Path| self.inputs.iter().chain(&self.targets).position(|path| path == name);
+        let place =
+            place(name).or_else(|| place(Path::new("-"))).filter(|_| self.headers.len() > 1);
+        self.headers.get(place.unwrap_or(0)).copied()
+    }
+
     pub(super) fn check(&self) -> Result<()> {
+        if self.headers.len() > 1 && self.headers.len() != self.inputs.len() + self.targets.len() {
+            invalid!("give --header once, or once for each --input and then for each --targets");
+        }
         if self.follow && !self.has_one_source() {
             invalid!("--follow reads one table; give one --input, and its --target-columns");
         }

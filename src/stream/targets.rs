@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::feed::Feed;
 use super::file_names::FileNames;
 use super::options::MAX_SAMPLE_VALUES;
-use super::source::{Bytes, Npy, Origin, Source, is_table};
+use super::source::{Bytes, Npy, Origin, Source};
 use super::table::{Labels, Table};
 use super::{Classes, StreamOptions, npy_header};
 use crate::error::{Error, Result, invalid};
@@ -43,11 +43,9 @@ impl Targets {
         if !bytes.members.is_empty() {
             return Err(bytes.several_files());
         }
-        let mut targets = if bytes.starts_with(npy_header::MAGIC) || !is_table(&bytes.plain_name) {
+        let mut targets = if bytes.starts_with(npy_header::MAGIC) || !bytes.is_table() {
             if columns.is_some() {
-                invalid!(
-                    "--target-columns is for tables, but --targets is not a .csv or .tsv file"
-                );
+                invalid!("--target-columns is for tables, but --targets is not one");
             }
             check_order(feeds)?;
             let array = Npy::open(bytes)?;
@@ -79,6 +77,7 @@ impl Targets {
     ) -> Result<Self> {
         let open = || Table::open(Bytes::open(origin)?, &[list], options);
         let mut table = open()?;
+        table.warn_of_guesses();
         let chosen = list.map(|list| table.choose(list)).transpose()?;
         let images = feeds.iter().find_map(|feed| Some((feed, feed.source.files()?)));
         let names = match images {
@@ -111,7 +110,7 @@ impl Targets {
             shape: vec![1, width],
             count: count - spare..=count,
             classes: labels.classes,
-            remark: Some(format!("the targets are the columns {remark}")),
+            remark: Some(format!("the targets are the columns {remark}{}", table.remark())),
             values: Values::Table(values.into_iter()),
         })
     }

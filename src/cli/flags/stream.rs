@@ -47,6 +47,10 @@ pub struct SourceFlags {
     /// The target columns: those of each --targets in turn, else those of the input table
     #[arg(long, value_name = "LIST")]
     target_columns: Vec<String>,
+    /// Whether a table has a header, where that cannot be told: once for all, or for each --input
+    /// and then each --targets
+    #[arg(long, value_name = "yes|no", value_parser = ["yes", "no"], hide_possible_values = true)]
+    header: Vec<String>,
     /// Make each sample of a table's last N rows [default: as many as the model takes]
     #[arg(long, value_name = "N", value_parser = count(1 << 28))]
     rows: Option<usize>,
@@ -114,6 +118,7 @@ impl SourceFlags {
             targets: self.targets.clone(),
             columns: self.columns.clone(),
             target_columns: self.target_columns.clone(),
+            headers: self.header.iter().map(|answer| answer == "yes").collect(),
             rows: self.rows,
             classes: self.classes.iter().map(|name| name.trim().into()).collect(),
             mean: self.mean.clone(),
@@ -187,6 +192,7 @@ impl StreamFlags {
         if others.iter().any(|part| !part.is_empty()) {
             parts.extend(others);
         }
+        parts.extend(self.source.header.iter().map(|answer| format!("header {answer}")));
         parts.extend((self.source.gaps == Gaps::Skip).then(|| "skip".into()));
         parts.extend(self.source.forecast.horizon.map(|horizon| format!("forecast {horizon}")));
         crc32fast::hash(parts.join("/").as_bytes())

@@ -10,11 +10,12 @@ use std::sync::Arc;
 use super::compressed::{self, FileFrom, Member, Packing, Reader};
 use super::{Kind, Origin, y4m};
 use crate::error::{Error, Result};
+use crate::stream::table::PARQUET_MAGIC;
 use crate::stream::{extension, npy_header};
 
 /// The last three are byte-order marks.
-const MAGICS: [&[u8]; 5] =
-    [npy_header::MAGIC, y4m::MAGIC, b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
+const MAGICS: [&[u8]; 6] =
+    [npy_header::MAGIC, y4m::MAGIC, PARQUET_MAGIC, b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 const BUFFER_BYTES: usize = 1 << 16;
 /// Of a temporary copy.
 const MAX_COPY_BYTES: u64 = 1 << 30;
@@ -174,6 +175,14 @@ impl Bytes {
 
     pub fn starts_with(&self, magic: &[u8]) -> bool {
         self.reader.get_ref().get_ref().0.get_ref().starts_with(magic)
+    }
+
+    /// By its name or its first bytes.
+    pub fn is_table(&self) -> bool {
+        let extensions = ["csv", "tsv", "tab", "txt", "jsonl", "ndjson", "arff", "lvm", "parquet"];
+        extensions.contains(&extension(&self.plain_name).as_str())
+            || self.starts_with(b"{")
+            || self.starts_with(PARQUET_MAGIC)
     }
 
     pub fn error(&self, problem: impl ToString) -> Error {

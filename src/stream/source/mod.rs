@@ -135,10 +135,6 @@ impl Request<'_> {
     }
 }
 
-pub fn is_table(path: &Path) -> bool {
-    ["csv", "tsv", "tab", "txt", "jsonl", "ndjson"].contains(&extension(path).as_str())
-}
-
 pub enum Content<'a> {
     /// RGB, at the size asked for.
     Pictures,
@@ -243,8 +239,7 @@ impl Origin {
             }
             _ => return Ok(Box::new(Camera::open(self, size()?, request.options)?)),
         };
-        let is_table =
-            is_table(&bytes.plain_name) || bytes.starts_with(b"{") || request.suggests_table();
+        let is_table = bytes.is_table() || request.suggests_table();
         let is_binary = [npy_header::MAGIC, y4m::MAGIC].iter().any(|&m| bytes.starts_with(m));
         if self.kind == Kind::Followed && (is_binary || !is_table) {
             return Err(bytes.error("is not a table, and --follow reads only those; pipe it in"));

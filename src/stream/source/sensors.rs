@@ -118,7 +118,9 @@ impl Sensors {
     pub fn open(origin: &Origin, bytes: Bytes, request: &Request) -> Result<Self> {
         let (options, lists) = (request.options, [request.columns, request.target_columns]);
         let mut table = Table::open(bytes, &lists, options)?;
-        let Choice { columns, targets, fit } = Choice::when_known(&mut table, request)?;
+        let choice = Choice::when_known(&mut table, request);
+        table.warn_of_guesses();
+        let Choice { columns, targets, fit } = choice?;
         let reopen =
             || origin.can_repeat().then(|| Table::open(Bytes::open(origin)?, &lists, options));
         let labels = |_| Labels::new(&table, targets.clone(), &options.classes, reopen);
@@ -252,8 +254,9 @@ impl Source for Sensors {
         let targets = self.labels.as_ref().map(|labels| self.table.describe(&labels.columns));
         let targets = targets.map(|targets| format!(", and the targets {targets}"));
         Some(format!(
-            "from line {line}, the inputs are the columns {inputs}{}",
-            targets.unwrap_or_default()
+            "from line {line}, the inputs are the columns {inputs}{}{}",
+            targets.unwrap_or_default(),
+            self.table.remark()
         ))
     }
 }

@@ -20,15 +20,25 @@ pub fn names(list: &str) -> impl Iterator<Item = &str> {
     words(list).filter(|word| range(word).is_none())
 }
 
+/// Counted from 0: the first of each range in a list.
+pub fn numbers(list: &str) -> impl Iterator<Item = usize> {
+    words(list).filter_map(|word| range(word)?.start().checked_sub(1))
+}
+
 /// The columns of exactly this name; else of its letters and digits; else of those before a unit.
 pub fn named(header: &Row, name: &str) -> Vec<usize> {
     let plain =
         |text: &str| composed(text).to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let wanted = Some(plain(name)).filter(|wanted| !wanted.is_empty());
-    let tests: [&dyn Fn(&str) -> bool; 3] =
-        [&|cell| cell == name, &|cell| Some(plain(cell)) == wanted, &|cell| {
-            cell.split_once(['(', '[']).is_some_and(|(start, _)| Some(plain(start)) == wanted)
-        }];
+    let before = |cell: &str, marks: &[char]| {
+        cell.split_once(marks).is_some_and(|(start, _)| Some(plain(start)) == wanted)
+    };
+    let tests: [&dyn Fn(&str) -> bool; 4] = [
+        &|cell| cell == name,
+        &|cell| Some(plain(cell)) == wanted,
+        &|cell| before(cell, &['(', '[']),
+        &|cell| before(cell, &[',']),
+    ];
     let found = |test: &dyn Fn(&str) -> bool| -> Vec<usize> {
         (0..header.cells.len()).filter(|&column| test(header.cell(column))).collect()
     };

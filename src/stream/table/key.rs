@@ -43,6 +43,11 @@ fn stem(name: &str) -> String {
     words.concat()
 }
 
+pub fn is_key_name(name: &str) -> bool {
+    let stem = stem(name);
+    TIMES.contains(&stem.as_str()) || INDICES.contains(&stem.as_str())
+}
+
 impl Table {
     fn key_kind(&self, column: usize) -> Option<Key> {
         let cells = self.examples().iter().map(|row| row.cell(column)).filter(|cell| !is_gap(cell));
@@ -52,7 +57,9 @@ impl Table {
         let is_time = TIMES.contains(&stem.as_str());
         if !cells.iter().any(|cell| is_number(cell)) {
             let is_date = first.starts_with(char::is_numeric) && first.contains([':', '-', '/']);
-            return Some(if is_time || is_date { Key::Time } else { Key::Text });
+            // InfluxDB puts the query's start and stop before each row's time.
+            let is_fixed = cells.len() > 2 && cells.iter().all(|&cell| cell == first);
+            return Some(if is_time || is_date && !is_fixed { Key::Time } else { Key::Text });
         }
         let values = cells.iter().filter_map(|cell| cell.replace(',', ".").parse().ok());
         let values: Vec<f64> = values.collect();
@@ -65,8 +72,9 @@ impl Table {
         if is_time && (is_ordered || are_epochs) || are_epochs && values.is_sorted() || is_clock {
             return Some(Key::Time);
         }
-        let is_index = INDICES.contains(&stem.as_str()) || column == 0 && name == Some("");
-        (is_index && is_ordered && values.iter().all(|v| v.fract() == 0.0)).then_some(Key::Index)
+        let is_named = INDICES.contains(&stem.as_str()) || name == Some("#");
+        let is_index = is_named && is_ordered || self.is_unnamed_index(column);
+        (is_index && values.iter().all(|v| v.fract() == 0.0)).then_some(Key::Index)
     }
 
     pub(super) fn is_time(&self, column: usize) -> bool {

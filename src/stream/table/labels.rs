@@ -25,9 +25,11 @@ impl Labels {
             ([_, _, ..], Some(_)) => {
                 invalid!("--classes is for one column of labels; choose it with --target-columns")
             }
-            (&[column], None) => match reopen() {
-                Some(again) => find_classes(again?, column)?,
-                None => None,
+            (&[column], None) => match table.declared_classes(column) {
+                Some(names) => {
+                    Some(Classes::found(names.iter().map(|name| composed(name)).collect()))
+                }
+                None => reopen().map(|again| find_classes(again?, column)).transpose()?.flatten(),
             },
             (_, given) => given,
         };

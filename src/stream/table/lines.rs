@@ -7,6 +7,22 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, WINDOWS_1252};
 /// Of a line, and of a row whose quoted cells span lines.
 pub const MAX_ROW_BYTES: usize = 4 << 20;
 
+/// Of the zeros that a power cut leaves in a file, or that a logger has set aside.
+const MAX_ZEROS: usize = 64 << 20;
+/// Fewer amid a line are noise, or show that the file is not text.
+const MIN_ZEROS: usize = 4;
+
+pub type AnyLines = Box<dyn Iterator<Item = io::Result<Line>> + Send>;
+
+/// A run of zero bytes. Reading can go on after it, even in a file.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line} {}", if *.is_torn { "is cut short by zero bytes, so it is skipped" } else { "starts with zero bytes, which are skipped" })]
+pub struct Zeros {
+    line: u64,
+    /// The text before them, which is left out, may have lost its end.
+    pub is_torn: bool,
+}
+
 #[derive(Clone)]
 pub struct Line {
     /// From 1.
@@ -31,6 +47,8 @@ pub struct Lines<R> {
     after_carriage_return: bool,
     /// The rest of a line that was refused is still to come.
     is_in_bad_line: bool,
+    /// The number of the line has been given out, with the zeros that it starts with.
+    is_after_zeros: bool,
     /// The input ended before the last line did.
     pub is_cut_short: bool,
 }
@@ -55,6 +73,7 @@ impl<R: BufRead> Lines<R> {
             number: lines_before,
             after_carriage_return: false,
             is_in_bad_line: false,
+            is_after_zeros: false,
             is_cut_short: false,
         })
     }
@@ -79,10 +98,35 @@ impl<R: BufRead> Lines<R> {
         Ok(Some(if big_endian { u16::from_be_bytes(unit) } else { u16::from_le_bytes(unit) }))
     }
 
+    /// Passes over the code units that are zero, and says whether the input ends with them.
+    fn skip_zeros(&mut self, width: usize) -> io::Result<(usize, bool)> {
+        let mut count = 0;
+        while count <= MAX_ZEROS {
+            let buffer = self.reader.fill_buf()?;
+            let (zeros, length) =
+                (buffer.iter().take_while(|&&byte| byte == 0).count(), buffer.len());
+            self.reader.consume(zeros - zeros % width);
+            count += zeros;
+            if zeros < length.max(width) {
+                return Ok((count, length == 0));
+            }
+        }
+        let line = self.number;
+        Err(io::Error::other(format!("line {line} is past the limit of 64 MiB of zero bytes")))
+    }
+
     fn read(&mut self) -> io::Result<Option<Line>> {
         let (mut bytes, width) = (Vec::new(), if self.encoding == UTF_8 { 1 } else { 2 });
-        self.number += u64::from(!self.is_in_bad_line);
+        self.number += u64::from(!std::mem::take(&mut self.is_after_zeros) && !self.is_in_bad_line);
         loop {
+            if width == 1 {
+                let buffer = self.reader.fill_buf()?;
+                let plain = buffer.iter().position(|&byte| byte <= 0x0D && byte != b'\t');
+                // The last is left, so that it meets the checks below.
+                let plain = plain.unwrap_or(buffer.len()).saturating_sub(1);
+                bytes.extend_from_slice(&buffer[..plain]);
+                self.reader.consume(plain);
+            }
             let Some(unit) = self.unit(&mut bytes, width)? else {
                 if bytes.is_empty() || self.is_in_bad_line {
                     return Ok(None);
@@ -102,8 +146,13 @@ impl<R: BufRead> Lines<R> {
                     break;
                 }
                 0 if !self.is_in_bad_line => {
+                    let (line, is_torn) = (self.number, bytes.len() > width);
+                    let (more, is_end) = self.skip_zeros(width)?;
+                    if !is_torn || is_end || more + width >= MIN_ZEROS {
+                        self.is_after_zeros = true;
+                        return Err(io::Error::other(Zeros { line, is_torn }));
+                    }
                     self.is_in_bad_line = true;
-                    let line = self.number;
                     return Err(bad_line(format!(
                         "is not a table: line {line} has a zero byte; save it as CSV in UTF-8"
                     )));

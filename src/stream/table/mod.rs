@@ -1,40 +1,53 @@
-//! CSV and its kin, as loggers and spreadsheets write them, and JSON Lines, read row by row.
+//! CSV and its kin, as loggers and spreadsheets write them, JSON Lines and Parquet, read row by row.
+//!
+//! Every format becomes `lines`. The first are the `head`, from which the `layout` is told.
 
+mod arff;
+mod awaited;
+mod body;
+mod cell;
 mod columns;
+mod dialect;
+mod fields;
 mod follow;
+mod head;
 mod json;
 mod key;
 mod labels;
 mod layout;
 mod lines;
 mod number;
+mod numeric_header;
+mod pairs;
+mod parquet;
 mod rows;
 mod split;
+mod start;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::source::Bytes;
-use super::{Faults, StreamOptions};
+use super::{Faults, StreamOptions, extension};
 use crate::error::{Error, Result};
+use awaited::Awaited;
 use follow::Followed;
 pub use labels::Labels;
-use layout::{Hints, Layout};
-use lines::{Line, Lines, is_bad_line};
+use layout::{Format, Hints, Layout};
+use lines::{AnyLines, Line, Lines, Zeros};
 pub use number::{Numbers, is_gap, is_number};
-use rows::{AnyLines, Rows};
+pub use parquet::MAGIC as PARQUET_MAGIC;
+use rows::Rows;
+use split::Dialect;
 pub use split::Row;
 
-/// The layout is told from this many lines at most, or from as many as fill these bytes.
-const HEAD_LINES: usize = 200;
-const HEAD_BYTES: usize = 1 << 20;
 const NAMES_SHOWN: usize = 12;
 
 pub struct Table {
     /// The lines that the layout was told from, and those after them, until the rows take both.
     head: Vec<Line>,
-    rest: AnyLines,
+    rest: Awaited,
     rows: Option<Rows>,
     hints: Hints,
     layout: Layout,
@@ -45,7 +58,13 @@ pub struct Table {
     faults: Option<Faults>,
     /// Whether the user has chosen the input columns.
     are_chosen: bool,
-    had_bad_line: bool,
+    /// Knows what the log has been told of this table, which may be opened several times.
+    said: Faults,
+    /// Each column's classes, if the table declares them.
+    declared_classes: Vec<Vec<String>>,
+    bad_lines: usize,
+    /// The lines above the data that are skipped, as ranges, and the text of the first.
+    skipped: Option<(String, String)>,
     /// Of a file that is followed, the lines in the files before it.
     earlier_lines: Arc<AtomicU64>,
 }
@@ -53,13 +72,20 @@ pub struct Table {
 impl Table {
     /// `lists` are the columns that will be asked for, the inputs first, which helps to find the
     /// header. Of a live table, no more is read than its first row needs.
-    pub fn open(bytes: Bytes, lists: &[Option<&str>], options: &StreamOptions) -> Result<Self> {
-        let names = lists.iter().flatten().flat_map(|list| columns::names(list));
-        let column_names = names.map(String::from).collect();
-        let hints = Hints { column_names, classes: options.classes.clone() };
-        let (name, is_live) = (bytes.name, bytes.is_live);
+    pub fn open(mut bytes: Bytes, lists: &[Option<&str>], options: &StreamOptions) -> Result<Self> {
+        let given = || lists.iter().flatten();
+        let is_parquet =
+            bytes.starts_with(PARQUET_MAGIC) || extension(&bytes.plain_name) == "parquet";
+        let parquet = (is_parquet && !options.follow).then(|| bytes.as_file(0)).transpose()?;
+        let (name, is_live) = (bytes.name.clone(), bytes.is_live);
         let failed = |error| Error::file(&name, error);
-        let (rest, earlier_lines): (AnyLines, _) = if options.follow {
+        let (lines, earlier_lines): (AnyLines, _) = if let Some(file) = parquet {
+            (file.try_clone().and_then(parquet::lines).map_err(failed)?, Arc::default())
+        } else if is_parquet {
+            return Err(
+                bytes.error("is Parquet, which cannot be read as it grows; leave out --follow")
+            );
+        } else if options.follow {
             let lines = Followed::open(&name).map_err(failed)?;
             let earlier_lines = lines.earlier_lines.clone();
             (Box::new(lines), earlier_lines)
@@ -68,25 +94,35 @@ impl Table {
         };
         let mut table = Self {
             head: Vec::new(),
-            rest,
+            rest: Awaited::new(without_zeros(lines, name.clone(), options.faults.clone(), is_live)),
             rows: None,
-            layout: Layout::of(&[], &hints),
-            hints,
+            layout: Layout::default(),
+            hints: Hints {
+                column_names: given()
+                    .flat_map(|list| columns::names(list))
+                    .map(String::from)
+                    .collect(),
+                column_numbers: given().flat_map(|list| columns::numbers(list)).collect(),
+                classes: options.classes.clone(),
+                has_header: options.has_header(&name),
+                is_declared: false,
+            },
             name,
             is_live,
             // A torn row may be two, so nothing could stay in step after it.
             faults: (is_live && options.has_one_source()).then(|| options.faults.clone()),
             are_chosen: lists.first().is_some_and(Option::is_some),
-            had_bad_line: false,
+            said: options.faults.clone(),
+            declared_classes: Vec::new(),
+            bad_lines: 0,
+            skipped: None,
             earlier_lines,
         };
-        if is_live {
-            while table.look_further()? && !table.layout.is_settled(&table.hints) {}
-        } else {
-            while table.extend_head()? {}
-            table.layout = Layout::of(&table.head, &table.hints);
-        }
+        table.read_head()?;
         if table.layout.examples.is_empty() {
+            if table.is_json_document() {
+                return Err(table.lack_of_numbers());
+            }
             // This reports a quote that has swallowed the rows, or JSON that is malformed.
             table.faults = None;
             table.read()?;
@@ -95,53 +131,51 @@ impl Table {
         Ok(table)
     }
 
-    fn extend_head(&mut self) -> Result<bool> {
-        let size: usize = self.head.iter().map(|line| line.text.len()).sum();
-        if self.head.len() == HEAD_LINES || size >= HEAD_BYTES && self.head.len() >= 4 {
-            return Ok(false);
-        }
-        match self.rest.next() {
-            None => return Ok(false),
-            Some(Ok(line)) => self.head.push(line),
-            // A serial line may start with noise, but more of it is no table.
-            Some(Err(error)) if is_bad_line(&error) && !self.had_bad_line => {
-                self.had_bad_line = true;
-                self.pass_over(self.error(error))?;
-            }
-            Some(Err(error)) => return Err(self.error(error)),
-        }
-        Ok(true)
+    /// None if its lines name their fields.
+    fn dialect(&self) -> Option<Dialect> {
+        let Format::Separated(dialect) = self.layout.format else { return None };
+        Some(dialect)
     }
 
-    /// Before the first [`read`](Self::read): waits for one more line, and tells the layout anew.
-    /// False if there is none, or if as many have been seen as of a file.
-    pub fn look_further(&mut self) -> Result<bool> {
-        if !self.extend_head()? {
-            return Ok(false);
+    /// Once the layout is final, and before anything is refused that a wrong guess may cause.
+    pub fn warn_of_guesses(&self) {
+        if self.said.is_first(&self.name, "guesses") {
+            self.layout.guesses.iter().for_each(|guess| tracing::warn!("{}", self.error(guess)));
         }
-        let mut layout = Layout::of(&self.head, &self.hints);
-        // The cells of a torn row may stand in the wrong columns.
-        let width = layout.width;
-        if layout.examples.iter().any(|row| row.fits(width)) {
-            layout.examples.retain(|row| row.fits(width));
-        }
-        self.layout = layout;
-        Ok(true)
+    }
+
+    /// What is above the data, as the end of a sentence.
+    pub fn remark(&self) -> String {
+        let header = match &self.layout.header {
+            None => "; there is no header".into(),
+            Some(header) if header.line == 0 || self.hints.is_declared => String::new(),
+            Some(header) => format!("; the header is line {}", header.line),
+        };
+        let skipped = |(lines, text): &(_, String)| format!("; skipped {lines}, starting {text:?}");
+        header + &self.skipped.as_ref().map(skipped).unwrap_or_default()
+    }
+
+    fn declared_classes(&self, column: usize) -> Option<&Vec<String>> {
+        self.declared_classes.get(column).filter(|names| names.iter().any(|name| !is_number(name)))
+    }
+
+    fn is_json_document(&self) -> bool {
+        self.head.first().is_some_and(|line| ["[", "{", "[{"].contains(&line.text.trim()))
     }
 
     /// Whether later rows may show more columns of numbers than the first have.
     pub fn may_gain_columns(&self) -> bool {
         let is_unknown = |column| !self.has_numbers(column) && !self.is_time(column);
-        self.layout.separator.is_none() || !self.are_chosen && self.columns().any(is_unknown)
+        self.dialect().is_none() || !self.are_chosen && self.columns().any(is_unknown)
     }
 
     /// Why no column holds numbers, as far as that can be told.
     pub fn lack_of_numbers(&self) -> Error {
-        match self.head.first().map(|line| line.text.trim()) {
-            Some("[" | "{" | "[{") => self.error(
+        match self.is_json_document() {
+            true => self.error(
                 "is JSON that spans lines; write each row's object on one line, as `jq -c` does",
             ),
-            _ => self.error("has no column of numbers to take as input"),
+            false => self.error("has no column of numbers to take as input"),
         }
     }
 
@@ -184,9 +218,15 @@ impl Table {
     /// All but an unnamed index, as pandas and R write, and those with neither a name nor a value.
     pub fn columns(&self) -> impl Iterator<Item = usize> {
         (0..self.width()).filter(|&column| match &self.layout.header {
-            Some(header) => column > 0 || !header.cell(0).is_empty(),
+            Some(_) => !self.is_unnamed_index(column),
             None => self.examples().iter().any(|row| !row.cell(column).is_empty()),
         })
+    }
+
+    fn is_unnamed_index(&self, column: usize) -> bool {
+        let name = self.heading(column);
+        column == 0 && name == Some("")
+            || name.is_some_and(|name| name.starts_with("__index_level_"))
     }
 
     pub fn has_numbers(&self, column: usize) -> bool {
@@ -195,8 +235,8 @@ impl Table {
 
     pub fn numbers(&self, columns: &[usize]) -> Numbers {
         let cells = self.examples().iter().flat_map(|row| columns.iter().map(|&c| row.cell(c)));
-        match self.layout.separator {
-            Some(separator) => {
+        match self.dialect() {
+            Some(Dialect { separator, .. }) => {
                 Numbers::new(separator, cells).keeping_first_mark(self.faults.is_some())
             }
             None => Numbers::with_points(),
@@ -224,4 +264,18 @@ impl Table {
         let more = (columns.len() > NAMES_SHOWN).then(|| "...".into());
         shown.chain(more).collect::<Vec<_>>().join(", ")
     }
+}
+
+/// Tells the log of the zero bytes among the `lines`, and passes over them.
+fn without_zeros(lines: AnyLines, name: PathBuf, faults: Faults, is_live: bool) -> AnyLines {
+    Box::new(lines.filter(move |line| {
+        let zeros = line.as_ref().err().and_then(|error| error.get_ref()?.downcast_ref::<Zeros>());
+        let Some(zeros) = zeros else { return true };
+        if zeros.is_torn && is_live {
+            faults.pass_over(Error::file(&name, zeros));
+        } else if faults.is_first(&name, if zeros.is_torn { "torn" } else { "zeros" }) {
+            tracing::warn!("{}, as are any more like it", Error::file(&name, zeros));
+        }
+        false
+    }))
 }

@@ -1,33 +1,39 @@
 //! A table's rows of data: without its headers and totals, and on a live table without damaged ones.
 
-use std::io;
-
-use super::layout::Layout;
-use super::lines::{Line, is_bad_line};
-use super::{Row, Table, is_number, json, split};
+use super::layout::{Format, Layout};
+use super::lines::{AnyLines, is_bad_line};
+use super::{Row, Table, fields, is_number, split};
 use crate::error::{Error, Result};
-
-pub type AnyLines = Box<dyn Iterator<Item = io::Result<Line>> + Send>;
 
 pub enum Rows {
     Separated(split::Rows<AnyLines>),
-    Json(json::Rows<AnyLines>),
+    Fields(fields::Rows<AnyLines>),
 }
 
 impl Table {
     /// The next row of data, which may be blank.
     pub fn read(&mut self) -> Result<Option<Row>> {
         while let Some(row) = self.split()? {
-            if row.line <= self.layout.preamble_end || self.repeats_header(&row)? {
+            if row.line <= self.layout.preamble_end {
                 continue;
             }
+            if let Some(reason) = self.layout.skips(&row) {
+                self.note_skipped(&row, reason);
+                continue;
+            }
+            self.check_for_new_header(&row)?;
             let (count, width) = (row.cells.len(), self.width());
             let problem = match &row.fault {
                 Some(fault) => fault.clone(),
-                None if self.layout.separator.is_none() => return Ok(Some(row)),
-                None if self.is_totals(&row) && self.faults.is_some() => continue,
-                None if self.is_totals(&row) => return self.end_after_totals(&row),
-                None if row.is_blank() || row.fits(width) => return Ok(Some(row)),
+                None if self.dialect().is_none() => return Ok(Some(row)),
+                None if self.is_totals(&row) => {
+                    self.note_skipped(&row, "is a row of sums");
+                    match self.faults {
+                        Some(_) => continue,
+                        None => return self.end_after_totals(&row),
+                    }
+                }
+                None if row.is_blank() || self.layout.fits(&row) => return Ok(Some(row)),
                 None => {
                     let others = match &self.layout.header {
                         Some(header) => format!("the header on line {} has", header.line),
@@ -43,32 +49,40 @@ impl Table {
         Ok(None)
     }
 
-    /// Fails if it is a header that moves the columns, since the rows after it would be misread.
-    fn repeats_header(&self, row: &Row) -> Result<bool> {
-        let header = self.layout.header.as_ref().filter(|_| self.layout.separator.is_some());
-        let Some(header) = header else { return Ok(false) };
-        let is_words = || !row.cells.iter().any(|cell| is_number(cell));
-        if header.cells == row.cells {
-            return Ok(is_words());
+    /// Those above the data are in the [`remark`](Self::remark).
+    fn note_skipped(&self, row: &Row, reason: &'static str) {
+        let is_among_data = self.examples().first().is_some_and(|first| first.line < row.line);
+        if is_among_data && self.said.is_first(&self.name, reason) {
+            let (name, line) = (self.name.display(), row.line);
+            tracing::info!(
+                "{name}: line {line} {reason}, so it is skipped, as are any more like it"
+            );
         }
+    }
+
+    /// The rows after a header that moves the columns would be misread.
+    fn check_for_new_header(&self, row: &Row) -> Result<()> {
+        let header = self.layout.header.as_ref().filter(|_| self.dialect().is_some());
+        let Some(header) = header else { return Ok(()) };
+        let is_words = || !row.cells.iter().any(|cell| is_number(cell));
         let has_moved = |(column, name): (usize, &String)| {
             !name.is_empty() && name != header.cell(column) && header.cells.contains(name)
         };
-        let is_whole = self.faults.is_some() && row.cells.len() >= self.width();
+        let is_whole = self.faults.is_some() && row.cells.len() >= self.layout.least_width;
         if is_whole && is_words() && row.cells.iter().enumerate().any(has_moved) {
             let line = row.line;
             return Err(self.error(format!(
                 "line {line} is a new header with the columns in other places; start again from it"
             )));
         }
-        Ok(false)
+        Ok(())
     }
 
     fn split(&mut self) -> Result<Option<Row>> {
         let mut rows = self.rows.take().unwrap_or_else(|| self.start_rows());
         let row = match &mut rows {
             Rows::Separated(rows) => rows.read().map_err(|e| self.error(e)),
-            Rows::Json(rows) => rows.read().map_err(|e| self.error(e)),
+            Rows::Fields(rows) => rows.read().map_err(|e| self.error(e)),
         };
         self.rows = Some(rows);
         row
@@ -76,8 +90,7 @@ impl Table {
 
     fn start_rows(&mut self) -> Rows {
         let (name, faults) = (self.name.clone(), self.faults.clone());
-        let rest = std::mem::replace(&mut self.rest, Box::new(std::iter::empty()));
-        let rest = rest.filter(move |line| match (line, &faults) {
+        let rest = std::mem::take(&mut self.rest).filter(move |line| match (line, &faults) {
             (Err(error), Some(faults)) if is_bad_line(error) => {
                 faults.pass_over(Error::file(&name, error));
                 false
@@ -86,15 +99,15 @@ impl Table {
         });
         let lines: AnyLines =
             Box::new(std::mem::take(&mut self.head).into_iter().map(Ok).chain(rest));
-        let Layout { separator, header, width, .. } = &self.layout;
-        match *separator {
-            Some(separator) => {
-                let whole_width = self.faults.as_ref().map(|_| *width);
-                Rows::Separated(split::Rows::new(lines, separator, whole_width))
+        let Layout { format, header, least_width, .. } = &self.layout;
+        match *format {
+            Format::Separated(dialect) => {
+                let whole_width = self.faults.as_ref().map(|_| *least_width);
+                Rows::Separated(split::Rows::new(lines, dialect, whole_width))
             }
-            None => {
+            format => {
                 let names = header.as_ref().map_or(&[][..], |header| &header.cells);
-                Rows::Json(json::Rows::new(lines, names, self.are_chosen))
+                Rows::Fields(fields::Rows::new(lines, format, names, self.are_chosen))
             }
         }
     }
@@ -108,7 +121,7 @@ impl Table {
 
     fn end_after_totals(&mut self, totals: &Row) -> Result<Option<Row>> {
         while let Some(row) = self.split()? {
-            if !row.is_blank() {
+            if !row.is_blank() && !row.is_comment {
                 return Err(self.cell_error(
                     totals,
                     0,

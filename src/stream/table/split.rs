@@ -12,11 +12,12 @@ pub struct Row {
     pub cells: Vec<String>,
     /// Why it could not be split. It completes a sentence that starts with the line.
     pub fault: Option<String>,
+    pub is_comment: bool,
 }
 
 impl Row {
     pub fn new(line: u64, cells: Vec<String>) -> Self {
-        Self { line, cells, fault: None }
+        Self { line, cells, fault: None, is_comment: false }
     }
 
     pub fn cell(&self, column: usize) -> &str {
@@ -28,8 +29,8 @@ impl Row {
         self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
     }
 
-    pub fn fits(&self, width: usize) -> bool {
-        self.cells.len() >= width && self.used_width() <= width
+    pub fn fits(&self, least: usize, most: usize) -> bool {
+        self.cells.len() >= least && self.used_width() <= most
     }
 
     pub fn is_blank(&self) -> bool {
@@ -37,29 +38,53 @@ impl Row {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub struct Dialect {
+    /// A space stands for any run of spaces.
+    pub separator: u8,
+    /// What may follow the last cell.
+    pub terminator: Option<char>,
+}
+
+impl Dialect {
+    pub const CSV: Self = Self { separator: b',', terminator: None };
+
+    fn unterminated(self, text: &str) -> &str {
+        self.terminator.and_then(|mark| text.trim_end().strip_suffix(mark)).unwrap_or(text)
+    }
+
+    /// With no regard to quotes.
+    fn cells(self, text: &str) -> Vec<String> {
+        match (char::from(self.separator), self.unterminated(text)) {
+            (' ', text) => text.split_whitespace().map(String::from).collect(),
+            (separator, text) => text.split(separator).map(|cell| cell.trim().into()).collect(),
+        }
+    }
+}
+
 /// Hands the CSV parser one line at a time, so that it never waits for more than its row.
 struct Feed<I> {
     lines: I,
-    separator: u8,
+    dialect: Dialect,
     current: Cursor<String>,
     line: u64,
     /// The first line of the row that is being read, and its bytes so far.
     row: Option<(u64, usize)>,
     /// If rows may be torn: a line with this many cells starts a row, even after an open quote.
     whole_width: Option<usize>,
-    /// The line that showed the row before it to be torn.
+    /// The first line of the next row. After a row has been read, it showed that one to be torn.
     held: Option<Line>,
 }
 
 impl<I: Iterator<Item = io::Result<Line>>> Feed<I> {
+    fn next_line(&mut self) -> io::Result<Option<Line>> {
+        self.held.take().map(Ok).or_else(|| self.lines.next()).transpose()
+    }
+
     fn advance(&mut self) -> io::Result<()> {
         let inside_row = self.row.is_some();
-        let is_comment = |line: &Line| !inside_row && line.comment().is_some();
-        let next = match self.held.take() {
-            None => self.lines.find(|line| !line.as_ref().is_ok_and(is_comment)).transpose()?,
-            held => held,
-        };
-        let separator = char::from(self.separator);
+        let next = self.next_line()?;
+        let separator = char::from(self.dialect.separator);
         let starts_row = |line: &Line, width| {
             line.text.split(separator).count() >= width
                 && line.text.matches('"').count().is_multiple_of(2)
@@ -79,13 +104,13 @@ impl<I: Iterator<Item = io::Result<Line>>> Feed<I> {
                 )));
             }
         };
+        text.truncate(self.dialect.unterminated(&text).len());
         if separator == ' ' {
             text = text.split_whitespace().collect::<Vec<_>>().join(" ");
         } else if text.contains(" \"") {
             text = text.replace(&format!("{separator} \""), &format!("{separator}\""));
         }
-        // The parser would pass over an empty line, which may stand for a gap.
-        text.push_str(if text.is_empty() { " \n" } else { "\n" });
+        text.push('\n');
         self.row.get_or_insert((number, 0)).1 += text.len();
         (self.line, self.current) = (number, Cursor::new(text));
         Ok(())
@@ -101,33 +126,37 @@ impl<I: Iterator<Item = io::Result<Line>>> Read for Feed<I> {
     }
 }
 
-/// Leaves out comments, and keeps blank lines.
+/// Gives comments and blank lines too.
 pub struct Rows<I> {
     parser: csv::Reader<Feed<I>>,
     record: csv::StringRecord,
 }
 
 impl<I: Iterator<Item = io::Result<Line>>> Rows<I> {
-    /// A space as the `separator` stands for any run of spaces.
-    pub fn new(lines: I, separator: u8, whole_width: Option<usize>) -> Self {
+    pub fn new(lines: I, dialect: Dialect, whole_width: Option<usize>) -> Self {
         let current = Cursor::default();
-        let feed = Feed { lines, separator, current, line: 0, row: None, whole_width, held: None };
+        let feed = Feed { lines, dialect, current, line: 0, row: None, whole_width, held: None };
         let mut builder = csv::ReaderBuilder::new();
-        builder.delimiter(separator).has_headers(false).flexible(true);
+        builder.delimiter(dialect.separator).has_headers(false).flexible(true);
         Self { parser: builder.from_reader(feed), record: csv::StringRecord::new() }
     }
 
     pub fn read(&mut self) -> csv::Result<Option<Row>> {
-        self.parser.get_mut().row = None;
-        Ok(self.parser.read_record(&mut self.record)?.then(|| Row {
-            line: self.parser.get_ref().line,
-            cells: self.record.iter().map(|cell| cell.trim().into()).collect(),
-            fault: self
-                .parser
-                .get_ref()
-                .held
-                .as_ref()
-                .map(|_| "has a quote that is not closed".into()),
+        let feed = self.parser.get_mut();
+        let Some(line) = feed.next_line()? else { return Ok(None) };
+        let comment = line.comment();
+        if comment.is_some() || !line.text.contains('"') {
+            let cells = feed.dialect.cells(comment.unwrap_or(&line.text));
+            return Ok(Some(Row { is_comment: comment.is_some(), ..Row::new(line.number, cells) }));
+        }
+        (feed.row, feed.held) = (None, Some(line));
+        Ok(self.parser.read_record(&mut self.record)?.then(|| {
+            let Feed { line, held, .. } = self.parser.get_ref();
+            let fault = held.as_ref().map(|_| "has a quote that is not closed".into());
+            Row {
+                fault,
+                ..Row::new(*line, self.record.iter().map(|cell| cell.trim().into()).collect())
+            }
         }))
     }
 }

@@ -8,6 +8,7 @@ mod json;
 mod keys;
 mod labels;
 mod layouts;
+mod loggers;
 mod logs;
 mod passes;
 mod pictures;
