@@ -47,6 +47,19 @@ impl Arithmetic {
         self == Self::Add && (0..2).all(is_plain)
     }
 
+    /// Its other operand, if that is added to each row of `channels` or multiplies it.
+    fn row_operand(self, pass: &Pass, index: usize, channels: usize) -> Option<View> {
+        let (form, row) = (pass.form(), pass.input_as_it_lies(1 - index));
+        let axis = row.form.shape.iter().position(|&size| size == channels)?;
+        let is_innermost =
+            form.around(axis + form.shape.len() - row.form.shape.len())[1..] == [channels, 1];
+        let fits = is_innermost
+            && row.form.len() == channels
+            && row.dtype == DType::F32
+            && pass.operand_form(index).lies_like(&form);
+        Some(row).filter(|_| fits && matches!(self, Self::Add | Self::Multiply))
+    }
+
     fn gradient(self, pass: &mut Pass, index: usize) -> View {
         let (dy, form) = (pass.dy(), pass.operand_form(index));
         match (self, index) {
@@ -96,7 +109,20 @@ impl Operator for Arithmetic {
         Form::of_broadcast(operands, shape)
     }
 
-    fn fuse(&self, pass: &mut Pass, index: usize, _: usize, epilogue: &mut Epilogue) -> bool {
+    fn fuse(
+        &self,
+        pass: &mut Pass,
+        index: usize,
+        channels: usize,
+        epilogue: &mut Epilogue,
+    ) -> bool {
+        if *epilogue == Epilogue::default()
+            && !pass.has_backward()
+            && let Some(row) = self.row_operand(pass, index, channels)
+        {
+            epilogue.norm = pass.norm_of_row(&row, *self == Self::Multiply);
+            return epilogue.norm.is_some();
+        }
         let fits = epilogue.addend.is_none() && self.is_plain_sum(pass);
         if fits {
             epilogue.addend = Some(pass.input_as_it_lies(1 - index).buffer);

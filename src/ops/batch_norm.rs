@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::shape::require;
-use super::{Operator, Shapes, Spelled, Spelling};
+use super::{Function, Operator, Shapes, Spelled, Spelling};
 use crate::model::{Declaration, Role};
 use crate::program::{BufferId, Call, Dims, Epilogue, Form, NormParameters, Pass, View};
 
@@ -40,6 +40,15 @@ fn is_constant(pass: &Pass) -> bool {
 impl BatchNorm {
     fn measures(&self, pass: &Pass) -> bool {
         self.batch_statistics && pass.is_learning()
+    }
+
+    fn keeps_input(&self, pass: &Pass) -> bool {
+        pass.has_backward() && (self.measures(pass) || pass.learns(0) || pass.learns(1))
+    }
+
+    /// One whose input the backward pass can make again from the layer's, so that it need not be saved.
+    fn activation(&self, pass: &Pass) -> Option<Function> {
+        pass.activation_after().filter(|_| self.keeps_input(pass))
     }
 
     fn statistics(&self, pass: &mut Pass) -> BufferId {
@@ -104,14 +113,20 @@ impl Operator for BatchNorm {
 
     fn forward(&self, pass: &mut Pass) -> Vec<View> {
         let (dims, x) = (Dims::of(&pass.form().shape), pass.input(0).buffer);
-        let epilogue = Epilogue { norm: Some(self.statistics(pass)), ..Epilogue::default() };
-        vec![pass.fused(epilogue, dims.channels, |y| Call::Map { dims, x, y })]
+        let (norm, activation) = (Some(self.statistics(pass)), self.activation(pass));
+        let epilogue = Epilogue { norm, activation, ..Epilogue::default() };
+        let y = pass.fused(epilogue, dims.channels, |y| Call::Map { dims, x, y });
+        if activation.is_some() {
+            pass.take_in_activation();
+        }
+        vec![y]
     }
 
     fn backward(&self, pass: &mut Pass) {
         let (dims, dy) = (Dims::of(&pass.form().shape), pass.dy().buffer);
         let (batch_statistics, learn) = (self.measures(pass), [0, 1].map(|i| pass.learns(i)));
-        let x = (batch_statistics || learn.contains(&true)).then(|| pass.saved(0).buffer);
+        let (x, activation) =
+            (self.keeps_input(pass).then(|| pass.saved(0).buffer), self.activation(pass));
         let (statistics, parameters) = (pass.noted("statistics").buffer, parameters(pass));
         pass.pass_back_fused(|dx| Call::NormBackward {
             dims,
@@ -120,6 +135,7 @@ impl Operator for BatchNorm {
             statistics,
             batch_statistics,
             learn,
+            activation,
             dy,
             dx,
         });

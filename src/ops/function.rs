@@ -95,6 +95,11 @@ impl Function {
             Self::Relu | Self::LeakyRelu(_) | Self::Sigmoid | Self::Tanh | Self::Clip(..)
         )
     }
+
+    /// Whether another kernel can take it in when there is no backward pass, which would need its input.
+    pub fn ends_epilogue(self) -> bool {
+        matches!(self, Self::Silu | Self::Gelu | Self::GeluTanh | Self::HardSwish)
+    }
 }
 
 impl Operator for Function {
@@ -133,9 +138,10 @@ impl Operator for Function {
         Ok(vec![inputs[0].to_vec()])
     }
 
-    fn fuse(&self, _: &mut Pass, _: usize, _: usize, epilogue: &mut Epilogue) -> bool {
-        epilogue.activation = Some(*self).filter(|function| function.fits_epilogue());
-        epilogue.activation.is_some()
+    fn fuse(&self, pass: &mut Pass, _: usize, _: usize, epilogue: &mut Epilogue) -> bool {
+        let fits = self.fits_epilogue() || (self.ends_epilogue() && !pass.has_backward());
+        epilogue.activation = fits.then_some(*self);
+        fits
     }
 
     fn forward(&self, pass: &mut Pass) -> Vec<View> {

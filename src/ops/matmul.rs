@@ -38,7 +38,12 @@ impl Operator for MatMul {
     }
 
     fn operand_form(&self, index: usize, inputs: &[&Form]) -> Form {
-        Form::row_major(&inputs[index].shape)
+        let own = inputs[index];
+        if own.has_matrix_innermost() { own.clone() } else { Form::row_major(&own.shape) }
+    }
+
+    fn output_form(&self, _: &[Form], shape: &[usize]) -> Form {
+        Form::row_major(shape)
     }
 
     fn forward(&self, pass: &mut Pass) -> Vec<View> {

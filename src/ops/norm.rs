@@ -3,10 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::shape::{MAX_RANK, require};
-use super::{Function, Op, Operator, Shapes, Spelled, Spelling};
+use super::{Op, Operator, Shapes, Spelled, Spelling};
 use crate::model::{Declaration, Keys, Parsed, Role};
-use crate::program::Combiner::{self, Add, First, Multiply, Subtract};
-use crate::program::{Form, Pass, View};
+use crate::program::{Call, Epilogue, Form, Grouping, Pass, View};
 
 /// There is no bias without a weight.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -52,18 +51,18 @@ impl Norm {
         usize::from(self.weight) + usize::from(self.bias)
     }
 
-    /// A tensor as `[samples, pixels, groups, width]`. Statistics span the pixels and the width.
-    fn grouped(&self, form: &Form) -> Form {
+    fn grouping(&self, form: &Form) -> Grouping {
         let (shape, len) = (&form.shape, form.len());
         let pixels = |groups| [shape[0], len / shape[0] / shape[1], groups, shape[1] / groups];
-        Form::row_major(&match self.over {
+        let [samples, pixels, groups, width] = match self.over {
             Extent::Groups(groups) => pixels(groups),
             Extent::Channel => pixels(shape[1]),
             Extent::Last(count) => {
                 let width = shape[shape.len() - count..].iter().product();
                 [len / width, 1, 1, width]
             }
-        })
+        };
+        Grouping { samples, pixels, groups, width }
     }
 
     /// Of one number for each mean, for an output of `form`.
@@ -75,27 +74,6 @@ impl Norm {
                 .fold(form.clone(), |form, axis| form.with_size(axis, 1)),
         }
     }
-}
-
-/// The mean of `a`, or of `a * b`, over each group.
-fn group_mean(pass: &mut Pass, a: &View, b: Option<&View>) -> View {
-    let (form, combiner) = (a.form.clone(), if b.is_some() { Multiply } else { First });
-    let scale = 1.0 / (form.shape[1] * form.shape[3]) as f32;
-    if form.shape[1] == 1 {
-        return pass.combine(combiner, a, b, &form.with_size(3, 1), scale);
-    }
-    // A group may be narrow, so whole pixels are summed first.
-    let channels = pass.combine(combiner, a, b, &form.with_size(1, 1), 1.0);
-    pass.combine(First, &channels, None, &channels.form.clone().with_size(3, 1), scale)
-}
-
-/// `combiner(x, the statistic of its group)`.
-fn by_group(pass: &mut Pass, combiner: Combiner, x: &View, statistic: &View) -> View {
-    if x.form.shape[1] == 1 {
-        return pass.zip(combiner, x, statistic);
-    }
-    let channels = pass.shaped(statistic, &x.form.clone().with_size(1, 1));
-    pass.zip(combiner, x, &channels)
 }
 
 impl Operator for Norm {
@@ -139,48 +117,41 @@ impl Operator for Norm {
     }
 
     fn forward(&self, pass: &mut Pass) -> Vec<View> {
-        let form = pass.form();
-        let x = pass.input(0).seen_as(self.grouped(&form));
-        let mean = group_mean(pass, &x, None);
-        let centred = by_group(pass, Subtract, &x, &mean);
-        let variance = group_mean(pass, &centred, Some(&centred));
-        let variance = pass.function(Function::Affine(1.0, self.epsilon), &variance, None);
-        let inverse = pass.function(Function::Power(-0.5), &variance, None);
-        let mut y = by_group(pass, Multiply, &centred, &inverse);
-        pass.note("inverse_deviation", &inverse.seen_as(self.statistic_form(&form)));
-        pass.note("normalised", &y.seen_as(form));
-        for (index, &combiner) in [Multiply, Add][..self.parameter_count()].iter().enumerate() {
-            y = pass.with_parameter(combiner, &y, index, Form::row_major(&x.form.shape[2..]));
-        }
-        vec![y]
+        let (form, x, epsilon) = (pass.form(), pass.input(0).buffer, self.epsilon);
+        let grouping = self.grouping(&form);
+        let channels = grouping.dims().channels;
+        let [weight, bias] = [(0, self.weight), (1, self.bias)]
+            .map(|(index, has)| has.then(|| pass.source(index, Form::row_major(&[channels]))));
+        let inverse = pass.fresh(self.statistic_form(&form));
+        pass.note("inverse_deviation", &inverse);
+        let normalised = pass.has_backward().then(|| pass.fresh(form));
+        normalised.iter().for_each(|normalised| pass.note("normalised", normalised));
+        let (inverse, normalised) = (inverse.buffer, normalised.map(|view| view.buffer));
+        let call =
+            |y| Call::Normalise { grouping, epsilon, x, weight, bias, inverse, normalised, y };
+        vec![pass.fused(Epilogue::default(), channels, call)]
     }
 
     fn backward(&self, pass: &mut Pass) {
-        let grouped = self.grouped(&pass.form());
-        let own = Form::row_major(&grouped.shape[2..]);
-        let [dy, normal] =
-            [pass.dy(), pass.noted("normalised")].map(|v| v.seen_as(grouped.clone()));
-        let dx = pass.wants(0).then(|| {
-            let scaled = match self.weight {
-                true => pass.with_parameter(Multiply, &dy, 0, own.clone()),
-                false => dy.clone(),
-            };
-            let mean = group_mean(pass, &scaled, None);
-            let slope = group_mean(pass, &scaled, Some(&normal));
-            let along = by_group(pass, Multiply, &normal, &slope);
-            let rest = pass.zip(Subtract, &scaled, &along);
-            let rest = by_group(pass, Subtract, &rest, &mean);
-            let inverse = pass.noted("inverse_deviation").seen_as(mean.form);
-            by_group(pass, Multiply, &rest, &inverse)
+        let (grouping, dy) = (self.grouping(&pass.form()), pass.dy().buffer);
+        let row = Form::row_major(&[grouping.dims().channels]);
+        let normalised = pass.noted("normalised").buffer;
+        let inverse = pass.wants(0).then(|| pass.noted("inverse_deviation").buffer);
+        let weight = self.weight.then(|| pass.source(0, row.clone()));
+        let learned: Vec<usize> =
+            (0..self.parameter_count()).filter(|&index| pass.learns(index)).collect();
+        let gradients = (!learned.is_empty()).then(|| [(); 2].map(|()| pass.fresh(row.clone())));
+        let sums = gradients.as_ref().map(|both| both.each_ref().map(|sums| sums.buffer));
+        pass.pass_back_fused(|dx| Call::NormaliseBackward {
+            grouping,
+            weight,
+            normalised,
+            dy,
+            dx: dx.zip(inverse),
+            sums,
         });
-        if self.weight && pass.learns(0) {
-            let gradient = pass.sum_of_products(&dy, &normal, &own);
-            pass.learn(0, &gradient);
+        if let Some(gradients) = gradients {
+            learned.into_iter().for_each(|index| pass.learn(index, &gradients[index]));
         }
-        if self.bias && pass.learns(1) {
-            let gradient = pass.shaped(&dy, &own);
-            pass.learn(1, &gradient);
-        }
-        dx.into_iter().for_each(|dx| pass.pass_back(0, &dx));
     }
 }

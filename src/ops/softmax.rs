@@ -3,9 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::shape::{axis, checked_axis};
-use super::{Function, Operator, Shapes, Spelled, Spelling};
-use crate::program::Combiner::{Divide, Largest, Multiply, Subtract};
-use crate::program::{Form, Pass, View};
+use super::{Operator, Shapes, Spelled, Spelling};
+use crate::program::{BufferId, Call, Form, Pass, View};
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Softmax {
@@ -21,8 +20,10 @@ impl Spelled for Softmax {
 }
 
 impl Softmax {
-    fn reduced(&self, form: &Form) -> Form {
-        form.clone().with_size(checked_axis(self.dim, &form.shape), 1)
+    fn call(&self, pass: &mut Pass, x: BufferId, dy: Option<BufferId>) -> View {
+        let form = pass.form();
+        let (width, log) = (form.shape[checked_axis(self.dim, &form.shape)], self.log);
+        pass.call(form, |y| Call::Softmax { width, log, x, dy, y })
     }
 }
 
@@ -35,33 +36,18 @@ impl Operator for Softmax {
         axis(self.dim, inputs[0]).map(|_| vec![inputs[0].to_vec()])
     }
 
+    fn operand_form(&self, _: usize, inputs: &[&Form]) -> Form {
+        let axis = checked_axis(self.dim, &inputs[0].shape);
+        inputs[0].clone().ending_in(axis..axis + 1)
+    }
+
     fn forward(&self, pass: &mut Pass) -> Vec<View> {
-        let x = pass.input(0);
-        let reduced = self.reduced(&x.form);
-        let largest = pass.combine(Largest, &x, None, &reduced, 1.0);
-        let shifted = pass.zip(Subtract, &x, &largest);
-        let powers = pass.function(Function::Exp, &shifted, None);
-        let total = pass.shaped(&powers, &reduced);
-        if !self.log {
-            return vec![pass.zip(Divide, &powers, &total)];
-        }
-        let total = pass.function(Function::Log, &total, None);
-        vec![pass.zip(Subtract, &shifted, &total)]
+        vec![self.call(pass, pass.input(0).buffer, None)]
     }
 
     fn backward(&self, pass: &mut Pass) {
         let (dy, y) = (pass.dy(), pass.saved_output());
-        let reduced = self.reduced(&dy.form);
-        let dx = if self.log {
-            let total = pass.shaped(&dy, &reduced);
-            let shares = pass.function(Function::Exp, &y, None);
-            let spread = pass.zip(Multiply, &shares, &total);
-            pass.zip(Subtract, &dy, &spread)
-        } else {
-            let expected = pass.sum_of_products(&dy, &y, &reduced);
-            let surprise = pass.zip(Subtract, &dy, &expected);
-            pass.zip(Multiply, &surprise, &y)
-        };
+        let dx = self.call(pass, y.buffer, Some(dy.buffer));
         pass.pass_back(0, &dx);
     }
 }

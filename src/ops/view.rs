@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::shape::{broadcast, require, reshape};
 use super::{Operator, Shapes, Spelled, Spelling};
-use crate::program::{Form, Pass, View};
+use crate::program::{Epilogue, Form, Pass, View};
 use crate::tensor::DType;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -45,7 +45,18 @@ impl Operator for Reshape {
     }
 
     fn operand_form(&self, _: usize, inputs: &[&Form]) -> Form {
-        Form::row_major(&inputs[0].shape)
+        let shapes = self.shapes(&[&inputs[0].shape]).expect("the network has checked its shapes");
+        let [operand, _] = inputs[0].reshaped(&shapes[0]);
+        operand
+    }
+
+    fn output_form(&self, operands: &[Form], shape: &[usize]) -> Form {
+        let [_, output] = operands[0].reshaped(shape);
+        output
+    }
+
+    fn fuse(&self, _: &mut Pass, _: usize, _: usize, _: &mut Epilogue) -> bool {
+        true
     }
 
     fn keeps_values(&self) -> bool {
@@ -85,6 +96,10 @@ impl Operator for Permute {
     /// Nothing moves: the same memory is only said to have another order.
     fn output_form(&self, operands: &[Form], _: &[usize]) -> Form {
         operands[0].permuted(&self.0)
+    }
+
+    fn fuse(&self, _: &mut Pass, _: usize, _: usize, _: &mut Epilogue) -> bool {
+        true
     }
 
     fn keeps_values(&self) -> bool {

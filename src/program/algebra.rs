@@ -82,6 +82,20 @@ impl Pass<'_> {
         View { buffer, form, dtype }
     }
 
+    /// An [`Epilogue::norm`](super::Epilogue::norm) that only scales by `row`, or only shifts by it, with
+    /// the rounding of a plain product or sum. None unless `row` is the same for every sample.
+    pub fn norm_of_row(&mut self, row: &View, scales: bool) -> Option<BufferId> {
+        (self.draft.buffers.place(row.buffer).space == Space::Constant).then_some(())?;
+        let (count, neutral) = (row.form.len(), if scales { -0.0 } else { 1.0 });
+        let y = self.constant(&Data::F32(vec![neutral]), &[4, count]).buffer;
+        let y_first = count * if scales { 2 } else { 3 };
+        self.emit_in(
+            Phase::Prepare,
+            Call::CopyChannels { pixels: 1, count, x: row.buffer, x_first: 0, y, y_first },
+        );
+        Some(y)
+    }
+
     pub fn zeros(&mut self, form: Form) -> View {
         self.call(form, |y| Call::Zero { y })
     }

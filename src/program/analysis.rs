@@ -81,6 +81,29 @@ impl Analysis {
         )
     }
 
+    /// How many values the layers rearrange, or read against the order that they lie in, and how many
+    /// must be rearranged from and to PyTorch's order at the network's ends.
+    pub fn rearranged(&self, network: &Network) -> usize {
+        let ends = (0..network.input_types().len())
+            .map(ValueId)
+            .chain(network.model.outputs.iter().copied());
+        let ends = ends
+            .map(|value| self.form(value))
+            .filter(|form| !form.lies_like(&Form::row_major(&form.shape)));
+        let mut count = ends.map(Form::len).sum();
+        for layer in &network.model.layers {
+            let inputs: Vec<&Form> = layer.inputs.iter().map(|&input| self.form(input)).collect();
+            for (index, own) in inputs.iter().enumerate() {
+                let is_crossed = inputs[0].shape == own.shape && !inputs[0].lies_like(own);
+                count += own.len()
+                    * usize::from(
+                        is_crossed || !layer.op.operand_form(index, &inputs).lies_like(own),
+                    );
+            }
+        }
+        count
+    }
+
     pub fn has_gradient(&self, value: ValueId) -> bool {
         self.has_gradient[value.0]
     }

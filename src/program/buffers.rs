@@ -33,6 +33,10 @@ impl Buffers {
         self.lives[buffer.0].1 = self.steps.len();
     }
 
+    pub fn keep_as_long(&mut self, buffer: BufferId, other: BufferId) {
+        self.lives[buffer.0].1 = self.lives[buffer.0].1.max(self.lives[other.0].1);
+    }
+
     pub fn next_step(&mut self, layer: Option<usize>) {
         self.steps.push(layer);
     }

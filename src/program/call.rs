@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
-    BufferId, Combination, ConvShape, Dims, Lookup, Merge, NormParameters, Output, ParameterId,
-    Scan, Source,
+    BufferId, Combination, ConvShape, Dims, Grouping, Lookup, Merge, NormParameters, Output,
+    ParameterId, Scan, Source,
 };
 use crate::ops::{Function, FusedLoss};
 use crate::tensor::DType;
@@ -210,6 +210,8 @@ pub enum Call {
     /// `weight * inverse * (dy - mean(dy) - n * mean(dy * n))`, or `weight * inverse * dy` without
     /// `batch_statistics`. As `learn` says, it learns the weight by `sum(dy * n)` and the
     /// bias by `sum(dy)`. `x` is given if any flag is set.
+    ///
+    /// With an `activation`, which needs `x`, `dy` is first multiplied by its slope at `x * scale + shift`.
     NormBackward {
         dims: Dims,
         x: Option<BufferId>,
@@ -217,8 +219,41 @@ pub enum Call {
         statistics: BufferId,
         batch_statistics: bool,
         learn: [bool; 2],
+        activation: Option<Function>,
         dy: BufferId,
         dx: Option<Output>,
+    },
+    /// Layer, group and instance norm. `inverse` is each group's `1 / sqrt(variance + epsilon)`, and
+    /// `normalised` is `(x - mean) * inverse`. `y` is that times each channel's weight, plus its bias.
+    Normalise {
+        grouping: Grouping,
+        epsilon: f32,
+        x: BufferId,
+        weight: Option<Source>,
+        bias: Option<Source>,
+        inverse: BufferId,
+        normalised: Option<BufferId>,
+        y: Output,
+    },
+    /// With `g = dy * weight` and means over each group, `dx` is
+    /// `inverse * (g - mean(g) - normalised * mean(g * normalised))`. `sums` are the gradients of the
+    /// weight and of the bias.
+    NormaliseBackward {
+        grouping: Grouping,
+        weight: Option<Source>,
+        normalised: BufferId,
+        dy: BufferId,
+        /// With the `inverse`.
+        dx: Option<(Output, BufferId)>,
+        sums: Option<[BufferId; 2]>,
+    },
+    /// Of each row of `width`, or its logarithm. With `dy`, `x` is that result and `y` the input's gradient.
+    Softmax {
+        width: usize,
+        log: bool,
+        x: BufferId,
+        dy: Option<BufferId>,
+        y: BufferId,
     },
     /// The first of equal values wins, and NaN wins over all. `winners` is shaped like `y`, and
     /// holds each one's pixel within its picture as `u32` bits. Pools have no dilation, and a window may be the whole picture.
@@ -295,6 +330,7 @@ impl Call {
             Self::Combine { a: x, b: other, y, .. }
             | Self::CombineWholes { a: x, b: other, y, .. }
             | Self::Function { x, dy: other, y, .. }
+            | Self::Softmax { x, dy: other, y, .. }
             | Self::MaxPool { x, winners: other, y, .. } => with(&[x, y], &[other], None),
             Self::Map { x, y, .. } | Self::Conv { x, y, .. } => with(&[x], &[], Some(y)),
             Self::ConvBackward { x, dy, dx, .. } => with(&[dy], &[x], dx),
@@ -304,6 +340,20 @@ impl Call {
             }
             Self::NormStatistics { x, statistics, .. } => with(&[statistics], &[x], None),
             Self::NormBackward { x, statistics, dy, dx, .. } => with(&[statistics, dy], &[x], dx),
+            Self::Normalise { x, weight, bias, inverse, normalised, y, .. } => with(
+                &[x, inverse],
+                &[normalised, weight.and_then(Source::buffer), bias.and_then(Source::buffer)],
+                Some(y),
+            ),
+            Self::NormaliseBackward { weight, normalised, dy, dx, sums, .. } => {
+                let [first, second] = [0, 1].map(|index| sums.map(|sums| sums[index]));
+                let (dx, inverse) = dx.unzip();
+                with(
+                    &[normalised, dy],
+                    &[weight.and_then(Source::buffer), inverse, first, second],
+                    dx,
+                )
+            }
             Self::Loss { output, classes, target, row_weights, value, gradient, .. } => {
                 with(&[output, row_weights, value, gradient], &[classes, target], None)
             }

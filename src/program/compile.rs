@@ -89,12 +89,19 @@ impl Compiler {
         if learning.is_some() {
             check_batch_statistics(&network)?;
         }
-        let form = |input: &ValueType| match input.dtype {
-            DType::I64 => Form::row_major(&input.shape),
-            _ => Form::channels_last(&input.shape),
+        let analyse = |order: fn(&[usize]) -> Form| {
+            let form = |input: &ValueType| match input.dtype {
+                DType::I64 => Form::row_major(&input.shape),
+                _ => order(&input.shape),
+            };
+            Analysis::new(&network, inputs.iter().map(form).collect(), &varies, &scored, 0)
         };
-        let analysis =
-            Analysis::new(&network, inputs.iter().map(form).collect(), &varies, &scored, 0);
+        // Pictures suit the first, and sequences mostly the second.
+        let analyses = [Form::channels_last, Form::row_major].map(analyse);
+        let analysis = analyses
+            .into_iter()
+            .min_by_key(|analysis| analysis.rearranged(&network))
+            .expect("there are two");
         let mut bounds = bounds_of(&network, Feed::Input);
         bounds.extend(loss.iter().flat_map(|loss| bounds_of(&loss.network, |i| loss.feeds[i])));
         let spanning = vec![None; network.layer_count()];

@@ -49,8 +49,46 @@ impl Draft {
 
     pub fn emit(&mut self, phase: Phase, layer: Option<usize>, call: Call) {
         call.buffers().into_iter().for_each(|buffer| self.buffers.touch(buffer));
-        self.phases[phase as usize].push(Step { call, layer });
+        self.phases[phase as usize].push(Step::new(call, layer));
         self.buffers.next_step(layer);
+    }
+
+    /// Marks the pairs of forward steps that are worth [joining](Step::joins_next): a convolution
+    /// and a depthwise one, or a scale for each channel and a pointwise convolution.
+    pub fn join_steps(&mut self) {
+        let mut uses: HashMap<BufferId, usize> = HashMap::new();
+        for buffer in self.phases.iter().flatten().flat_map(|step| step.call.buffers()) {
+            *uses.entry(buffer).or_default() += 1;
+        }
+        let steps = &mut self.phases[Phase::Forward as usize];
+        for index in 1..steps.len() {
+            let Call::Conv { shape, x, .. } = steps[index].call else { continue };
+            // A step joins one neighbour at most, and the later pair saves more.
+            let first = &mut steps[index - 1];
+            let suits = match &first.call {
+                Call::Conv { shape: own, y, .. } => {
+                    y.buffer == x
+                        && own.groups == 1
+                        && own.output == shape.input
+                        && shape.is_depthwise()
+                }
+                Call::Combine { combination, y, .. } => {
+                    *y == x
+                        && shape.is_pointwise()
+                        && combination.scaled_operand(shape.input).is_some()
+                }
+                _ => false,
+            };
+            if suits && uses[&x] == 2 && self.buffers.place(x).space == Space::Scratch {
+                first.joins_next = true;
+                first
+                    .call
+                    .buffers()
+                    .into_iter()
+                    .for_each(|buffer| self.buffers.keep_as_long(buffer, x));
+                steps[index.saturating_sub(2)].joins_next &= index < 2;
+            }
+        }
     }
 
     /// Keeps a value of the forward pass for the backward pass, and says where it will be.
@@ -64,8 +102,7 @@ impl Draft {
                 view.buffer = *self.saved_inputs.entry(view.buffer).or_insert_with(|| {
                     let call = |y| Call::Copy { x: view.buffer, y };
                     let copy = self.buffers.at(Space::Saved, 0..place.len);
-                    self.phases[Phase::Forward as usize]
-                        .push(Step { call: call(copy), layer: None });
+                    self.phases[Phase::Forward as usize].push(Step::new(call(copy), None));
                     copy
                 });
             }

@@ -21,7 +21,8 @@ impl Form {
         Self::row_major(shape).ending_in(1..shape.len().min(2))
     }
 
-    fn ending_in(mut self, axes: std::ops::Range<usize>) -> Self {
+    /// With these axes innermost.
+    pub fn ending_in(mut self, axes: std::ops::Range<usize>) -> Self {
         self.order.retain(|axis| !axes.contains(axis));
         self.order.extend(axes);
         self
@@ -87,6 +88,40 @@ impl Form {
         Self { shape, order: self.order.iter().filter_map(renamed).collect() }
     }
 
+    /// The nearest order in which it can be seen as `shape`, and how that then lies.
+    pub fn reshaped(&self, shape: &[usize]) -> [Self; 2] {
+        let moving =
+            |shape: &[usize]| (0..shape.len()).filter(|&axis| shape[axis] > 1).collect::<Vec<_>>();
+        let (mut old, mut new) = (moving(&self.shape).into_iter(), moving(shape).into_iter());
+        // The shortest runs of axes that hold as many values in both shapes.
+        let mut runs: Vec<[Vec<usize>; 2]> = Vec::new();
+        while let Some(first) = old.next() {
+            let (mut run, mut lens) = ([vec![first], Vec::new()], [self.shape[first], 1]);
+            while lens[0] != lens[1] {
+                let (side, axes, sizes) = if lens[0] < lens[1] {
+                    (0, &mut old, &self.shape[..])
+                } else {
+                    (1, &mut new, shape)
+                };
+                let axis = axes.next().expect("both shapes hold as many values");
+                run[side].push(axis);
+                lens[side] *= sizes[axis];
+            }
+            runs.push(run);
+        }
+        runs.sort_by_key(|[old, _]| self.order.iter().rposition(|axis| old.contains(axis)));
+        [(0, &self.shape[..]), (1, shape)].map(|(side, shape)| {
+            let single = (0..shape.len()).filter(|&axis| shape[axis] <= 1);
+            let order = single.chain(runs.iter().flat_map(|run| run[side].iter().copied()));
+            Self { shape: shape.to_vec(), order: order.collect() }
+        })
+    }
+
+    /// Whether one of its last two axes is innermost, as a matrix product needs of its factors.
+    pub fn has_matrix_innermost(&self) -> bool {
+        self.moving_axes().next_back().is_none_or(|axis| axis + 2 >= self.shape.len())
+    }
+
     /// With the other axes in the same order.
     pub fn without(&self, goes: impl Fn(usize) -> bool) -> Self {
         self.permuted(&(0..self.shape.len()).filter(|&axis| !goes(axis)).collect::<Vec<_>>())
@@ -108,5 +143,42 @@ impl Form {
                 (*coordinate, index) = (0, index - size * stride);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::seq::SliceRandom;
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    #[test]
+    fn a_reshape_leaves_each_value_in_its_place() {
+        let (random, mut moved) = (&mut ChaCha8Rng::seed_from_u64(1), 0);
+        let places = |form: &Form| {
+            let mut all = Vec::new();
+            form.for_each_index(|index, _| all.push(index));
+            all
+        };
+        for _ in 0..500 {
+            let [old, new] = [(); 2].map(|()| {
+                let (mut shape, mut factors) = (vec![1; random.random_range(1..6)], [2, 2, 3, 5]);
+                factors.shuffle(random);
+                let rank = shape.len();
+                factors
+                    .into_iter()
+                    .for_each(|factor| shape[random.random_range(0..rank)] *= factor);
+                shape
+            });
+            let mut form = Form::row_major(&old);
+            form.order.shuffle(random);
+            let [read, made] = form.reshaped(&new);
+            assert_eq!((&read.shape, &made.shape, places(&read)), (&old, &new, places(&made)));
+            assert_eq!(read.reshaped(&new), [read.clone(), made]);
+            moved += usize::from(!read.lies_like(&form));
+        }
+        assert!((50..300).contains(&moved), "{moved}");
     }
 }

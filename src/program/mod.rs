@@ -14,6 +14,7 @@ mod form;
 mod message;
 mod operands;
 mod pass;
+pub mod product;
 mod scan;
 mod stage;
 mod state;
@@ -28,8 +29,8 @@ pub use compile::{Bound, Compiler, StageSpec};
 pub use form::Form;
 pub use message::{Layout, Trailer};
 pub use operands::{
-    Axis, Combination, Combiner, ConvShape, Dims, Epilogue, Gate, Lookup, Merge, NormParameters,
-    Output, Source,
+    Axis, Combination, Combiner, ConvShape, Dims, Epilogue, Gate, Grouping, Lookup, Merge,
+    NormParameters, Output, Source,
 };
 pub use pass::Pass;
 pub use scan::{Cell, Scan};
@@ -116,6 +117,15 @@ pub struct Step {
     pub call: Call,
     /// The layer whose work this is; none for copies that exist only because of a cut.
     pub layer: Option<usize>,
+    /// Only the next step reads its result, and writes nothing that this one reads. So a device may
+    /// run the two as one, and never write that result.
+    pub joins_next: bool,
+}
+
+impl Step {
+    fn new(call: Call, layer: Option<usize>) -> Self {
+        Self { call, layer, joins_next: false }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

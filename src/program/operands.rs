@@ -47,6 +47,37 @@ pub struct ConvShape {
     pub groups: usize,
 }
 
+impl ConvShape {
+    pub fn is_depthwise(&self) -> bool {
+        self.groups > 1 && [self.input.channels, self.output.channels] == [self.groups; 2]
+    }
+
+    /// Whether it is one matrix product of the pixels as they lie.
+    pub fn is_pointwise(&self) -> bool {
+        self.groups == 1 && self.window == Window::POINT
+    }
+}
+
+/// A tensor as `[samples, pixels, groups, width]`. A group's statistics span the pixels and the width.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Grouping {
+    pub samples: usize,
+    pub pixels: usize,
+    pub groups: usize,
+    pub width: usize,
+}
+
+impl Grouping {
+    pub fn dims(&self) -> Dims {
+        Dims {
+            batch: self.samples,
+            height: 1,
+            width: self.pixels,
+            channels: self.groups * self.width,
+        }
+    }
+}
+
 /// What happens to each value on its way to memory, in the order of the fields.
 ///
 /// A device rounds each step the same way in every kernel, so fusing changes no bit.
@@ -57,7 +88,7 @@ pub struct Epilogue {
     pub norm: Option<BufferId>,
     /// `v + addend`, element by element.
     pub addend: Option<BufferId>,
-    /// One that [fits](Function::fits_epilogue). NaN stays NaN.
+    /// One that [fits](Function::fits_epilogue), or [ends](Function::ends_epilogue) it. NaN stays NaN.
     pub activation: Option<Function>,
     pub gate: Option<Gate>,
 }
@@ -134,6 +165,28 @@ pub struct Combination {
     pub scale: f32,
 }
 
+impl Combination {
+    /// If it multiplies a tensor of `dims` by a row of channels for each picture: which operand is the tensor.
+    pub fn scaled_operand(&self, dims: Dims) -> Option<usize> {
+        let (pixels, channels) = (dims.height * dims.width, dims.channels);
+        let axes = [
+            (dims.batch, [pixels * channels, channels]),
+            (pixels, [channels, 0]),
+            (channels, [1, 1]),
+        ];
+        let fits = |&tensor: &usize| {
+            let axis = |&(size, strides): &(usize, [usize; 2])| Axis {
+                size,
+                strides: [strides[tensor], strides[1 - tensor]],
+            };
+            axes.iter().filter(|axis| axis.0 > 1).map(axis).eq(self.kept.iter().copied())
+        };
+        (0..2).find(fits).filter(|_| {
+            self.combiner == Combiner::Multiply && self.summed.is_empty() && self.scale == 1.0
+        })
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct NormParameters {
     pub weight: ParameterId,
@@ -184,4 +237,10 @@ pub enum Source {
     Buffer(BufferId),
     /// One that is no kernel.
     Parameter(ParameterId),
+}
+
+impl Source {
+    pub fn buffer(self) -> Option<BufferId> {
+        if let Self::Buffer(buffer) = self { Some(buffer) } else { None }
+    }
 }

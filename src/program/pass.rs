@@ -7,7 +7,7 @@ use super::analysis::Analysis;
 use super::draft::Draft;
 use super::{BufferId, Call, Epilogue, Form, Gate, Output, ParameterId, Phase, Source, View};
 use crate::model::{Layer, Network, Role, ValueId};
-use crate::ops::Op;
+use crate::ops::{Function, Op};
 use crate::tensor::DType;
 
 /// Which network a pass goes through.
@@ -43,7 +43,7 @@ pub struct Pass<'a> {
     notes: HashMap<(usize, &'static str), View>,
     /// How many contributions each value's gradient still awaits.
     pending: HashMap<ValueId, usize>,
-    /// Outputs of functions whose gradient already holds the derivative.
+    /// Outputs of functions whose derivative another layer's kernel applies.
     gated: HashSet<ValueId>,
 }
 
@@ -79,17 +79,25 @@ impl<'a> Pass<'a> {
     pub(super) fn forward(&mut self) {
         self.layer = self.layers.start;
         while self.layer < self.layers.end {
-            for (index, &input) in self.current().inputs.iter().enumerate() {
-                let operand = self.shaped(&self.view(input), &self.operand_form(index));
-                self.operands.insert((self.layer, index), operand.buffer);
-            }
-            self.check_indexes();
-            // Fusing moves on to the last layer that was taken in.
-            let results = self.current().op.forward(self);
-            self.values.extend(self.current().outputs().zip(results.iter().map(|y| y.buffer)));
+            self.run_layer();
             self.layer += 1;
         }
         self.layer -= 1;
+    }
+
+    /// Does nothing for one that fusing has run ahead of its turn.
+    fn run_layer(&mut self) {
+        if self.values.contains_key(&self.current().first_output) {
+            return;
+        }
+        for (index, &input) in self.current().inputs.iter().enumerate() {
+            let operand = self.shaped(&self.view(input), &self.operand_form(index));
+            self.operands.insert((self.layer, index), operand.buffer);
+        }
+        self.check_indexes();
+        // Fusing moves on to the last layer that was taken in.
+        let results = self.current().op.forward(self);
+        self.values.extend(self.current().outputs().zip(results.iter().map(|y| y.buffer)));
     }
 
     pub(super) fn backward(&mut self) {
@@ -180,6 +188,16 @@ impl Pass<'_> {
         self.operand_form(index).lies_like(self.analysis.form(self.current().inputs[index]))
     }
 
+    /// The next layer, if that is a function that needs its input for its slope, and nothing else
+    /// reads this layer's output.
+    pub fn activation_after(&self) -> Option<Function> {
+        let value = self.current().first_output;
+        let next = self.network.model.layers[..self.layers.end].get(self.layer + 1)?;
+        let Op::Function(function) = next.op else { return None };
+        (function.ends_epilogue() && next.inputs == [value] && self.analysis.readers(value) == 1)
+            .then_some(function)
+    }
+
     /// One of the layer's own, in the order of their declarations.
     pub fn parameter(&self, index: usize) -> ParameterId {
         self.draft.parameter_ids[&self.network.uses(self.layer)[index]]
@@ -196,8 +214,16 @@ impl Pass<'_> {
 
     /// A copy of today's values of a parameter, row-major.
     pub fn load(&mut self, index: usize, form: Form) -> View {
-        let parameter = self.parameter(index);
-        self.call(form, |y| Call::Load { parameter, y })
+        self.copy_of(self.parameter(index), form)
+    }
+
+    fn copy_of(&mut self, parameter: ParameterId, form: Form) -> View {
+        let call = |y| Call::Load { parameter, y };
+        if self.draft.parameters[parameter.0].changes {
+            self.call(form, call)
+        } else {
+            self.prepare(form, call)
+        }
     }
 
     /// Like [`load`](Self::load), with no copy if the device stores it row-major.
@@ -232,6 +258,13 @@ impl Pass<'_> {
         self.notes.insert((self.layer, name), view.clone());
     }
 
+    /// Says that the layer has applied the [activation after it](Self::activation_after), and that its
+    /// backward pass will apply the slope.
+    pub fn take_in_activation(&mut self) {
+        self.layer += 1;
+        self.gated.insert(self.current().first_output);
+    }
+
     /// Emits a call that writes rows of `channels`. Its epilogue takes in the layers that follow,
     /// for as long as nobody else needs the values in between.
     pub fn fused(
@@ -240,19 +273,26 @@ impl Pass<'_> {
         channels: usize,
         call: impl FnOnce(Output) -> Call,
     ) -> View {
-        let first = self.layer;
+        let (first, mut last) = (self.layer, self.layer);
         while self.layer + 1 < self.layers.end && epilogue.activation.is_none() {
-            let value = self.current().first_output;
             self.layer += 1;
+            // The operands of the next layer may stand between.
+            if let Op::Weight(_) | Op::Constant(_) = self.current().op {
+                self.run_layer();
+                continue;
+            }
+            let value = self.network.model.layers[last].first_output;
             let index = self.current().inputs.iter().position(|&input| input == value);
             let index =
                 index.filter(|&i| self.analysis.readers(value) == 1 && self.reads_in_place(i));
             if !index.is_some_and(|i| self.current().op.fuse(self, i, channels, &mut epilogue)) {
-                self.layer -= 1;
                 break;
             }
+            last = self.layer;
         }
-        let (form, last) = (self.form(), std::mem::replace(&mut self.layer, first));
+        self.layer = last;
+        let form = self.form();
+        self.layer = first;
         let y = self.call(form, |buffer| call(Output { epilogue, buffer }));
         self.layer = last;
         y
@@ -281,7 +321,7 @@ impl Pass<'_> {
         self.one == Some(self.dy().buffer)
     }
 
-    /// Whether the kernel that made the output's gradient has applied the layer's derivative.
+    /// Whether another layer's kernel applies this one's derivative.
     pub fn is_gated(&self) -> bool {
         self.gated.contains(&self.current().first_output)
     }
@@ -307,8 +347,7 @@ impl Pass<'_> {
         let value = self.current().inputs[index];
         if let Some((layer, Op::Weight(_))) = self.maker(value) {
             let parameter = self.draft.parameter_ids[&self.network.uses(layer)[0]];
-            let today =
-                self.call(self.analysis.form(value).clone(), |y| Call::Load { parameter, y });
+            let today = self.copy_of(parameter, self.analysis.form(value).clone());
             return self.shaped(&today, &self.operand_form(index));
         }
         self.save(self.network.model.value_name(value), self.input(index))

@@ -59,6 +59,7 @@ pub fn compile(compiler: &Compiler, stage: &StageSpec) -> Program {
     for (buffer, part) in outputs.into_iter().zip(outgoing.parts) {
         send(&mut draft, Phase::Forward, buffer, (Space::Output, part), true);
     }
+    draft.join_steps();
     draft.phases[Phase::Infer as usize] = inference_steps(&draft.phases[Phase::Forward as usize]);
     let saved_by_layer = draft.buffers.saved_by_layer();
     let (buffers, mut space_lens) = draft.buffers.finish();

@@ -1,5 +1,6 @@
-//! The general kernel for broadcasts, reductions and matrix products of activations.
+//! The general kernel for broadcasts and reductions.
 
+use super::broadcast;
 use super::simd::Isa;
 use super::sums::add_to;
 use super::team::{GRAIN, Team, pieces};
@@ -70,6 +71,9 @@ struct Terms<'a> {
 pub fn run(team: &Team, combination: &Combination, a: &[f32], b: Option<&[f32]>, y: &mut [f32]) {
     let Combination { combiner, ref kept, ref summed, scale } = *combination;
     let terms = Terms { isa: team.isa, combiner, a, b: b.unwrap_or(&[0.0]) };
+    if broadcast::run(team, combination, [terms.a, terms.b], y) {
+        return;
+    }
     let ((inner, outer), count) = (last(kept), Axis::count(summed));
     let is_dense = |axis: &Axis| axis.size > 1 && axis.strides.iter().all(|&stride| stride <= 1);
     let along_sum = is_dense(last(summed).0) && !(is_dense(inner) && inner.size >= 16);

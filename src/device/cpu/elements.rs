@@ -1,6 +1,7 @@
 //! Values computed element by element over a channels-last tensor, and the walk that visits them.
 
 use super::simd::{Simd, prefetch};
+use super::team::Shared;
 
 /// How far ahead tensors are fetched, in values. The processor's own prefetcher stops at each page.
 const LEAD: usize = 2048;
@@ -23,6 +24,16 @@ impl<const N: usize> Spot<N> {
         prefetch(from.wrapping_add(LEAD));
         // SAFETY: passed on to the caller.
         unsafe { S::load_first(from, self.count) }
+    }
+
+    /// # Safety
+    /// `tensor` holds the pixels, and no other thread touches them.
+    #[inline(always)]
+    pub unsafe fn write<S: Simd>(&self, tensor: Shared, pixel: usize, values: S) {
+        let to = tensor.as_ptr().wrapping_add(self.pixels[pixel] + self.channel);
+        prefetch(to.wrapping_add(LEAD));
+        // SAFETY: passed on to the caller.
+        unsafe { values.store_first(to, self.count) }
     }
 
     /// # Safety

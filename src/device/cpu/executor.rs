@@ -1,11 +1,14 @@
 //! A program with its plans and its memory.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::Machine;
 use super::conv::Algorithm;
+use super::gemm::Ahead;
+use super::joined::Joined;
 use super::memory::{Arenas, Block, Memory, available_bytes};
 use super::optimizer::Update;
 use super::parameters::Stored;
@@ -21,6 +24,10 @@ use crate::program::{Call, ParameterId, Phase, Program, Space, StateSlots, Step}
 pub struct Blueprint {
     machine: Machine,
     plans: [Vec<Plan>; Phase::ALL.len()],
+    /// For each step that runs within the next.
+    joined: [Vec<Option<Joined>>; Phase::ALL.len()],
+    /// For each step: the start of the next convolution's weights, among the parameters.
+    following: [Vec<Range<usize>>; Phase::ALL.len()],
     stored: Vec<Stored>,
     /// The weights that are transformed ahead, each with a step that reads that transform.
     prepared: Vec<(ParameterId, Phase, usize)>,
@@ -40,9 +47,21 @@ impl Blueprint {
         };
         let mut plans =
             Phase::ALL.map(|phase| program.steps(phase).iter().map(plan).collect::<Vec<_>>());
+        let joined = Phase::ALL.map(|phase| {
+            let (steps, plans) = (program.steps(phase), &mut plans[phase as usize]);
+            let join = |index: usize| {
+                Joined::new(
+                    steps[index..].first_chunk()?.each_ref(),
+                    plans[index..].first_chunk_mut()?,
+                )
+            };
+            (0..steps.len()).map(join).collect::<Vec<_>>()
+        });
         let steps = Phase::ALL.iter().flat_map(|&phase| program.steps(phase));
         let needs = steps.zip(plans.iter().flatten()).map(|(step, plan)| plan.needs(&step.call));
-        let needs = needs.fold(Needs::default(), Needs::max);
+        let needs = needs
+            .chain(joined.iter().flatten().flatten().map(|joined| joined.needs))
+            .fold(Needs::default(), Needs::max);
         let (mut stored, mut end) = (Vec::new(), 0);
         for parameter in &program.parameters {
             let mut place = Stored::new(
@@ -73,6 +92,8 @@ impl Blueprint {
                 }
             }
         }
+        let following = Phase::ALL
+            .map(|phase| following(program.steps(phase), &plans[phase as usize], &stored));
         let lens = [
             end,
             program.space_len(Space::Constant),
@@ -82,13 +103,28 @@ impl Blueprint {
             machine.threads * needs.local,
         ];
         let states_len = program.state_slots * program.space_len(Space::State);
-        Self { machine, plans, stored, prepared, lens, states_len }
+        Self { machine, plans, joined, following, stored, prepared, lens, states_len }
     }
 
     pub fn bytes(&self) -> u64 {
         let lens = self.lens.iter().chain([&self.states_len]);
         lens.fold(0u64, |sum, &len| sum.saturating_add(len as u64)).saturating_mul(4)
     }
+}
+
+fn following(steps: &[Step], plans: &[Plan], stored: &[Stored]) -> Vec<Range<usize>> {
+    /// More would push the step's own data out of the cache.
+    const MOST: usize = 32 << 10;
+    let (mut all, mut next) = (vec![0..0; steps.len()], 0..0);
+    for ((step, plan), own) in steps.iter().zip(plans).zip(&mut all).rev() {
+        *own = next.start..next.end.min(next.start + MOST);
+        if let (Call::Conv { shape, weight, .. }, Plan::Convolution(_, room)) = (&step.call, plan)
+            && !shape.is_depthwise()
+        {
+            next = room.clone().unwrap_or_else(|| stored[weight.0].copy(0));
+        }
+    }
+    all
 }
 
 pub struct CpuExecutor {
@@ -160,6 +196,7 @@ impl CpuExecutor {
             blueprint.lens.map(|len| rest.split_off_mut(..len).unwrap_or_default());
         let slot_len = program.space_len(Space::Saved);
         let saved = saved.get_mut(slot * slot_len..(slot + 1) * slot_len).unwrap_or_default();
+        let weights = parameters.as_ptr();
         let arenas = Arenas { parameters, constant, saved, scratch };
         let (len, StateSlots { read, write }) = (program.space_len(Space::State), self.chosen);
         let slots = [read, write].map(|slot| slot as usize * len..(slot as usize + 1) * len);
@@ -167,7 +204,7 @@ impl CpuExecutor {
             self.states.get_disjoint_mut(slots).map_err(|e| Error::system("find a state", e))?;
         let mut memory =
             Memory::new(&program.buffers, &blueprint.stored, arenas, ports).with_state(state, next);
-        let team = Team::new(blueprint.machine.isa, &self.pool, locals);
+        let mut team = Team::new(blueprint.machine.isa, &self.pool, locals);
 
         if phase == Phase::Prepare {
             for &(weight, phase, index) in &blueprint.prepared {
@@ -187,9 +224,24 @@ impl CpuExecutor {
             self.updates.extend(program.groups.optimizers(&optimizer).map(update));
         }
         let updates = &self.updates;
-        let plans = &blueprint.plans[phase as usize];
-        for (index, (step, plan)) in program.steps(phase).iter().zip(plans).enumerate() {
-            Context { team: &team, memory: &memory, updates }.run(&step.call, plan, common)?;
+        let (steps, plans, joined) = (
+            program.steps(phase),
+            &blueprint.plans[phase as usize],
+            &blueprint.joined[phase as usize],
+        );
+        for index in (0..steps.len()).filter(|&index| joined[index].is_none()) {
+            let following = &blueprint.following[phase as usize][index];
+            team.following =
+                Ahead::strided(weights.wrapping_add(following.start), following.len(), 1, 0);
+            let context = Context { team: &team, memory: &memory, updates };
+            match index.checked_sub(1).filter(|&before| joined[before].is_some()) {
+                Some(before) => context.run_joined(
+                    [&steps[before].call, &steps[index].call],
+                    [&plans[before], &plans[index]],
+                    common,
+                ),
+                None => context.run(&steps[index].call, &plans[index], common)?,
+            }
             memory.end_loans();
             done(index);
         }
@@ -259,6 +311,13 @@ impl Executor for CpuExecutor {
         self.execute(phase, slot, ports, |index| {
             let now = Instant::now();
             seconds[index] = (now - std::mem::replace(&mut start, now)).as_secs_f64();
-        })
+        })?;
+        for (index, joined) in self.blueprint.joined[phase as usize].iter().enumerate() {
+            if let Some(Joined { share, .. }) = joined {
+                seconds[index] = share * seconds[index + 1];
+                seconds[index + 1] -= seconds[index];
+            }
+        }
+        Ok(())
     }
 }

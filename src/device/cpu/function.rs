@@ -1,13 +1,11 @@
 //! Functions of one value and their derivatives, as plain loops that vectorise; and random numbers.
 
-use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, TAU};
+use std::f32::consts::{FRAC_2_SQRT_PI, TAU};
 
-use super::exponential::{exp, exp_less_one, ln, sigmoid, tanh};
-use super::team::{GRAIN, Team};
+use super::curves::{self, with_curve};
+use super::exponential::{exp, exp_less_one, ln, ln_one_more, pow, sigmoid, tanh};
+use super::team::{GRAIN, Shared, Team, View};
 use crate::ops::Function;
-
-const ROOT_2_OVER_PI: f32 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
-const CUBIC: f32 = 0.044715;
 
 /// A rectifier's slope below zero. The [`Sink`](super::sink::Sink) applies those by itself.
 pub fn slope(activation: Function) -> Option<f32> {
@@ -67,6 +65,14 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
     let isa = team.isa;
     team.chunks(y, GRAIN, |index, y, _| {
         let (x, dy) = (&x[index * GRAIN..], dy.map(|dy| &dy[index * GRAIN..]));
+        with_curve!(
+            Some(function),
+            // SAFETY: `y` is borrowed mutably.
+            |curve| return unsafe {
+                curves::apply(isa, curve, y.len(), View::new(x), dy, Shared::new(y))
+            },
+            ()
+        );
         // Macros, since a closure would not be compiled for the instruction set.
         macro_rules! each {
             (|$x:ident| $value:expr, $slope:expr) => {
@@ -88,21 +94,6 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
         isa.vectorise(
             #[inline(always)]
             || match function {
-                Function::Silu => {
-                    each!(|x| x * sigmoid(x), sigmoid(x) * (1.0 + x * (1.0 - sigmoid(x))))
-                }
-                Function::Gelu => each!(
-                    |x| x * normal(x),
-                    normal(x) + x * 0.5 * ROOT_2_OVER_PI * exp(-0.5 * x * x)
-                ),
-                Function::GeluTanh => each!(|x| 0.5 * x * (1.0 + bent(x)), {
-                    let inner = ROOT_2_OVER_PI * (1.0 + 3.0 * CUBIC * x * x);
-                    0.5 * (1.0 + bent(x) + x * (1.0 - bent(x) * bent(x)) * inner)
-                }),
-                Function::HardSwish => each!(
-                    |x| x * (x / 6.0 + 0.5).clamp(0.0, 1.0),
-                    if x.abs() < 3.0 { x / 3.0 + 0.5 } else { f32::from(x > 0.0) }
-                ),
                 Function::HardSigmoid(slope, offset) => each!(
                     |x| (slope * x + offset).clamp(0.0, 1.0),
                     if (slope * x + offset - 0.5).abs() < 0.5 { slope } else { 0.0 }
@@ -111,7 +102,9 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                     |x| if x > 0.0 { x } else { alpha * exp_less_one(x) },
                     if x > 0.0 { 1.0 } else { alpha * exp(x) }
                 ),
-                Function::Softplus => each!(|x| x.max(0.0) + exp(-x.abs()).ln_1p(), sigmoid(x)),
+                Function::Softplus => {
+                    each!(|x| x.max(0.0) + ln_one_more(exp(-x.abs())), sigmoid(x))
+                }
                 Function::Erf => {
                     each!(|x| (1.0 - tail(x.abs())).copysign(x), FRAC_2_SQRT_PI * exp(-x * x))
                 }
@@ -119,7 +112,10 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                 Function::Log => each!(|x| ln(x), x.recip()),
                 Function::Abs => each!(|x| x.abs(), f32::from(x > 0.0) - f32::from(x < 0.0)),
                 Function::Power(2.0) => each!(|x| x * x, 2.0 * x),
-                Function::Power(power) => each!(|x| x.powf(power), power * x.powf(power - 1.0)),
+                Function::Power(3.0) => each!(|x| x * x * x, 3.0 * x * x),
+                Function::Power(0.5) => each!(|x| x.sqrt(), 0.5 / x.sqrt()),
+                Function::Power(-1.0) => each!(|x| x.recip(), -(x * x).recip()),
+                Function::Power(power) => each!(|x| pow(x, power), power * pow(x, power - 1.0)),
                 Function::Affine(scale, shift) => each!(|x| scale * x + shift, scale),
                 Function::Sin => each!(|x| x.sin(), x.cos()),
                 Function::Cos => each!(|x| x.cos(), -x.sin()),
@@ -130,6 +126,9 @@ pub fn apply(team: &Team, function: Function, x: &[f32], dy: Option<&[f32]>, y: 
                 Function::Log1p => each!(|x| x.ln_1p(), (1.0 + x).recip()),
                 Function::Expm1 => each!(|x| x.exp_m1(), exp(x)),
                 Function::Root => each!(|x| x.sqrt(), if x == 0.0 { 0.0 } else { 0.5 / x.sqrt() }),
+                Function::Silu | Function::Gelu | Function::GeluTanh | Function::HardSwish => {
+                    unreachable!("it has a curve")
+                }
                 Function::Relu
                 | Function::LeakyRelu(_)
                 | Function::Sigmoid
@@ -148,18 +147,6 @@ fn tail(x: f32) -> f32 {
     let t = 1.0 / (1.0 + 0.327_591_1 * x);
     let sum = 1.421_413_8 + t * (-1.453_152_1 + t * 1.061_405_4);
     t * (0.254_829_6 + t * (-0.284_496_72 + t * sum)) * exp(-x * x)
-}
-
-/// The standard normal distribution's share below `x`.
-#[inline(always)]
-fn normal(x: f32) -> f32 {
-    let beyond = 0.5 * tail(x.abs() * FRAC_1_SQRT_2);
-    if x < 0.0 { beyond } else { 1.0 - beyond }
-}
-
-#[inline(always)]
-fn bent(x: f32) -> f32 {
-    tanh(ROOT_2_OVER_PI * (x + CUBIC * x * x * x))
 }
 
 /// The last step of MurmurHash3.

@@ -199,6 +199,10 @@ impl<'a> Memory<'a> {
         self.lend_mut(self.parameters, range.clone())
     }
 
+    pub fn prepared_values(&self, range: &Range<usize>) -> &[f32] {
+        self.lend(self.parameters, range.clone())
+    }
+
     fn lend(&self, from: Region, range: Range<usize>) -> &[f32] {
         let loan = self.note(from, range, false);
         // SAFETY: `note` found the part in bounds and not lent for writing.

@@ -1,15 +1,20 @@
 //! Batch normalisation: its statistics and its gradients. Applying it is part of the epilogue.
 
+use std::ops::Range;
+
+use super::curves::{self, with_curve};
 use super::elements::{Formula, Spot};
 use super::optimizer::Learner;
-use super::simd::Simd;
-use super::sink::Destination;
+use super::simd::{Isa, Simd};
+use super::sink::{Destination, Finish, Sink};
 use super::sums::{self, add_terms};
-use super::team::{Needs, Team, piece, pieces};
+use super::team::{Needs, Shared, Team, View, piece, pieces};
+use crate::ops::Function;
 use crate::program::{ALIGNMENT, Dims};
 
 pub fn needs(dims: Dims) -> Needs {
-    Needs::common(sums::needs(dims, 2).common + (3 * dims.channels).next_multiple_of(ALIGNMENT))
+    let common = sums::needs(dims, 2).common + (3 * dims.channels).next_multiple_of(ALIGNMENT);
+    Needs { common, local: sums::block_pixels(dims) * dims.channels }
 }
 
 /// The rows of a statistics buffer: mean, inverse deviation, scale and shift.
@@ -23,7 +28,7 @@ pub fn measure(team: &Team, common: &mut [f32], dims: Dims, x: &[f32], result: [
     const SIZE: usize = 64;
     let (isa, channels, pixels) = (team.isa, dims.channels, dims.pixels());
     // Squares are taken about each block's own mean, so nothing cancels.
-    let blocks = sums::by_block(team, common, dims, 2, |range, sums| {
+    let blocks = sums::by_block(team, common, dims, 2, |range, sums, _| {
         let (count, (means, squares)) =
             ((range.len() / channels) as f32, sums.split_at_mut(channels));
         add_terms(isa, x, range.clone(), means);
@@ -86,6 +91,7 @@ pub struct Backward<'a> {
     pub x: Option<&'a [f32]>,
     pub statistics: &'a [f32],
     pub batch_statistics: bool,
+    pub activation: Option<Function>,
     pub dy: &'a [f32],
 }
 
@@ -97,46 +103,89 @@ impl Backward<'_> {
         (mut weight, bias): (Weight, Option<Learner>),
         dx: Option<Destination>,
     ) {
-        let channels = self.dims.channels;
+        let (channels, [_, inverse, ..]) = (self.dims.channels, rows(self.statistics));
         let (factors, common) = common.split_at_mut((3 * channels).next_multiple_of(ALIGNMENT));
-        let gradients = self.x.map(|x| self.gradients(team, common, x));
-        if let Some(dx) = dx {
-            let weight = match &mut weight {
-                Weight::Frozen(weight) => *weight,
-                Weight::Learning(weight) => weight.values(),
-            };
-            let [mean, inverse, ..] = rows(self.statistics);
+        let values = match &mut weight {
+            Weight::Frozen(weight) => *weight,
+            Weight::Learning(weight) => weight.values(),
+        };
+        (0..channels).for_each(|i| factors[i] = values[i] * inverse[i]);
+        let work = |sink: Option<&Sink>| {
+            // Without batch statistics `dx` needs no sums, so one pass makes both.
+            let blocks =
+                self.pass(team, common, true, sink.filter(|_| !self.batch_statistics), factors);
+            let (of_weight, of_bias) = sums::total(blocks, 2 * channels).split_at_mut(channels);
+            of_weight.iter_mut().zip(inverse).for_each(|(sum, inverse)| *sum *= inverse);
             let share = 1.0 / self.dims.pixels() as f32;
             for i in 0..channels {
-                factors[i] = weight[i] * inverse[i];
-                if let Some([of_weight, of_bias]) = gradients {
-                    factors[channels + i] = of_bias[i] * share;
-                    factors[2 * channels + i] = of_weight[i] * share * inverse[i];
-                }
+                factors[channels + i] = of_bias[i] * share;
+                factors[2 * channels + i] = of_weight[i] * share * inverse[i];
             }
-            let centred = self.x.filter(|_| self.batch_statistics).map(|x| Centred { x, mean });
-            let factors = [0, 1, 2].map(|row| &factors[row * channels..][..channels]);
-            dx.map(team, InputGradient { dy: self.dy, centred, factors });
-        }
-        if let (Weight::Learning(mut weight), Some([gradient, _])) = (weight, gradients) {
-            weight.learn(gradient);
-        }
-        if let (Some(mut bias), Some([_, gradient])) = (bias, gradients) {
-            bias.learn(gradient);
+            if let Weight::Learning(mut weight) = weight {
+                weight.learn(of_weight);
+            }
+            bias.into_iter().for_each(|mut bias| bias.learn(of_bias));
+            if self.batch_statistics && sink.is_some() {
+                self.pass(team, common, false, sink, factors);
+            }
+        };
+        match dx {
+            Some(dx) => dx.fill(team, |sink| work(Some(sink))),
+            None => work(None),
         }
     }
 
-    /// Of the weight and of the bias.
-    fn gradients<'a>(&self, team: &Team, common: &'a mut [f32], x: &[f32]) -> [&'a [f32]; 2] {
-        let (isa, channels, [mean, inverse, ..]) =
-            (team.isa, self.dims.channels, rows(self.statistics));
-        let terms = AffineTerms { centred: Centred { x, mean }, dy: self.dy };
-        let blocks = sums::by_block(team, common, self.dims, 2, |range, sums| {
-            add_terms(isa, terms, range, sums)
-        });
-        let (of_weight, of_bias) = sums::total(blocks, 2 * channels).split_at_mut(channels);
-        of_weight.iter_mut().zip(inverse).for_each(|(sum, inverse)| *sum *= inverse);
-        [of_weight, of_bias]
+    /// Returns each block's sums for the weight and for the bias: zeros, unless it `sums` and has `x`.
+    fn pass<'a>(
+        &self,
+        team: &Team,
+        common: &'a mut [f32],
+        sums: bool,
+        sink: Option<&Sink>,
+        factors: &[f32],
+    ) -> &'a mut [f32] {
+        let (isa, channels, [mean, ..]) = (team.isa, self.dims.channels, rows(self.statistics));
+        let factors = [0, 1, 2].map(|row| &factors[row * channels..][..channels]);
+        sums::by_block(team, common, self.dims, 2, |range, totals, local| {
+            let dy = self.before_activation(isa, range.clone(), local);
+            let centred = self.x.map(|x| Centred { x: &x[range.clone()], mean });
+            if let Some(centred) = centred.filter(|_| sums) {
+                add_terms(isa, AffineTerms { centred, dy }, 0..dy.len(), totals);
+            }
+            if let Some(sink) = sink {
+                let formula = InputGradient {
+                    dy,
+                    centred: centred.filter(|_| self.batch_statistics),
+                    factors,
+                };
+                // SAFETY: each task has its own block.
+                unsafe { sink.part(range).put_range(isa, 0..dy.len(), formula) }
+            }
+        })
+    }
+
+    /// A block of the gradient of the norm's own output.
+    fn before_activation<'a>(
+        &'a self,
+        isa: Isa,
+        range: Range<usize>,
+        room: &'a mut [f32],
+    ) -> &'a [f32] {
+        let (dy, len) = (&self.dy[range.clone()], range.len());
+        let (Some(_), Some(x)) = (self.activation, self.x) else { return dy };
+        let [.., scale, shift] = rows(self.statistics);
+        let finish = Finish { norm: Some([scale, shift]), ..Finish::default() };
+        // SAFETY: `room` is borrowed mutably.
+        unsafe {
+            Sink::apart(room, 0..self.dims.channels, finish).put_range(isa, 0..len, &x[range]);
+            let values = Shared::new(room);
+            with_curve!(
+                self.activation,
+                |curve| curves::apply(isa, curve, len, View::of(values), Some(dy), values),
+                unreachable!("it has a curve")
+            );
+        }
+        &room[..len]
     }
 }
 

@@ -291,6 +291,18 @@ impl<'a> Learner<'a> {
         unsafe { self.copies.part(0..self.stored.copy(0).len()) }
     }
 
+    /// # Safety
+    /// Nothing updates `range` while the result is in use.
+    pub unsafe fn part(&self, range: Range<usize>) -> &[f32] {
+        // SAFETY: passed on to the caller.
+        unsafe { self.copies.part(range) }
+    }
+
+    /// How many copies of its values it has, and how far apart.
+    pub fn copies(&self) -> (usize, usize) {
+        (self.stored.copies, self.stored.stride())
+    }
+
     /// What an update of `range` will read.
     pub fn ahead(&self, range: Range<usize>) -> Ahead {
         let (copies, stride) = (self.stored.copies, self.stored.stride());

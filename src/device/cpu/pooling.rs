@@ -24,7 +24,7 @@ fn covered(shape: &ConvShape, axis: usize, output: usize) -> Range<usize> {
 pub fn max(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32], winners: Option<&mut [f32]>) {
     let (isa, ConvShape { input, output, .. }) = (team.isa, *shape);
     let (channels, len) = (input.channels, output.width * output.channels);
-    let winners = winners.map(Shared::new);
+    let (is_plain, winners) = (winners.is_none(), winners.map(Shared::new));
     team.chunks(y, len, |line, y, local| {
         // SAFETY: each task has its own line.
         let winners = winners.map_or(local, |all| unsafe { all.part(piece(line, len, all.len())) });
@@ -38,6 +38,10 @@ pub fn max(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32], winners: Op
                     y.chunks_mut(channels).zip(winners.chunks_mut(channels)).enumerate()
                 {
                     let columns = covered(shape, 1, column);
+                    if is_plain {
+                        largest(picture, input.width, [rows.clone(), columns], y);
+                        continue;
+                    }
                     y.fill(f32::NEG_INFINITY);
                     winners.fill((rows.start * input.width + columns.start) as u32);
                     for row in rows.clone() {
@@ -55,6 +59,36 @@ pub fn max(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32], winners: Op
             },
         );
     });
+}
+
+/// Of each channel over some rows and columns of a picture.
+#[inline(always)]
+fn largest(picture: &[f32], width: usize, [rows, columns]: [Range<usize>; 2], y: &mut [f32]) {
+    const LANES: usize = 32;
+    let channels = y.len();
+    // A macro, since a closure would not be compiled for the instruction set.
+    macro_rules! fold {
+        ($first:expr, $best:expr) => {
+            for row in rows.clone() {
+                for column in columns.clone() {
+                    let x = &picture[(row * width + column) * channels + $first..][..$best.len()];
+                    for (best, &x) in $best.iter_mut().zip(x) {
+                        *best = if (x > *best) | x.is_nan() { x } else { *best };
+                    }
+                }
+            }
+        };
+    }
+    let (whole, rest) = y.as_chunks_mut::<LANES>();
+    for (index, y) in whole.iter_mut().enumerate() {
+        let mut best = [f32::NEG_INFINITY; LANES];
+        fold!(index * LANES, best);
+        *y = best;
+    }
+    if !rest.is_empty() {
+        rest.fill(f32::NEG_INFINITY);
+        fold!(channels - rest.len(), rest);
+    }
 }
 
 pub fn average(team: &Team, shape: &ConvShape, x: &[f32], y: &mut [f32]) {

@@ -1,7 +1,7 @@
 //! Kernels that move values, or blend neighbours.
 
 use super::simd::{Isa, Kernel, MAX_LANES, Simd};
-use super::team::{GRAIN, Shared, Team, piece};
+use super::team::{GRAIN, Shared, Team, aligned_pieces, piece};
 
 pub fn copy(team: &Team, x: &[f32], y: &mut [f32]) {
     const SIZE: usize = 4 * GRAIN;
@@ -25,6 +25,12 @@ pub fn copy_channels(
 
 /// `[batch, rows, columns]` to `[batch, columns, rows]`.
 pub fn transpose(team: &Team, [batch, rows, columns]: [usize; 3], x: &[f32], y: &mut [f32]) {
+    match (rows, columns) {
+        (2, _) => return interleave::<2>(team, columns, x, y),
+        (3, _) => return interleave::<3>(team, columns, x, y),
+        (4, _) => return interleave::<4>(team, columns, x, y),
+        _ => {}
+    }
     let (isa, y) = (team.isa, Shared::new(y));
     let height = (GRAIN / columns.min(128)).next_multiple_of(MAX_LANES);
     let width = (GRAIN / rows.min(128)).next_multiple_of(MAX_LANES);
@@ -37,6 +43,31 @@ pub fn transpose(team: &Team, [batch, rows, columns]: [usize; 3], x: &[f32], y: 
         let to = (y.skip(start + c.start * rows + r.start), rows);
         // SAFETY: each task has its own block.
         unsafe { move_block::<true>(isa, [r.len(), c.len()], from, to) }
+    });
+}
+
+/// Transposes matrices of a few rows, as a picture's colours are, for which squares would be mostly empty.
+fn interleave<const ROWS: usize>(team: &Team, columns: usize, x: &[f32], y: &mut [f32]) {
+    let isa = team.isa;
+    team.chunks(y, GRAIN * ROWS, |index, y, _| {
+        let (first, y) = (index * GRAIN, y.as_chunks_mut::<ROWS>().0);
+        for part in aligned_pieces(first..first + y.len(), columns) {
+            let start = part.start / columns * ROWS * columns + part.start % columns;
+            let rows: [&[f32]; ROWS] =
+                std::array::from_fn(|row| &x[start + row * columns..][..part.len()]);
+            let y = &mut y[part.start - first..][..part.len()];
+            isa.vectorise(
+                #[inline(always)]
+                || {
+                    let rows: [&[f32]; ROWS] = std::array::from_fn(|row| &rows[row][..y.len()]);
+                    for column in 0..y.len() {
+                        for row in 0..ROWS {
+                            y[column][row] = rows[row][column];
+                        }
+                    }
+                },
+            );
+        }
     });
 }
 

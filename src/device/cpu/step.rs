@@ -3,17 +3,20 @@
 use std::ops::Range;
 
 use super::conv::{Algorithm, Convolution, Learning, Pass, Weights};
+use super::matmul::MatMul;
 use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
+use super::team::Shared;
 use super::team::{Needs, Team};
 use super::{
-    Machine, combine, function, gather, loss, norm, pooling, recurrent, reorder, sums, wholes,
+    Machine, combine, function, gather, group_norm, loss, norm, pooling, recurrent, reorder,
+    softmax, sums, wholes,
 };
 use crate::error::Result;
 use crate::ops::{FusedLoss, custom};
 use crate::program::{
-    BufferId, Call, ConvShape, Dims, NormParameters, Output, ParameterId, Source,
+    BufferId, Call, ConvShape, Dims, Epilogue, NormParameters, Output, ParameterId, Source,
 };
 
 /// What is worked out for a call when the program is loaded.
@@ -21,6 +24,7 @@ use crate::program::{
 pub enum Plan {
     /// With the room for its transformed weights, if it keeps those.
     Convolution(Box<Convolution>, Option<Range<usize>>),
+    Product(Box<MatMul>),
     /// The call says everything.
     Plain(Needs),
 }
@@ -48,6 +52,11 @@ impl Plan {
             Call::NormStatistics { dims, x: Some(_), .. } | Call::NormBackward { dims, .. } => {
                 Self::Plain(norm::needs(*dims))
             }
+            Call::Normalise { grouping, .. } | Call::NormaliseBackward { grouping, .. } => {
+                Self::Plain(group_norm::needs(grouping))
+            }
+            Call::Combine { combination, .. } => MatMul::new(machine, combination)
+                .map_or(Self::Plain(Needs::default()), |plan| Self::Product(Box::new(plan))),
             Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                 Self::Plain(pooling::needs(shape))
             }
@@ -63,6 +72,7 @@ impl Plan {
     pub fn needs(&self, call: &Call) -> Needs {
         let own = match self {
             Self::Convolution(plan, _) => plan.needs(),
+            Self::Product(plan) => plan.needs(),
             Self::Plain(needs) => *needs,
         };
         match call {
@@ -125,18 +135,15 @@ impl Context<'_> {
                 self.update(parameter),
                 memory.parameter_mut(parameter),
             ),
-            Call::Combine { ref combination, a, b, y } => {
-                combine::run(team, combination, read(a), b.map(read), write(y))
-            }
+            Call::Combine { ref combination, a, b, y } => match (plan, b.map(read)) {
+                (Plan::Product(plan), Some(b)) => plan.run(team, [read(a), b], write(y)),
+                (_, b) => combine::run(team, combination, read(a), b, write(y)),
+            },
             Call::CombineWholes { ref combination, a, b, y } => {
                 wholes::combine(team, combination, read(a), b.map(read), write(y))
             }
             Call::Gather { lookup, indexes, x, y } => {
-                let x = match x {
-                    Source::Buffer(x) => read(x),
-                    Source::Parameter(x) => memory.parameter(x),
-                };
-                gather::gather(team, &lookup, read(indexes), x, write(y));
+                gather::gather(team, &lookup, read(indexes), self.source(x), write(y));
             }
             Call::Scatter { merge, lookup, indexes, x, y } => {
                 gather::scatter(team, merge, &lookup, read(indexes), read(x), write(y))
@@ -224,6 +231,7 @@ impl Context<'_> {
                 statistics,
                 batch_statistics,
                 learn,
+                activation,
                 dy,
                 dx,
             } => {
@@ -234,8 +242,32 @@ impl Context<'_> {
                 };
                 let affine = (affine, learn[1].then(|| self.learner(bias)));
                 let (x, statistics, dy) = (x.map(read), read(statistics), read(dy));
-                let backward = norm::Backward { dims, x, statistics, batch_statistics, dy };
+                let backward =
+                    norm::Backward { dims, x, statistics, batch_statistics, activation, dy };
                 backward.run(team, common, affine, dx.map(|dx| self.destination(dx, dims)));
+            }
+            Call::Normalise { grouping, epsilon, x, weight, bias, inverse, normalised, y } => {
+                let [weight, bias] = [weight, bias].map(|row| row.map(|row| self.source(row)));
+                let normalised = normalised.map(|kept| Shared::new(write(kept)));
+                let norm =
+                    group_norm::Forward { grouping, epsilon, x: read(x), weight, bias, normalised };
+                norm.run(team, common, write(inverse), self.destination(y, grouping.dims()));
+            }
+            Call::NormaliseBackward { grouping, weight, normalised, dy, dx, sums } => {
+                let (weight, inverse) =
+                    (weight.map(|row| self.source(row)), dx.map_or(&[][..], |dx| read(dx.1)));
+                let norm = group_norm::Backward {
+                    grouping,
+                    weight,
+                    inverse,
+                    normalised: read(normalised),
+                    dy: read(dy),
+                };
+                let dx = dx.map(|dx| self.destination(dx.0, grouping.dims()));
+                norm.run(team, common, dx, sums.map(|both| both.map(write)));
+            }
+            Call::Softmax { width, log, x, dy, y } => {
+                softmax::run(team, (width, log), read(x), dy.map(read), write(y))
             }
             Call::MaxPool { shape, x, y, winners } => {
                 pooling::max(team, &shape, read(x), write(y), winners.map(write));
@@ -261,8 +293,23 @@ impl Context<'_> {
         Ok(())
     }
 
-    fn destination(&self, Output { epilogue, buffer }: Output, dims: Dims) -> Destination<'_> {
-        let finish = Finish {
+    fn source(&self, source: Source) -> &[f32] {
+        match source {
+            Source::Buffer(buffer) => self.memory.read(buffer),
+            Source::Parameter(parameter) => self.memory.parameter(parameter),
+        }
+    }
+
+    pub fn destination(&self, Output { epilogue, buffer }: Output, dims: Dims) -> Destination<'_> {
+        Destination {
+            values: self.memory.write(buffer),
+            channels: dims.channels,
+            finish: self.finish(epilogue),
+        }
+    }
+
+    pub fn finish(&self, epilogue: Epilogue) -> Finish<'_> {
+        Finish {
             bias: None,
             norm: epilogue.norm.map(|statistics| {
                 let [.., scale, shift] = norm::rows(self.memory.read(statistics));
@@ -271,8 +318,7 @@ impl Context<'_> {
             addend: epilogue.addend.map(|addend| self.memory.read(addend)),
             activation: epilogue.activation,
             gate: epilogue.gate.map(|gate| (gate.activation, self.memory.read(gate.y))),
-        };
-        Destination { values: self.memory.write(buffer), channels: dims.channels, finish }
+        }
     }
 
     fn update(&self, parameter: ParameterId) -> Update {

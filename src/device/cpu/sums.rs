@@ -24,20 +24,20 @@ pub fn add_to(sums: &mut [f32], values: &[f32]) {
     }
 }
 
-/// Calls `block(range of values, sums)` for each block, with `rows` zeroed rows of sums.
+/// Calls `block(range of values, sums, local)` for each block, with `rows` zeroed rows of sums.
 /// Returns the sums of all blocks, one after another.
 pub fn by_block<'a>(
     team: &Team,
     common: &'a mut [f32],
     dims: Dims,
     rows: usize,
-    block: impl Fn(Range<usize>, &mut [f32]) + Sync,
+    block: impl Fn(Range<usize>, &mut [f32], &mut [f32]) + Sync,
 ) -> &'a mut [f32] {
     let (blocks, size) =
         (&mut common[..needs(dims, rows).common], block_pixels(dims) * dims.channels);
-    team.chunks(blocks, rows * dims.channels, |index, sums, _| {
+    team.chunks(blocks, rows * dims.channels, |index, sums, local| {
         sums.fill(0.0);
-        block(piece(index, size, dims.len()), sums);
+        block(piece(index, size, dims.len()), sums, local);
     });
     blocks
 }
@@ -58,7 +58,7 @@ pub fn total(rows: &mut [f32], len: usize) -> &mut [f32] {
 pub fn of_channels<'a>(team: &Team, common: &'a mut [f32], dims: Dims, x: &[f32]) -> &'a [f32] {
     let isa = team.isa;
     total(
-        by_block(team, common, dims, 1, |range, sums| add_terms(isa, x, range, sums)),
+        by_block(team, common, dims, 1, |range, sums, _| add_terms(isa, x, range, sums)),
         dims.channels,
     )
 }

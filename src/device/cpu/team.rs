@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
+use super::gemm::Ahead;
 use super::pool::Pool;
 use super::simd::Isa;
 use crate::program::ALIGNMENT;
@@ -63,6 +64,11 @@ impl<'a> Shared<'a> {
         Self { start: self.start.wrapping_add(offset), len: self.len - offset, ..self }
     }
 
+    pub fn narrowed(self, range: Range<usize>) -> Self {
+        assert!(range.start <= range.end && range.end <= self.len);
+        Self { len: range.len(), ..self.skip(range.start) }
+    }
+
     /// # Safety
     /// Nothing else touches `range` while the result is in use.
     pub unsafe fn part(self, range: Range<usize>) -> &'a mut [f32] {
@@ -104,6 +110,18 @@ pub fn pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<us
     range.step_by(size).map(move |start| start..end.min(start + size))
 }
 
+/// Cuts `range` at the multiples of `size`.
+pub fn aligned_pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    pieces(range.start / size * size..range.end, size)
+        .map(move |piece| piece.start.max(range.start)..piece.end)
+}
+
+/// Whether `reach` values from each of `starts` lie within `len`. Unlike a maximum, this vectorises everywhere.
+pub fn all_fit(starts: &[usize], reach: usize, len: usize) -> bool {
+    let last = len.wrapping_sub(reach);
+    starts.iter().fold(last, |signs, &start| signs | start | last.wrapping_sub(start)) as isize >= 0
+}
+
 /// The size of the fewest even pieces of `len` that have about `limit` at most, in whole `unit`s.
 pub fn even_size(len: usize, limit: usize, unit: usize) -> usize {
     len.div_ceil(len.div_ceil(limit.max(1))).next_multiple_of(unit)
@@ -112,6 +130,8 @@ pub fn even_size(len: usize, limit: usize, unit: usize) -> usize {
 /// Not `Sync`, so a task cannot start tasks.
 pub struct Team<'a> {
     pub isa: Isa,
+    /// What a later step will start with, for a kernel to fetch as it ends.
+    pub following: Ahead,
     pool: &'a Pool,
     locals: Shared<'a>,
     one_thread: PhantomData<*const ()>,
@@ -119,7 +139,13 @@ pub struct Team<'a> {
 
 impl<'a> Team<'a> {
     pub fn new(isa: Isa, pool: &'a Pool, locals: &'a mut [f32]) -> Self {
-        Self { isa, pool, locals: Shared::new(locals), one_thread: PhantomData }
+        Self {
+            isa,
+            following: Ahead::NOTHING,
+            pool,
+            locals: Shared::new(locals),
+            one_thread: PhantomData,
+        }
     }
 
     pub fn threads(&self) -> usize {

@@ -4,10 +4,10 @@ use bytemuck::NoUninit;
 
 use super::api::Address;
 use super::kernels::THREADS;
-use super::product::Product;
 use crate::model::{Compensation, Optimizer};
 use crate::ops;
-use crate::program::{self, Axis, Combination, ConvShape, Dims};
+use crate::program::product::Product;
+use crate::program::{self, Axis, Combination, ConvShape, Dims, Grouping};
 
 /// Fills the largest GPUs. It is the same on all, as it sets the order of sums.
 pub const MAX_BLOCKS: usize = 2048;
@@ -114,6 +114,30 @@ pub struct Matrices {
     lanes: u32,
 }
 
+/// The rows, the terms of each, and the threads that share one.
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Runs([u32; 3]);
+
+impl Runs {
+    /// With its grid.
+    pub fn new(rows: usize, terms: usize) -> (Self, [usize; 2]) {
+        let threads = (terms.next_power_of_two() / 4).clamp(1, THREADS);
+        (Self([rows, terms, threads].map(|n| n as u32)), grid(rows * threads))
+    }
+}
+
+/// The lines of a sample, its groups, and their width.
+#[repr(C)]
+#[derive(Clone, Copy, NoUninit)]
+pub struct Groups([u32; 3]);
+
+impl Groups {
+    pub fn new(grouping: Grouping, lines: usize) -> Self {
+        Self([lines, grouping.groups, grouping.width].map(|n| n as u32))
+    }
+}
+
 /// Who computes an output of a combination. The shapes alone decide, as it sets the order of sums.
 pub enum Combining {
     Product(Product),
@@ -159,6 +183,13 @@ impl Columns {
         Self { matrices: 1, rows: dims.pixels(), channels: dims.channels }
     }
 
+    /// If a sample has several pixels.
+    pub fn of_samples(grouping: Grouping) -> Option<Self> {
+        let (matrices, rows, channels) =
+            (grouping.samples, grouping.pixels, grouping.dims().channels);
+        (rows > 1).then_some(Self { matrices, rows, channels })
+    }
+
     /// If the pool's window is the whole picture.
     pub fn of_pool(ConvShape { input, window, .. }: &ConvShape) -> Option<Self> {
         let whole = window.kernel == [input.height, input.width] && window.padding == [0, 0];
@@ -174,7 +205,7 @@ impl Columns {
     }
 
     /// Each thread gets at least eight rows, and the second launch stays short.
-    fn parts(&self) -> usize {
+    pub fn parts(&self) -> usize {
         let depth = THREADS / lanes(self.channels);
         self.rows.div_ceil(8 * depth).min(MAX_BLOCKS / self.blocks()).clamp(1, 512)
     }

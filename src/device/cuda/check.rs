@@ -25,7 +25,7 @@ pub struct Case {
 }
 
 /// Sizes are odd, and span several blocks and tiles.
-pub const CASES: [Case; 19] = [
+pub const CASES: [Case; 20] = [
     Case {
         name: "convolutions, mse, sgd",
         input: &[3, 3, 19, 23],
@@ -263,6 +263,21 @@ pub const CASES: [Case; 19] = [
         loss: "'mse'",
         optimizer: OptimizerKind::Sgd,
         momentum: 0.9,
+    },
+    Case {
+        name: "fused activations",
+        input: &[3, 4, 9, 11],
+        layers: r#"
+            { type = "conv", channels = 12, kernel = 1, frozen = true }, { type = "hard_swish" },
+            { type = "conv", channels = 12, kernel = 3, groups = 12, frozen = true }, { type = "silu" },
+            { type = "group_norm", groups = 3, frozen = true }, { type = "gelu" },
+            { type = "linear", name = "a", features = 6, frozen = true }, { type = "parameter", shape = [6], values = 1, frozen = true },
+            { type = "mul", from = "a" }, { type = "gelu", approximate = "tanh" },
+            { type = "batch_norm" }, { type = "silu" }, { type = "batch_norm", running_statistics = true }, { type = "gelu" },
+            { type = "flatten" }, { type = "linear", features = 6 }, { type = "group_norm", groups = 2 },"#,
+        loss: "'mse'",
+        optimizer: OptimizerKind::Sgd,
+        momentum: 0.0,
     },
 ];
 

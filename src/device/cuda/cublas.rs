@@ -12,11 +12,11 @@ use super::api::{Address, call, output, pointer};
 use super::cudnn::{Operands, Pass};
 use super::driver::Stream;
 use super::memory::{Memory, Span};
-use super::product::{Matrix, Product};
 use crate::error::Result;
 use crate::model::Precision;
 use crate::ops::Window;
 use crate::program::ConvShape;
+use crate::program::product::{Matrix, Product};
 
 /// What NVIDIA recommends for its largest GPUs. Without one, every graph would allocate its own.
 const WORKSPACE_BYTES: usize = 32 << 20;

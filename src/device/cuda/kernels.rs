@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 pub const THREADS: usize = 256;
 
 /// Joined in this order into one program.
-pub const SOURCES: [(&str, &str); 10] = [
+pub const SOURCES: [(&str, &str); 11] = [
     ("common.cu", include_str!("kernels/common.cu")),
     ("function.cu", include_str!("kernels/function.cu")),
     ("layout.cu", include_str!("kernels/layout.cu")),
@@ -27,6 +27,7 @@ pub const SOURCES: [(&str, &str); 10] = [
     ("index.cu", include_str!("kernels/index.cu")),
     ("optimizer.cu", include_str!("kernels/optimizer.cu")),
     ("norm.cu", include_str!("kernels/norm.cu")),
+    ("rows.cu", include_str!("kernels/rows.cu")),
     ("pool.cu", include_str!("kernels/pool.cu")),
     ("recurrent.cu", include_str!("kernels/recurrent.cu")),
     ("loss.cu", include_str!("kernels/loss.cu")),

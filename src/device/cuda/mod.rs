@@ -14,7 +14,6 @@ mod kernels;
 mod libraries;
 mod memory;
 mod nccl;
-mod product;
 mod resident;
 mod search;
 mod storage;

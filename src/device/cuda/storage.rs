@@ -70,6 +70,11 @@ impl Layout {
                     gradient = gradient.max(2 * dims.channels);
                     Some(Columns::over_batch(*dims))
                 }
+                Call::Normalise { grouping, .. } | Call::NormaliseBackward { grouping, .. } => {
+                    gradient = gradient.max(2 * grouping.samples * grouping.groups);
+                    parts = parts.max(Columns::over_batch(grouping.dims()).parts_len());
+                    Columns::of_samples(*grouping)
+                }
                 Call::MaxPool { shape, .. } | Call::AveragePool { shape, .. } => {
                     Columns::of_pool(shape)
                 }

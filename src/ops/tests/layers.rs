@@ -167,3 +167,17 @@ fn whole_numbers_stay_exact() {
     ];
     assert_eq!(outputs, expected);
 }
+
+#[test]
+fn a_batch_norm_applies_the_slope_of_the_activation_after_it() {
+    for activation in ["silu", "gelu", "hard_swish"] {
+        assert_gradients(&sequence(
+            "[2, 4, 3]",
+            &format!(
+                "{{ type = 'conv', channels = 3, kernel = 2, bias = false }}, {{ type = 'batch_norm' }}, {{ type = '{activation}' }},
+                 {{ type = 'batch_norm', running_statistics = true }}, {{ type = '{activation}' }},
+                 {{ type = 'batch_norm', frozen = true }}, {{ type = '{activation}' }}, {{ type = 'scale', factor = 5 }}"
+            ),
+        ));
+    }
+}

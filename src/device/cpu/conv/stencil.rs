@@ -1,6 +1,6 @@
 //! Which values of a padded picture each pixel of a convolution's result reads.
 
-use crate::device::cpu::gemm::{Row, Run};
+use crate::device::cpu::gemm::{Run, pair_columns};
 use crate::device::cpu::team::{GRAIN, Team};
 use crate::program::{ConvShape, Dims};
 
@@ -10,22 +10,24 @@ pub struct Padding {
     inner: Dims,
     outer: Dims,
     before: [usize; 2],
+    /// The picture's own channels, if it is rounded to pairs on the way.
+    pub unpaired: Option<usize>,
 }
 
 impl Padding {
     fn new(inner: Dims, before: [usize; 2], after: [usize; 2]) -> Self {
         let (height, width) =
             (before[0] + inner.height + after[0], before[1] + inner.width + after[1]);
-        Self { inner, outer: Dims { height, width, ..inner }, before }
+        Self { inner, outer: Dims { height, width, ..inner }, before, unpaired: None }
     }
 
     pub fn len(&self) -> usize {
-        if self.inner == self.outer { 0 } else { self.outer.len() }
+        if self.inner == self.outer && self.unpaired.is_none() { 0 } else { self.outer.len() }
     }
 
     pub fn apply<'a>(&self, team: &Team, x: &'a [f32], scratch: &'a mut [f32]) -> &'a [f32] {
-        let Self { inner, outer, before } = *self;
-        if inner == outer {
+        let (isa, Self { inner, outer, before, unpaired }) = (team.isa, *self);
+        if self.len() == 0 {
             return x;
         }
         let (line, inner_line) = (outer.width * outer.channels, inner.width * inner.channels);
@@ -39,9 +41,22 @@ impl Padding {
                 }
                 let (left, rest) = to.split_at_mut(before[1] * inner.channels);
                 let (middle, right) = rest.split_at_mut(inner_line);
-                let from = (number / outer.height * inner.height + y) * inner_line;
+                let len = inner.width * unpaired.unwrap_or(inner.channels);
+                let from = &x[(number / outer.height * inner.height + y) * len..][..len];
                 left.fill(0.0);
-                middle.copy_from_slice(&x[from..from + inner_line]);
+                match unpaired {
+                    None => middle.copy_from_slice(from),
+                    Some(even) if even % 2 == 0 => {
+                        pair_columns(isa, [1, len], (from, 0), None, (middle, 0))
+                    }
+                    Some(odd) => pair_columns(
+                        isa,
+                        [inner.width, odd],
+                        (from, odd),
+                        None,
+                        (middle, inner.channels),
+                    ),
+                }
                 right.fill(0.0);
             }
         });
@@ -62,6 +77,18 @@ impl Lattice {
         let (y, x) = (self.first[0] + y * self.step[0], self.first[1] + x * self.step[1]);
         ((picture * self.dims.height + y) * self.dims.width + x) * self.dims.channels
     }
+
+    /// The offsets of its points from `first` on, with so many in each picture.
+    fn list(&self, [height, width]: [usize; 2], first: usize, mut offsets: &mut [usize]) {
+        let (mut line, mut x, step) =
+            (first / width, first % width, self.step[1] * self.dims.channels);
+        while !offsets.is_empty() {
+            let start = self.offset(line / height, line % height, x);
+            let (these, rest) = offsets.split_at_mut(offsets.len().min(width - x));
+            (0..).zip(these).for_each(|(index, offset)| *offset = start + index * step);
+            (line, x, offsets) = (line + 1, 0, rest);
+        }
+    }
 }
 
 /// The pixels of the result that meet the same taps.
@@ -72,32 +99,25 @@ pub struct Pixels {
     result: Lattice,
     /// Of whole pixels of the source.
     pub runs: Vec<Run>,
-    /// The number of each run's first tap.
-    pub first_taps: Vec<usize>,
 }
 
 impl Pixels {
     fn new(size: [usize; 2], source: Lattice, result: Lattice, runs: Vec<Run>) -> Self {
-        let first_taps = runs.iter().map(|run| run.weight_row / source.dims.channels).collect();
-        Self { size, source, result, runs, first_taps }
+        Self { size, source, result, runs }
     }
 
     pub fn count(&self) -> usize {
         self.result.dims.batch * self.size[0] * self.size[1]
     }
 
-    pub fn list_rows(&self, first: usize, rows: &mut [Row]) {
-        let [height, width] = self.size;
-        let (mut line, mut x, mut rows) = (first / width, first % width, rows.iter_mut());
-        while rows.len() > 0 {
-            let (picture, y) = (line / height, line % height);
-            for (x, row) in (x..width).zip(&mut rows) {
-                let (source, pixel) =
-                    (self.source.offset(picture, y, x), self.result.offset(picture, y, x));
-                *row = Row { source, pixel };
-            }
-            (line, x) = (line + 1, 0);
-        }
+    /// Where the pixels from `first` on start in the source.
+    pub fn list_starts(&self, first: usize, starts: &mut [usize]) {
+        self.source.list(self.size, first, starts);
+    }
+
+    /// The same in the result.
+    pub fn list_pixels(&self, first: usize, pixels: &mut [usize]) {
+        self.result.list(self.size, first, pixels);
     }
 }
 

@@ -7,15 +7,16 @@
 use std::ops::Range;
 
 use super::{Machine, learn_from_parts};
-use crate::device::cpu::gemm::{Ahead, Dense, Strided, TILE_ROWS};
+use crate::device::cpu::gemm::{Ahead, Dense, Factors, Strided, TILE_ROWS, pair_rows};
 use crate::device::cpu::optimizer::Learner;
 use crate::device::cpu::parameters::Panels;
 use crate::device::cpu::reorder::copy_rows;
-use crate::device::cpu::team::{Needs, Shared, Team, View, even_size, piece, pieces};
-use crate::ops::Window;
+use crate::device::cpu::team::{
+    Needs, Shared, Team, View, aligned_pieces, even_size, piece, pieces,
+};
 use crate::program::{ALIGNMENT, ConvShape};
 
-/// The pixels that are packed at once.
+/// The words along the pixels that are packed at once.
 const DEPTH: usize = 128;
 /// The rows of the weights that are packed together, and updated together.
 const STRIP: usize = 2 * TILE_ROWS;
@@ -27,19 +28,23 @@ pub struct WeightGradient {
     machine: Machine,
     shape: ConvShape,
     weights: Panels,
+    factors: Factors,
+    /// The pixels that are packed at once.
+    chunk: usize,
     /// How many pixels, rows and panels a task has.
     task: [usize; 3],
 }
 
 impl WeightGradient {
-    pub fn new(machine: Machine, shape: &ConvShape) -> Self {
+    pub fn new(machine: Machine, shape: &ConvShape, factors: Factors) -> Self {
         let (weights, pixels) = (machine.panels(shape), shape.output.pixels());
         let parts = ((1 << 18) / weights.len()).min(pixels / (8 * DEPTH)).clamp(1, 32);
         let panels = even_size(weights.count(), MAX_COLUMNS / machine.isa.panel(), 1);
         let wanted = machine.tasks().div_ceil(parts * weights.count().div_ceil(panels));
         let rows = even_size(weights.rows(), weights.rows().div_ceil(wanted).min(MAX_ROWS), STRIP);
-        let task = [pixels.div_ceil(parts).next_multiple_of(DEPTH), rows, panels];
-        Self { machine, shape: *shape, weights, task }
+        let chunk = if factors == Factors::Pairs { 2 * DEPTH } else { DEPTH };
+        let task = [pixels.div_ceil(parts).next_multiple_of(chunk), rows, panels];
+        Self { machine, shape: *shape, weights, factors, chunk, task }
     }
 
     fn parts(&self) -> usize {
@@ -51,7 +56,10 @@ impl WeightGradient {
         let (rows, columns) = (self.task[1], self.task[2] * self.machine.isa.panel());
         Needs {
             common,
-            local: DEPTH * (rows + self.machine.isa.panel()) + rows * columns + ALIGNMENT,
+            local: DEPTH * (rows + self.machine.isa.panel())
+                + self.chunk * STRIP
+                + rows * columns
+                + ALIGNMENT,
         }
     }
 
@@ -86,13 +94,25 @@ impl WeightGradient {
     ) {
         let (isa, outputs) = (self.machine.isa, self.weights.outputs);
         let (a, rest) = local.split_at_mut(DEPTH * self.task[1]);
-        let (b, sums) = rest.split_at_mut(DEPTH * isa.panel());
+        let (b, rest) = rest.split_at_mut(DEPTH * isa.panel());
+        let (unpaired, sums) = rest.split_at_mut(self.chunk * STRIP);
         let sums = Shared::new(sums);
-        for chunk in pieces(pixels.clone(), DEPTH) {
-            let (depth, first, last) =
-                (chunk.len(), chunk.start == pixels.start, chunk.end == pixels.end);
+        for chunk in pieces(pixels.clone(), self.chunk) {
+            let (depth, first, last) = (
+                self.factors.words(chunk.len()),
+                chunk.start == pixels.start,
+                chunk.end == pixels.end,
+            );
             for (strip, a) in pieces(rows.clone(), STRIP).zip(a.chunks_mut(depth * STRIP)) {
-                self.pack(x, chunk.clone(), strip, a);
+                let (size, inputs) = ([chunk.len(), strip.len()], self.weights.inputs);
+                if self.shape.is_pointwise() {
+                    self.copy(size, (&x[chunk.start * inputs + strip.start..], inputs), (a, STRIP));
+                } else if self.factors == Factors::Single {
+                    self.pack(x, chunk.clone(), strip, a);
+                } else {
+                    self.pack(x, chunk.clone(), strip, unpaired);
+                    self.copy(size, (unpaired, STRIP), (a, STRIP));
+                }
             }
             let mut offset = 0;
             for index in panels.clone() {
@@ -101,7 +121,7 @@ impl WeightGradient {
                 if panel.columns.len() < panel.width {
                     b[..depth * panel.width].fill(0.0);
                 }
-                copy_rows(isa, [depth, panel.columns.len()], from, (b, panel.width));
+                self.copy([chunk.len(), panel.columns.len()], from, (b, panel.width));
                 for (strip, a) in pieces(rows.clone(), STRIP).zip(a.chunks(depth * STRIP)) {
                     let place = panel.rows(strip.clone());
                     let learns = last && part.is_none();
@@ -131,7 +151,7 @@ impl WeightGradient {
                     };
                     // SAFETY: the caller has this strip to itself.
                     unsafe {
-                        product.compute(isa);
+                        product.compute_with(isa, self.factors);
                         if learns {
                             learner.learn_part(place.start, c.part(0..place.len()));
                         }
@@ -143,9 +163,12 @@ impl WeightGradient {
         }
     }
 
-    /// Whether each output meets just the input at its own place.
-    fn is_pointwise(&self) -> bool {
-        self.shape.window == Window::POINT
+    /// Makes rows of pixels into a factor.
+    fn copy(&self, size: [usize; 2], from: (&[f32], usize), to: (&mut [f32], usize)) {
+        match self.factors {
+            Factors::Single => copy_rows(self.machine.isa, size, from, to),
+            Factors::Pairs => pair_rows(self.machine.isa, size, from, to),
+        }
     }
 
     /// What the panel after `panel` will pack of `dy`, in this chunk or else in the next.
@@ -165,7 +188,7 @@ impl WeightGradient {
         Ahead::strided(
             dy.as_ptr().wrapping_add(pixel * outputs + columns.start),
             columns.len(),
-            DEPTH,
+            self.chunk,
             outputs,
         )
     }
@@ -178,9 +201,9 @@ impl WeightGradient {
         rows: &Range<usize>,
         [share, shares]: [usize; 2],
     ) -> Ahead {
-        let (pixels, inputs) = (DEPTH.div_ceil(shares), self.weights.inputs);
+        let (pixels, inputs) = (self.chunk.div_ceil(shares), self.weights.inputs);
         let start = x.as_ptr().wrapping_add((chunk.end + share * pixels) * inputs + rows.start);
-        if self.is_pointwise() {
+        if self.shape.is_pointwise() {
             Ahead::strided(start, rows.len(), pixels, inputs)
         } else {
             Ahead::NOTHING
@@ -191,10 +214,6 @@ impl WeightGradient {
     fn pack(&self, x: &[f32], pixels: Range<usize>, rows: Range<usize>, packed: &mut [f32]) {
         let ConvShape { input, output, window, .. } = self.shape;
         let (isa, channels) = (self.machine.isa, input.channels);
-        if self.is_pointwise() {
-            let from = (&x[pixels.start * channels + rows.start..], channels);
-            return copy_rows(isa, [pixels.len(), rows.len()], from, (packed, STRIP));
-        }
         let shift = |row: usize| {
             let tap = row / channels;
             [
@@ -241,10 +260,4 @@ impl WeightGradient {
             }
         }
     }
-}
-
-/// Cuts `range` at the multiples of `size`.
-fn aligned_pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
-    pieces(range.start / size * size..range.end, size)
-        .map(move |piece| piece.start.max(range.start)..piece.end)
 }

@@ -1,8 +1,8 @@
 //! Products of plain matrices.
 
-use super::{Ahead, Kernels, Run, Tile};
+use super::{Ahead, Factors, Kernels, Run, TILE_ROWS, Tile};
 use crate::device::cpu::simd::Isa;
-use crate::device::cpu::team::{Shared, View};
+use crate::device::cpu::team::{Shared, View, pieces};
 
 /// The rows of a matrix, or of several at equal distances.
 #[derive(Clone, Copy)]
@@ -45,6 +45,7 @@ pub struct Dense<'a, const TRANSPOSED: bool> {
     pub count: usize,
     pub rows: usize,
     pub depth: usize,
+    /// B and C have whole vectors. Sums past these columns may be anything.
     pub width: usize,
     /// Adds to C.
     pub resume: bool,
@@ -55,32 +56,39 @@ impl<const TRANSPOSED: bool> Dense<'_, TRANSPOSED> {
     /// # Safety
     /// No other thread touches the same part of C, or writes A or B.
     pub unsafe fn compute(self, isa: Isa) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.compute_with(isa, Factors::Single) }
+    }
+
+    /// The depth and the distances are in words.
+    ///
+    /// # Safety
+    /// As for [`compute`](Self::compute).
+    pub unsafe fn compute_with(self, isa: Isa, factors: Factors) {
         let Self { a, b, c, count, rows, depth, width, resume, ahead } = self;
+        let (kernels, width) =
+            (Kernels::new::<TRANSPOSED>(isa, factors, width), width.next_multiple_of(isa.lanes()));
         assert!(count > 0 && rows > 0 && depth > 0 && (TRANSPOSED || b.row == width));
         let (a_rows, a_columns) = if TRANSPOSED { (depth, rows) } else { (rows, depth) };
         assert!(a.reach(count, a_rows, a_columns) <= a.values.len());
         assert!(b.reach(count, depth, width) <= b.values.len());
         assert!(c.reach(count, rows, width) <= c.values.len());
 
-        let kernels = Kernels::new::<TRANSPOSED>(isa, width);
         let ahead = ahead.spread(count * depth * kernels.count(rows), b.values.as_ptr());
-        let mut tile = Tile { a_step: a.row, b_step: b.row, ..Tile::new(c.row, resume, ahead) };
         let runs = [Run { offset: 0, len: depth, weight_row: 0 }];
+        let mut tile = Tile::new(&runs, c.row, resume, ahead);
+        (tile.a_step, tile.b_step) = (a.row, b.row);
+        let step = if TRANSPOSED { 1 } else { a.row };
         for index in 0..count {
-            let (mut row, start) = (0, a.values.as_ptr().wrapping_add(index * a.matrix));
+            let start = a.values.as_ptr().wrapping_add(index * a.matrix);
             tile.b = b.values.as_ptr().wrapping_add(index * b.matrix);
-            while row < rows {
-                let (height, kernel) = kernels.fitting(rows - row);
-                if TRANSPOSED {
-                    tile.a[0] = start.wrapping_add(row);
-                } else {
-                    tile.a = std::array::from_fn(|i| start.wrapping_add((row + i) * a.row));
+            tile.c = c.values.as_ptr().wrapping_add(index * c.matrix);
+            for block in pieces(0..rows, TILE_ROWS) {
+                for (a, row) in tile.a.iter_mut().zip(block.clone()) {
+                    *a = start.wrapping_add(row * step);
                 }
-                tile.c = c.values.as_ptr().wrapping_add(index * c.matrix + row * c.row);
-                tile.runs = runs.as_ptr_range();
-                // SAFETY: the tile lies within the matrices that were just checked.
-                unsafe { kernel(&mut tile) };
-                row += height;
+                // SAFETY: the rows lie within the matrices that were just checked.
+                unsafe { kernels.run(&mut tile, block.len()) };
             }
         }
     }

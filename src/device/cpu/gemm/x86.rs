@@ -28,9 +28,9 @@ macro_rules! each_sum {
     ) };
 }
 
-/// Step `$k` of a round, on registers whose names start with `$v`.
+/// Step `$k` of a round, on registers whose names start with `$v`. Number `$a` takes values of A.
 macro_rules! step {
-    ($v:literal, $a:literal, $k:literal) => {
+    ($add:literal, $v:literal, $a:literal, $k:literal) => {
         concat!(
             each_sum!(
                 ".if \\r == 8",
@@ -44,12 +44,26 @@ macro_rules! step {
                 ".endif"
             ),
             each_sum!(
+                // A value that is used once needs no register.
+                ".if ({bytes} == 64) && ({vectors} == 1) && ({half} + {transposed} == 0)",
+                concat!(
+                    $add,
+                    " zmm\\n, zmm\\b, dword ptr [r\\r + 4 * rax + 4 * ",
+                    $k,
+                    "]{{1to16}}"
+                ),
+                ".else",
                 ".if (\\b == {first_b}) && {transposed}",
-                concat!("vbroadcastss ", $a, ", dword ptr [r8 + 4 * (\\r - 8)]"),
+                concat!("vbroadcastss ", $v, $a, ", dword ptr [r8 + 4 * (\\r - 8)]"),
                 ".elseif \\b == {first_b}",
-                concat!("vbroadcastss ", $a, ", dword ptr [r\\r + 4 * rax + 4 * ", $k, "]"),
+                concat!("vbroadcastss ", $v, $a, ", dword ptr [r\\r + 4 * rax + 4 * ", $k, "]"),
                 ".endif",
-                concat!("vfmadd231ps ", $v, "\\n, ", $v, "\\b, ", $a)
+                ".if {half} && (\\b == {first_b} + {vectors} - 1)",
+                concat!($add, " ymm\\n, ymm\\b, ymm", $a),
+                ".else",
+                concat!($add, " ", $v, "\\n, ", $v, "\\b, ", $v, $a),
+                ".endif",
+                ".endif"
             ),
             ".if {transposed}\nadd r8, r9\nadd rsi, r10\n.endif\n",
         )
@@ -57,25 +71,30 @@ macro_rules! step {
 }
 
 macro_rules! tile {
-    ($name:ident, $v:literal, $a:literal, $xor:literal, $first_b:literal, $bytes:literal) => {
+    ($name:ident, $add:literal, $v:literal, $a:literal, $xor:literal, $first_b:literal, $bytes:literal) => {
+        /// With `HALF`, the last vector is half as wide: some cores then take half the time for it.
+        ///
         /// # Safety
         /// The processor has the instructions, and the tile's matrices are whole.
-        pub unsafe fn $name<const ROWS: usize, const VECTORS: usize, const TRANSPOSED: bool>(tile: &mut Tile) {
+        pub unsafe fn $name<const ROWS: usize, const VECTORS: usize, const HALF: bool, const TRANSPOSED: bool>(tile: &mut Tile) {
             // SAFETY: it reads and writes what the portable tile does, and declares its registers.
             unsafe {
                 asm!(
+                    "mov rdx, [rdi + {next}]",
+                    "21:",
+                    "mov rcx, [rdi + {row}]",
                     each_sum!(concat!($xor, " ", $v, "\\n, ", $v, "\\n, ", $v, "\\n")),
                     ".irp r,8,9,10,11,12,13,14,15",
                     ".if (\\r == 8) || ((\\r - 8 < {rows}) && ({transposed} == 0))",
-                    "mov r\\r, [rdi + {a} + 8 * (\\r - 8)]",
+                    "mov r\\r, [rdi + 8 * rcx + {a} + 8 * (\\r - 8)]",
                     ".endif", ".endr",
                     ".if {transposed}",
                     "mov r9, [rdi + {a_step}]", "shl r9, 2",
                     "mov r10, [rdi + {b_step}]", "shl r10, 2",
                     ".endif",
                     "mov rsi, [rdi + {b}]",
-                    "mov rdx, [rdi + {next}]",
-                    "jmp 27f",
+                    "mov rcx, [rdi + {runs_start}]",
+                    "jmp 29f",
 
                     // The piece that is fetched ahead has ended.
                     "22:",
@@ -103,7 +122,7 @@ macro_rules! tile {
 
                     // A run. `end` is first where no round of four steps fits any more.
                     "25:",
-                    "add qword ptr [rdi + {runs}], {run_size}",
+                    "lea rax, [rcx + {run_size}]", "mov [rdi + {run}], rax",
                     "mov rax, [rcx + {run_offset}]",
                     "mov rcx, [rcx + {run_len}]",
                     "lea rcx, [rax + rcx - 3]",
@@ -112,9 +131,9 @@ macro_rules! tile {
                     ".p2align 5",
                     "26:",
                     "prefetcht1 [rdx]", "add rdx, [rdi + {pace}]",
-                    step!($v, $a, "0"), step!($v, $a, "1"),
+                    step!($add, $v, $a, "0"), step!($add, $v, $a, "1"),
                     "prefetcht1 [rdx]", "add rdx, [rdi + {pace}]",
-                    step!($v, $a, "2"), step!($v, $a, "3"),
+                    step!($add, $v, $a, "2"), step!($add, $v, $a, "3"),
                     ".if {transposed} == 0", "add rsi, 4 * {vectors} * {bytes}", ".endif",
                     "add rax, 4",
                     "cmp rdx, [rdi + {piece_end}]",
@@ -129,30 +148,39 @@ macro_rules! tile {
                     "34:",
                     "cmp rax, [rdi + {end}]",
                     "jge 27f",
-                    step!($v, $a, "0"),
+                    step!($add, $v, $a, "0"),
                     ".if {transposed} == 0", "add rsi, {vectors} * {bytes}", ".endif",
                     "add rax, 1",
                     "jmp 34b",
                     "27:",
-                    "mov rcx, [rdi + {runs}]",
+                    "mov rcx, [rdi + {run}]",
+                    "29:",
                     "cmp rcx, [rdi + {runs_end}]",
                     "jne 25b",
 
-                    "mov [rdi + {next}], rdx",
-                    "mov rdx, [rdi + {c_row}]", "shl rdx, 2",
+                    "mov rax, [rdi + {c_row}]", "shl rax, 2",
                     "mov rsi, [rdi + {c}]", "mov rcx, rsi",
                     "cmp byte ptr [rdi + {resume}], 0",
                     "je 28f",
                     each_sum!(
                         concat!("vaddps ", $v, "\\n, ", $v, "\\n, [rcx + (\\b - {first_b}) * {bytes}]"),
-                        ".if \\b - {first_b} == {vectors} - 1", "add rcx, rdx", ".endif"
+                        ".if \\b - {first_b} == {vectors} - 1", "add rcx, rax", ".endif"
                     ),
                     "28:",
                     each_sum!(
                         concat!("vmovups [rsi + (\\b - {first_b}) * {bytes}], ", $v, "\\n"),
-                        ".if \\b - {first_b} == {vectors} - 1", "add rsi, rdx", ".endif"
+                        ".if \\b - {first_b} == {vectors} - 1", "add rsi, rax", ".endif"
                     ),
+                    "mov [rdi + {c}], rsi",
+                    "mov rcx, [rdi + {row}]", "add rcx, {rows}", "mov [rdi + {row}], rcx",
+                    "add rcx, {rows}", "cmp rcx, [rdi + {row_count}]",
+                    "jbe 21b",
+                    "mov [rdi + {next}], rdx",
                     "vzeroupper",
+                    half = const HALF as usize,
+                    row = const offset_of!(Tile, row),
+                    row_count = const offset_of!(Tile, rows),
+                    run = const offset_of!(Tile, run),
                     rows = const ROWS,
                     vectors = const VECTORS,
                     transposed = const TRANSPOSED as usize,
@@ -165,7 +193,7 @@ macro_rules! tile {
                     c = const offset_of!(Tile, c),
                     c_row = const offset_of!(Tile, c_row),
                     resume = const offset_of!(Tile, resume),
-                    runs = const offset_of!(Tile, runs.start),
+                    runs_start = const offset_of!(Tile, runs.start),
                     runs_end = const offset_of!(Tile, runs.end),
                     end = const offset_of!(Tile, end),
                     wanted = const offset_of!(Tile, wanted),
@@ -189,5 +217,6 @@ macro_rules! tile {
     };
 }
 
-tile!(avx512, "zmm", "zmm31", "vpxord", 24, 64);
-tile!(avx2, "ymm", "ymm15", "vxorps", 12, 32);
+tile!(avx512_pairs, "vdpbf16ps", "zmm", "31", "vpxord", 24, 64);
+tile!(avx512, "vfmadd231ps", "zmm", "31", "vpxord", 24, 64);
+tile!(avx2, "vfmadd231ps", "ymm", "15", "vxorps", 12, 32);

@@ -7,7 +7,7 @@ mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Div, Mul, Sub};
 
 pub use portable::Portable;
 
@@ -15,10 +15,14 @@ use crate::error::{Result, invalid};
 
 /// The most lanes that any vector has.
 pub const MAX_LANES: usize = 16;
+/// Adding this rounds to a whole number, and leaves that number in the low bits.
+pub const ROUNDER: f32 = (3 << 22) as f32;
 
 /// A value exists only on a processor that has its instructions. So the functions that make one
 /// are unsafe, as are those that follow a pointer, and arithmetic is safe.
-pub trait Simd: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
+pub trait Simd:
+    Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
+{
     const LANES: usize;
 
     unsafe fn splat(value: f32) -> Self;
@@ -38,6 +42,17 @@ pub trait Simd: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Se
     fn mul_add(self, factor: Self, addend: Self) -> Self;
     /// The larger of the two, or `other` if either is NaN.
     fn max(self, other: Self) -> Self;
+    /// The smaller, or `other` if either is NaN.
+    fn min(self, other: Self) -> Self;
+    fn abs(self) -> Self;
+    /// `self * 2^whole`, for a whole number from -127 on. At -127 that may be 0, and from 128 infinite.
+    fn times_power_of_two(self, whole: Self) -> Self;
+    /// Its first `count` lanes, and then those of `other`.
+    fn first_then(self, count: usize, other: Self) -> Self;
+    /// Of its lanes.
+    fn sum(self) -> f32;
+    /// Of its lanes. It may pass over a NaN.
+    fn largest(self) -> f32;
     /// `self > 0 ? yes : no`.
     fn if_positive(self, yes: Self, no: Self) -> Self;
     /// Transposes the first `LANES` vectors.
@@ -108,6 +123,15 @@ impl Isa {
             #[cfg(target_arch = "x86_64")]
             Level::Avx2 => "AVX2",
             Level::Portable => "portable",
+        }
+    }
+
+    /// Whether it multiplies pairs of `bf16` in one instruction.
+    pub fn has_bf16(self) -> bool {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => x86::has_bf16(),
+            _ => false,
         }
     }
 

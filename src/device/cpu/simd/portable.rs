@@ -1,9 +1,9 @@
 //! Eight plain lanes, which the compiler turns into two NEON or SSE registers.
 
 use std::array::from_fn;
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Div, Mul, Sub};
 
-use super::{Kernel, MAX_LANES, Simd};
+use super::{Kernel, MAX_LANES, ROUNDER, Simd};
 
 const LANES: usize = 8;
 
@@ -41,7 +41,7 @@ macro_rules! operators {
         }
     )*};
 }
-operators!(Add add, Sub sub, Mul mul);
+operators!(Add add, Sub sub, Mul mul, Div div);
 
 impl Simd for Portable {
     const LANES: usize = LANES;
@@ -88,6 +88,38 @@ impl Simd for Portable {
     #[inline(always)]
     fn max(self, other: Self) -> Self {
         Self(from_fn(|i| if self.0[i] > other.0[i] { self.0[i] } else { other.0[i] }))
+    }
+
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        Self(from_fn(|i| if self.0[i] < other.0[i] { self.0[i] } else { other.0[i] }))
+    }
+
+    #[inline(always)]
+    fn abs(self) -> Self {
+        Self(from_fn(|i| self.0[i].abs()))
+    }
+
+    #[inline(always)]
+    fn times_power_of_two(self, whole: Self) -> Self {
+        let shifted = whole.min(self.constant(128.0)) + self.constant(ROUNDER);
+        self * Self(from_fn(|i| f32::from_bits(shifted.0[i].to_bits().wrapping_add(127) << 23)))
+    }
+
+    #[inline(always)]
+    fn first_then(self, count: usize, other: Self) -> Self {
+        Self(from_fn(|i| if i < count { self.0[i] } else { other.0[i] }))
+    }
+
+    #[inline(always)]
+    fn sum(self) -> f32 {
+        let [a, b, c, d]: [f32; 4] = from_fn(|i| self.0[i] + self.0[i + 4]);
+        (a + c) + (b + d)
+    }
+
+    #[inline(always)]
+    fn largest(self) -> f32 {
+        self.0.into_iter().fold(f32::NEG_INFINITY, f32::max)
     }
 
     #[inline(always)]

@@ -1,7 +1,7 @@
 //! AVX-512 and AVX2 vectors.
 
 use std::arch::x86_64::*;
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Div, Mul, Sub};
 
 use super::{Kernel, MAX_LANES, Simd};
 
@@ -17,6 +17,10 @@ pub fn has_avx2() -> bool {
 
 pub fn has_avx512() -> bool {
     has_avx2() && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512vl")
+}
+
+pub fn has_bf16() -> bool {
+    is_x86_feature_detected!("avx512bf16") && is_x86_feature_detected!("avx512bw")
 }
 
 /// # Safety
@@ -55,8 +59,8 @@ macro_rules! operators {
         }
     )*};
 }
-operators!(Avx512: Add add _mm512_add_ps, Sub sub _mm512_sub_ps, Mul mul _mm512_mul_ps);
-operators!(Avx2: Add add _mm256_add_ps, Sub sub _mm256_sub_ps, Mul mul _mm256_mul_ps);
+operators!(Avx512: Add add _mm512_add_ps, Sub sub _mm512_sub_ps, Mul mul _mm512_mul_ps, Div div _mm512_div_ps);
+operators!(Avx2: Add add _mm256_add_ps, Sub sub _mm256_sub_ps, Mul mul _mm256_mul_ps, Div div _mm256_div_ps);
 
 impl Simd for Avx512 {
     const LANES: usize = 16;
@@ -75,6 +79,14 @@ impl Simd for Avx512 {
             Self(_mm512_fmadd_ps(self.0, factor.0, addend.0))
         }
         fn max(self, other: Self) -> Self { Self(_mm512_max_ps(self.0, other.0)) }
+        fn min(self, other: Self) -> Self { Self(_mm512_min_ps(self.0, other.0)) }
+        fn abs(self) -> Self { Self(_mm512_abs_ps(self.0)) }
+        fn times_power_of_two(self, whole: Self) -> Self { Self(_mm512_scalef_ps(self.0, whole.0)) }
+        fn first_then(self, count: usize, other: Self) -> Self {
+            Self(_mm512_mask_blend_ps(((1u32 << count) - 1) as u16, other.0, self.0))
+        }
+        fn sum(self) -> f32 { _mm512_reduce_add_ps(self.0) }
+        fn largest(self) -> f32 { _mm512_reduce_max_ps(self.0) }
         fn if_positive(self, yes: Self, no: Self) -> Self {
             let positive = _mm512_cmp_ps_mask::<_CMP_GT_OQ>(self.0, _mm512_setzero_ps());
             Self(_mm512_mask_blend_ps(positive, no.0, yes.0))
@@ -128,6 +140,26 @@ impl Simd for Avx2 {
             Self(_mm256_fmadd_ps(self.0, factor.0, addend.0))
         }
         fn max(self, other: Self) -> Self { Self(_mm256_max_ps(self.0, other.0)) }
+        fn min(self, other: Self) -> Self { Self(_mm256_min_ps(self.0, other.0)) }
+        fn abs(self) -> Self { Self(_mm256_andnot_ps(_mm256_set1_ps(-0.0), self.0)) }
+        fn times_power_of_two(self, whole: Self) -> Self {
+            let whole = _mm256_cvtps_epi32(_mm256_min_ps(whole.0, _mm256_set1_ps(128.0)));
+            let power = _mm256_slli_epi32::<23>(_mm256_add_epi32(whole, _mm256_set1_epi32(127)));
+            Self(_mm256_mul_ps(self.0, _mm256_castsi256_ps(power)))
+        }
+        fn first_then(self, count: usize, other: Self) -> Self {
+            Self(_mm256_blendv_ps(other.0, self.0, _mm256_castsi256_ps(Self::mask(count))))
+        }
+        fn sum(self) -> f32 {
+            let four = _mm_add_ps(_mm256_castps256_ps128(self.0), _mm256_extractf128_ps::<1>(self.0));
+            let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
+            _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
+        }
+        fn largest(self) -> f32 {
+            let four = _mm_max_ps(_mm256_castps256_ps128(self.0), _mm256_extractf128_ps::<1>(self.0));
+            let two = _mm_max_ps(four, _mm_movehl_ps(four, four));
+            _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
+        }
         fn if_positive(self, yes: Self, no: Self) -> Self {
             let positive = _mm256_cmp_ps::<_CMP_GT_OQ>(self.0, _mm256_setzero_ps());
             Self(_mm256_blendv_ps(no.0, yes.0, positive))

@@ -32,6 +32,22 @@ pub fn meetings(shape: &ConvShape) -> Vec<(usize, usize, usize)> {
 
 /// Checks all three passes, learning and frozen, and that fusing the epilogue changes no bit.
 fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
+    check_factors(seed, shape, wide, plan);
+}
+
+/// Where the processor lacks the product of pairs, plain code stands in for that.
+fn check_rounded(seed: u64, shape: ConvShape) {
+    check_factors(seed, shape, rounded, |machine, call| {
+        Plan::choosing(machine, call, |_, _, _| Algorithm::Rounded { prepared: false })
+    });
+}
+
+fn check_factors(
+    seed: u64,
+    shape: ConvShape,
+    factor: fn(&[f32]) -> Vec<f64>,
+    plan: impl Fn(Machine, &Call) -> Plan,
+) {
     let ConvShape { input, output, window, groups } = shape;
     let (mut rig, [inputs, outputs]) = (Rig::new(seed), [input.channels / groups, output.channels]);
     let range = ((inputs * window.taps()) as f32).sqrt().recip();
@@ -44,7 +60,7 @@ fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
     let bare = Output { epilogue: Epilogue::default(), buffer: rig.blank(output.len()) };
     let unfused = Output { buffer: rig.blank(output.len()), ..y };
 
-    let (xs, dys, ws) = (wide(rig.get(x)), wide(rig.get(dy)), wide(rig.values(weight)));
+    let (xs, dys, ws) = (factor(rig.get(x)), factor(rig.get(dy)), factor(rig.values(weight)));
     let start = |i: usize| bias.map_or(0.0, |bias| f64::from(rig.values(bias)[i % outputs]));
     let mut ys: Vec<f64> = (0..output.len()).map(start).collect();
     let (mut dxs, mut dws, mut dbs) =
@@ -63,7 +79,7 @@ fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
             }
         }
     }
-    dys.iter().enumerate().for_each(|(i, dy)| dbs[i % outputs] += dy);
+    wide(rig.get(dy)).iter().enumerate().for_each(|(i, dy)| dbs[i % outputs] += dy);
 
     let calls = [
         Call::Conv { shape, x, weight, bias, y },
@@ -90,7 +106,7 @@ fn check(seed: u64, shape: ConvShape, plan: impl Fn(Machine, &Call) -> Plan) {
 }
 
 fn channels(rng: &mut ChaCha8Rng) -> usize {
-    const AROUND_VECTORS: [usize; 14] = [1, 2, 3, 7, 8, 9, 15, 16, 17, 32, 33, 48, 64, 70];
+    const AROUND_VECTORS: [usize; 16] = [1, 2, 3, 7, 8, 9, 15, 16, 17, 24, 32, 33, 48, 56, 64, 70];
     AROUND_VECTORS[rng.random_range(0..AROUND_VECTORS.len())]
 }
 
@@ -111,6 +127,9 @@ fn check_windows(seeds: u64, widths: impl Fn(&mut ChaCha8Rng) -> [usize; 3]) {
             shape(dims(batch, height, width, groups * inputs), groups * outputs, window)
         {
             check(seed, ConvShape { groups, ..shape }, Plan::new);
+            if groups == 1 && seed % 2 == 0 {
+                check_rounded(seed, shape);
+            }
         }
     }
 }
@@ -125,6 +144,15 @@ fn depthwise_convolutions_match_plain_loops() {
     check_windows(60, |rng| [1 + channels(rng), 1, 1]);
     let large = shape(dims(2, 40, 43, 20), 20, Window::square(3, 1, 1)).unwrap();
     check(1, ConvShape { groups: 20, ..large }, Plan::new);
+    let rng = &mut ChaCha8Rng::seed_from_u64(3);
+    for seed in 0..48 {
+        let kernel = [3, 5, 7][seed as usize % 3];
+        let window = Window::square(kernel, 1 + seed as usize % 2, rng.random_range(0..kernel));
+        let input = dims(1, rng.random_range(1..9), rng.random_range(1..75), 1 + channels(rng));
+        if let Some(shape) = shape(input, input.channels, window) {
+            check(seed, ConvShape { groups: input.channels, ..shape }, Plan::new);
+        }
+    }
 }
 
 #[test]
@@ -143,9 +171,12 @@ fn shapes_past_the_cache_blocks_match_plain_loops() {
         (dims(1, 6, 6, 200), 130, Window::square(3, 2, 1)),
         (dims(2, 70, 75, 3), 20, Window::square(7, 2, 3)),
         (dims(1, 50, 47, 6), 6, Window::POINT),
+        (dims(1, 1, 7, 1101), 40, Window::POINT),
+        (dims(1, 1, 5, 24), 1031, Window::POINT),
     ];
     for (seed, (input, channels, window)) in (1..).zip(cases) {
         check(seed, shape(input, channels, window).unwrap(), Plan::new);
+        check_rounded(seed, shape(input, channels, window).unwrap());
     }
 }
 

@@ -3,7 +3,7 @@ use crate::ops::Function;
 use crate::program::{Axis, Combination, Combiner};
 
 /// The offsets of every point of `axes`, in order.
-fn offsets(axes: &[Axis]) -> Vec<[usize; 2]> {
+pub fn offsets(axes: &[Axis]) -> Vec<[usize; 2]> {
     axes.iter().fold(vec![[0; 2]], |points, &Axis { size, strides }| {
         let line =
             |[a, b]: [usize; 2]| (0..size).map(move |i| [a + i * strides[0], b + i * strides[1]]);
@@ -92,18 +92,10 @@ fn any_combination_matches_plain_loops() {
     }
 }
 
-/// By Simpson's rule.
-fn erf(x: f64) -> f64 {
-    let term = |i: i32| (-(x * f64::from(i) / 400.0).powi(2)).exp() * [2.0, 4.0][i as usize % 2];
-    ((0..=400).map(term).sum::<f64>() - 1.0 - (-x * x).exp()) * x
-        / 600.0
-        / std::f64::consts::PI.sqrt()
-}
-
 #[test]
 fn functions_match_their_formulas_and_finite_differences() {
     type Plain = fn(f64) -> f64;
-    let cases: [(Function, Plain); 23] = [
+    let cases: [(Function, Plain); 27] = [
         (Function::Silu, |x| x / (1.0 + (-x).exp())),
         (Function::Gelu, |x| x * (1.0 + erf(x / 2f64.sqrt())) / 2.0),
         (Function::GeluTanh, |x| {
@@ -128,6 +120,10 @@ fn functions_match_their_formulas_and_finite_differences() {
         (Function::Log1p, f64::ln_1p),
         (Function::Root, f64::sqrt),
         (Function::Log, f64::ln),
+        (Function::Power(3.0), |x| x * x * x),
+        (Function::Power(0.5), f64::sqrt),
+        (Function::Power(-1.0), f64::recip),
+        (Function::Power(1.7), |x| x.powf(1.7f32.into())),
         (Function::Power(-0.5), |x| 1.0 / x.sqrt()),
     ];
     for (index, (function, plain)) in cases.into_iter().enumerate() {
@@ -143,6 +139,35 @@ fn functions_match_their_formulas_and_finite_differences() {
         for after in rig.run(&calls) {
             assert_close(after.get(y), &ys, 1e-6, &format!("{function:?}"));
             assert_close(after.get(dx), &dxs, 2e-6, &format!("the slope of {function:?}"));
+        }
+    }
+}
+
+#[test]
+fn smooth_activations_hold_far_from_zero_and_keep_nan() {
+    let sizes = (-40..60).map(|power| 1.5f32.powi(power)).chain([0.0, 88.0, 89.0, 104.0]);
+    let xs: Vec<f32> = sizes.flat_map(|size| [size, -size]).chain([f32::NAN]).collect();
+    for function in [Function::Silu, Function::Gelu, Function::GeluTanh, Function::HardSwish] {
+        let mut rig = Rig::new(1);
+        let (x, ones) = (rig.buffer(xs.clone()), rig.buffer(vec![1.0; xs.len()]));
+        let (y, dx) = (rig.blank(xs.len()), rig.blank(xs.len()));
+        let expected =
+            rig.finish(wide(&xs), Epilogue { activation: Some(function), ..Epilogue::default() });
+        let calls =
+            [(None, y), (Some(ones), dx)].map(|(dy, y)| Call::Function { function, x, dy, y });
+        for after in rig.run(&calls) {
+            for (i, &x) in xs.iter().enumerate() {
+                let (found, slope) = (f64::from(after.get(y)[i]), after.get(dx)[i]);
+                let near = (found - expected[i]).abs() <= 2e-6 * f64::from(x.abs().min(1.0).max(x));
+                assert!(
+                    if x.is_nan() { found.is_nan() } else { near },
+                    "{function:?} of {x} is {found}"
+                );
+                assert!(
+                    x.is_nan() || x.abs() < 20.0 || (slope - f32::from(x > 0.0)).abs() < 1e-6,
+                    "{function:?} at {x}: {slope}"
+                );
+            }
         }
     }
 }

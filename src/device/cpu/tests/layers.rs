@@ -5,9 +5,15 @@ use crate::program::NormParameters;
 
 #[test]
 fn values_are_moved_to_their_places() {
-    for [batch, rows, columns] in
-        [[1, 3, 9000], [2, 9000, 3], [3, 17, 33], [1, 150, 260], [2, 1, 5]]
-    {
+    for [batch, rows, columns] in [
+        [1, 3, 9000],
+        [2, 9000, 3],
+        [3, 17, 33],
+        [5, 4, 7001],
+        [3, 2, 19],
+        [1, 150, 260],
+        [2, 1, 5],
+    ] {
         let (mut rig, len) = (Rig::new(1), batch * rows * columns);
         let (x, y, copy) = (rig.random(len), rig.blank(len), rig.blank(len));
         let (pixels, count) = (batch * rows, columns - 2);
@@ -192,6 +198,7 @@ fn batch_norm_and_its_gradients_match_plain_loops() {
                 statistics,
                 batch_statistics,
                 learn,
+                activation: None,
                 dy,
                 dx: Some(dx),
             },

@@ -1,10 +1,13 @@
 //! Each call against a plain loop in `f64`, on every instruction set and on one to three threads.
 
 mod conv;
+mod fusion;
 mod general;
 mod indexes;
 mod layers;
 mod learning;
+mod norms;
+mod products;
 mod programs;
 mod recurrent;
 
@@ -51,6 +54,25 @@ fn bits(values: &[f32]) -> Vec<u32> {
 
 fn wide(values: &[f32]) -> Vec<f64> {
     values.iter().map(|&value| f64::from(value)).collect()
+}
+
+/// To the nearest `bf16`, and the even one of two.
+fn rounded(values: &[f32]) -> Vec<f64> {
+    let round = |bits: u32| f32::from_bits((bits + 0x7fff + (bits >> 16 & 1)) & 0xffff_0000);
+    values.iter().map(|value| f64::from(round(value.to_bits()))).collect()
+}
+
+/// By its series of terms with one sign.
+fn erf(x: f64) -> f64 {
+    if x.abs() > 6.0 {
+        return x.signum();
+    }
+    let terms = (1..).scan(x, |term, n| {
+        Some(std::mem::replace(term, *term * 2.0 * x * x / f64::from(2 * n + 1)))
+    });
+    terms.take_while(|term| term.abs() > 1e-12 * x.abs()).sum::<f64>()
+        * (-x * x).exp()
+        * std::f64::consts::FRAC_2_SQRT_PI
 }
 
 /// `tolerance` is a share of the largest expected value.
@@ -117,10 +139,21 @@ impl Rig {
 
     /// A blank buffer with a random epilogue.
     fn output(&mut self, dims: Dims, backward: bool) -> Output {
-        use Function::{Clip, LeakyRelu, Relu, Sigmoid, Tanh};
-        let curve = [Relu, LeakyRelu(0.1), Sigmoid, Tanh, Clip(-0.5, 0.75)]
-            .get(self.rng.random_range(0..6))
-            .copied();
+        use Function::*;
+        let curve = [
+            Relu,
+            LeakyRelu(0.1),
+            Sigmoid,
+            Tanh,
+            Clip(-0.5, 0.75),
+            Silu,
+            Gelu,
+            GeluTanh,
+            HardSwish,
+        ]
+        .get(self.rng.random_range(0..11))
+        .copied()
+        .filter(|curve| !backward || curve.fits_epilogue());
         let epilogue = Epilogue {
             norm: (!backward && self.rng.random()).then(|| self.random(4 * dims.channels)),
             addend: self.rng.random::<bool>().then(|| self.random(dims.len())),
@@ -148,6 +181,12 @@ impl Rig {
                 Some(Function::Sigmoid) => 1.0 / (1.0 + (-*v).exp()),
                 Some(Function::Tanh) => v.tanh(),
                 Some(Function::Clip(least, most)) => v.clamp(least.into(), most.into()),
+                Some(Function::Silu) => *v / (1.0 + (-*v).exp()),
+                Some(Function::Gelu) => *v * (1.0 + erf(*v / 2f64.sqrt())) / 2.0,
+                Some(Function::GeluTanh) => {
+                    *v * (1.0 + (0.797_884_560_8 * (*v + 0.044715 * v.powi(3))).tanh()) / 2.0
+                }
+                Some(Function::HardSwish) => *v * (*v + 3.0).clamp(0.0, 6.0) / 6.0,
                 _ => *v,
             };
             *v *= match epilogue.gate.map(|gate| (gate.activation, at(gate.y, i))) {

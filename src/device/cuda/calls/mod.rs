@@ -27,6 +27,7 @@ macro_rules! launch {
 mod combine;
 mod learning;
 mod recurrent;
+mod rows;
 
 /// Counts fit: a tensor has fewer than 2^31 values.
 fn n(count: usize) -> u32 {
@@ -98,10 +99,7 @@ impl Calls<'_> {
                 launch!(self, c"combine_wholes", grid(y.len / 2), n(y.len / 2), terms, y)
             }
             Call::Gather { lookup, indexes, x, y } => {
-                let x = match x {
-                    Source::Buffer(x) => self.buffer(x),
-                    Source::Parameter(x) => self.values(x),
-                };
+                let x = self.source(Some(x));
                 let (blocks, y) = (grid(self.buffer(y).len / lookup.width), self.buffer(y));
                 let lookup = arguments::Lookup::new(lookup, self.buffer(indexes).address);
                 launch!(self, c"gather", blocks, lookup, x, y)
@@ -242,12 +240,14 @@ impl Calls<'_> {
                 statistics,
                 batch_statistics,
                 learn,
+                activation,
                 dy,
                 dx,
             } => {
                 let (x, statistics, dy) =
                     (self.optional(x), self.buffer(statistics), self.buffer(dy));
                 let (channels, sums) = (dims.channels, self.gradient(2 * dims.channels));
+                let activation = arguments::Function::from(activation);
                 if learn.contains(&true) || batch_statistics {
                     let (parts, [first, second]) = self.reduction(Columns::over_batch(dims));
                     launch!(
@@ -258,9 +258,12 @@ impl Calls<'_> {
                         parts,
                         x,
                         statistics,
+                        activation,
                         dy
                     )?;
-                    launch!(self, c"norm_gradient", second.1, second.0, parts, sums)?;
+                    let [of_weight, of_bias] =
+                        [0, channels].map(|start| sums.slice(start..start + channels));
+                    launch!(self, c"norm_gradient", second.1, second.0, parts, of_weight, of_bias)?;
                 }
                 if let Some(Output { epilogue, buffer }) = dx {
                     let (weight, epilogue) =
@@ -279,6 +282,7 @@ impl Calls<'_> {
                         statistics,
                         weight,
                         sums,
+                        activation,
                         dy,
                         epilogue,
                         dx
@@ -291,6 +295,26 @@ impl Calls<'_> {
                     self.learn(parameters.bias, sums.slice(channels..2 * channels))?;
                 }
                 Ok(())
+            }
+            Call::Normalise { grouping, epsilon, x, weight, bias, inverse, normalised, y } => {
+                let spans = [
+                    self.buffer(x),
+                    self.source(weight),
+                    self.source(bias),
+                    self.buffer(inverse),
+                    self.optional(normalised),
+                ];
+                self.normalise(grouping, epsilon, spans, y)
+            }
+            Call::NormaliseBackward { grouping, weight, normalised, dy, dx, sums } => self
+                .normalise_backward(
+                    grouping,
+                    [self.source(weight), self.buffer(normalised), self.buffer(dy)],
+                    dx,
+                    sums,
+                ),
+            Call::Softmax { width, log, x, dy, y } => {
+                self.softmax(width, log, [self.buffer(x), self.optional(dy), self.buffer(y)])
             }
             Call::MaxPool { ref shape, x, y, winners } => {
                 let (x, y, winners) = (self.buffer(x), self.buffer(y), self.optional(winners));
@@ -367,6 +391,13 @@ impl Calls<'_> {
 
     fn optional(&self, id: Option<BufferId>) -> Span {
         id.map(|id| self.buffer(id)).unwrap_or_default()
+    }
+
+    fn source(&self, source: Option<Source>) -> Span {
+        match source {
+            Some(Source::Parameter(id)) => self.values(id),
+            other => self.optional(other.and_then(Source::buffer)),
+        }
     }
 
     fn values(&self, id: ParameterId) -> Span {

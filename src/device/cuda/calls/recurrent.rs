@@ -3,8 +3,8 @@
 use super::{Calls, n};
 use crate::device::cuda::arguments::grid;
 use crate::device::cuda::memory::Span;
-use crate::device::cuda::product::{Launch, Matrix, Product};
 use crate::error::Result;
+use crate::program::product::{Launch, Matrix, Product};
 use crate::program::{ParameterId, Scan};
 
 /// Laid out like `Cells` in `recurrent.cu`.

@@ -11,10 +11,15 @@ struct Function {
     unsigned kind;
     float first, second;
 
+    static constexpr float ROOT_2_OVER_PI = 0.7978845608f, ROOT_HALF = 0.7071067812f, CUBIC = 0.044715f;
+
     __device__ static float sigmoid(float x) { return 1.0f / (1.0f + expf(-x)); }
     __device__ static float unit(float v) { return v > 1.0f ? 1.0f : at_least(v, 0.0f); }
 
-    // For those that fit an epilogue.
+    __device__ static float normal_share(float x) { return 0.5f * erfcf(-x * ROOT_HALF); }
+    __device__ static float bent(float x) { return tanhf(ROOT_2_OVER_PI * (x + CUBIC * x * x * x)); }
+
+    // For those that an epilogue takes.
     __device__ float of(float v) const {
         switch (kind) {
             case RELU: return at_least(v, 0.0f);
@@ -22,6 +27,10 @@ struct Function {
             case SIGMOID: return sigmoid(v);
             case TANH: return tanhf(v);
             case CLIP: return v > second ? second : at_least(v, first);
+            case SILU: return v * sigmoid(v);
+            case GELU: return v * normal_share(v);
+            case GELU_TANH: return 0.5f * v * (1.0f + bent(v));
+            case HARD_SWISH: return v * unit(v / 6.0f + 0.5f);
             default: return v;
         }
     }
@@ -40,18 +49,14 @@ struct Function {
 
     // For the others.
     __device__ Point at(float x) const {
-        const float ROOT_2_OVER_PI = 0.7978845608f, ROOT_HALF = 0.7071067812f, CUBIC = 0.044715f;
         switch (kind) {
-            case SILU: return {x * sigmoid(x), sigmoid(x) * (1.0f + x * (1.0f - sigmoid(x)))};
-            case GELU: {
-                float below = 0.5f * erfcf(-x * ROOT_HALF);
-                return {x * below, below + x * 0.5f * ROOT_2_OVER_PI * expf(-0.5f * x * x)};
-            }
+            case SILU: return {of(x), sigmoid(x) * (1.0f + x * (1.0f - sigmoid(x)))};
+            case GELU: return {of(x), normal_share(x) + x * 0.5f * ROOT_2_OVER_PI * expf(-0.5f * x * x)};
             case GELU_TANH: {
-                float t = tanhf(ROOT_2_OVER_PI * (x + CUBIC * x * x * x));
-                return {0.5f * x * (1.0f + t), 0.5f * (1.0f + t + x * (1.0f - t * t) * ROOT_2_OVER_PI * (1.0f + 3.0f * CUBIC * x * x))};
+                float t = bent(x);
+                return {of(x), 0.5f * (1.0f + t + x * (1.0f - t * t) * ROOT_2_OVER_PI * (1.0f + 3.0f * CUBIC * x * x))};
             }
-            case HARD_SWISH: return {x * unit(x / 6.0f + 0.5f), fabsf(x) < 3.0f ? x / 3.0f + 0.5f : float(x > 0.0f)};
+            case HARD_SWISH: return {of(x), fabsf(x) < 3.0f ? x / 3.0f + 0.5f : float(x > 0.0f)};
             case HARD_SIGMOID: return {unit(first * x + second), fabsf(first * x + second - 0.5f) < 0.5f ? first : 0.0f};
             case ELU: return x > 0.0f ? Point{x, 1.0f} : Point{first * expm1f(x), first * expf(x)};
             case SOFTPLUS: return {fmaxf(x, 0.0f) + log1pf(expf(-fabsf(x))), sigmoid(x)};

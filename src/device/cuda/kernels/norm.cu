@@ -45,33 +45,41 @@ __device__ inline float normalised(float x, const float* statistics, unsigned c,
     return (x - statistics[MEAN * channels + c]) * statistics[INVERSE * channels + c];
 }
 
+// The gradient before an activation that followed the norm, if one did.
+__device__ inline float before(Function f, float dy, const float* x, unsigned i, const float* statistics, unsigned channels) {
+    if (f.kind == IDENTITY) return dy;
+    return dy * f.at(fmaf(x[i], statistics[SCALE * channels + i % channels], statistics[SHIFT * channels + i % channels])).slope;
+}
+
 struct NormGradient {
     float weight, bias;
     __device__ static NormGradient none() { return {0.0f, 0.0f}; }
     __device__ NormGradient merge(NormGradient other) const { return {weight + other.weight, bias + other.bias}; }
 };
 
-extern "C" __global__ void norm_gradient_parts(Matrices t, NormGradient* parts, const float* x, const float* statistics, const float* dy) {
+// Without `statistics`, x is normalised already.
+extern "C" __global__ void norm_gradient_parts(Matrices t, NormGradient* parts, const float* x, const float* statistics,
+                                               Function activation, const float* dy) {
     reduce_to_parts(t, parts, [&](unsigned i, unsigned, unsigned c) {
-        return NormGradient{dy[i] * normalised(x[i], statistics, c, t.channels), dy[i]};
+        float gradient = before(activation, dy[i], x, i, statistics, t.channels);
+        return NormGradient{gradient * (statistics ? normalised(x[i], statistics, c, t.channels) : x[i]), gradient};
     });
 }
 
-// `sums` gets the weight's gradient, then the bias's.
-extern "C" __global__ void norm_gradient(Matrices t, const NormGradient* parts, float* sums) {
+extern "C" __global__ void norm_gradient(Matrices t, const NormGradient* parts, float* of_weight, float* of_bias) {
     reduce_parts(t, parts, [&](unsigned, unsigned c, NormGradient total) {
-        sums[c] = total.weight;
-        sums[t.channels + c] = total.bias;
+        of_weight[c] = total.weight;
+        of_bias[c] = total.bias;
     });
 }
 
 // `sums` is null unless the statistics are the batch's.
 extern "C" __global__ void norm_backward(unsigned count, unsigned channels, const float* x, const float* statistics,
-                                         const float* weight, const float* sums, const float* dy, Epilogue e, float* dx) {
+                                         const float* weight, const float* sums, Function activation, const float* dy, Epilogue e, float* dx) {
     float share = 1.0f / float(count / channels);
     FOR_EACH(i, count) {
         unsigned c = i % channels;
-        float gradient = dy[i];
+        float gradient = before(activation, dy[i], x, i, statistics, channels);
         if (sums) gradient -= share * (sums[channels + c] + normalised(x[i], statistics, c, channels) * sums[c]);
         gradient *= weight[c] * statistics[INVERSE * channels + c];
         dx[i] = e.apply(Pack<1>{{gradient}}, i, channels).v[0];

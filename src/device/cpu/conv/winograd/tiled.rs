@@ -277,7 +277,7 @@ impl Tiled {
                 }
             }
             let Some(sink) = operands.sink else { continue };
-            let [values, addend] = sink.tensors().map(|tensor| {
+            let [values, addend, _] = sink.tensors().map(|tensor| {
                 tensor.map_or(Ahead::NOTHING, |start| self.lines(start, problem.result, &tiles, 0))
             });
             let ahead = [if operands.cotangent.is_some() { addend } else { ahead[0] }, values];

@@ -1,6 +1,6 @@
-//! Recognises matrix products among the combinations, and words them as cuBLAS wants.
+//! Recognises matrix products among the combinations, and words them as BLAS does: by columns.
 
-use crate::program::{Axis, Combination, Combiner};
+use super::{Axis, Combination, Combiner};
 
 /// Beyond this, the launches would cost more than the general kernel's slowness.
 const MOST_LAUNCHES: usize = 256;
@@ -86,7 +86,7 @@ impl Product {
     }
 }
 
-/// Of the matrix that two axes span in one of the three tensors, if cuBLAS can address it.
+/// Of the matrix that two axes span in one of the three tensors, if BLAS can address it.
 fn form(rows: Walk, columns: Walk, tensor: usize) -> Option<Matrix> {
     match [rows.strides[tensor], columns.strides[tensor]] {
         [1, leading] if leading >= rows.size => Some(Matrix { turned: false, leading, step: 0 }),
@@ -135,7 +135,7 @@ mod tests {
         y
     }
 
-    fn as_cublas_would(product: &Product, len: usize) -> Vec<f32> {
+    fn as_blas_would(product: &Product, len: usize) -> Vec<f32> {
         let ([rows, columns, depth], mut y) = (product.sizes, vec![f32::NAN; len]);
         for launch in &product.launches {
             for index in 0..product.batch * rows * columns {
@@ -176,7 +176,7 @@ mod tests {
                 Combination { combiner: Combiner::Multiply, kept: axes, summed, scale: 2.0 };
             let Some(product) = Product::of(&combination) else { continue };
             let expected = plainly(&combination);
-            assert_eq!(as_cublas_would(&product, expected.len()), expected, "{combination:?}");
+            assert_eq!(as_blas_would(&product, expected.len()), expected, "{combination:?}");
             assert!(!product.matrices[2].turned);
             assert!(Product::of(&Combination { combiner: Combiner::Add, ..combination }).is_none());
             found += 1;
