@@ -41,9 +41,18 @@ fn are_pairs(lines: &[&Line]) -> Vec<bool> {
     let mut counts = HashMap::<_, usize>::new();
     rows.iter().flatten().for_each(|(name, _)| *counts.entry(name).or_default() += 1);
     let recurs = |row: &Fields| row.iter().any(|(name, _)| counts[name] > 1);
-    let is_only =
-        |at: usize| at + 1 == rows.len() && !rows[at].is_empty() && !rows.iter().any(recurs);
-    (0..rows.len()).map(|at| recurs(&rows[at]) || is_only(at)).collect()
+    let is_only = |at: usize| at + 1 == rows.len() && !rows[at].is_empty();
+    // A board's banner may have such lines too, but other text sets them off from the last rows.
+    let last: HashSet<_> = rows
+        .iter()
+        .rfind(|row| !row.is_empty())
+        .into_iter()
+        .flatten()
+        .map(|(name, _)| name)
+        .collect();
+    let first = rows.iter().position(|row| row.iter().any(|(name, _)| last.contains(name)));
+    let banner = rows[..first.unwrap_or(0)].iter().rposition(Vec::is_empty);
+    (0..rows.len()).map(|at| Some(at) > banner && (recurs(&rows[at]) || is_only(at))).collect()
 }
 
 /// Whether it could be a row of an ordinary table.
@@ -100,6 +109,7 @@ pub fn layout(lines: &[Line], hints: &Hints) -> Option<Layout> {
         least_width: names.len(),
         header: Some(Row::new(0, names)),
         preamble_end,
+        ends_in_text: rows.last().map(|row| row.0) != lines.last().map(|line| line.number),
         examples: rows.into_iter().map(|(line, fields)| row(line, fields, &columns)).collect(),
         ..Layout::default()
     })

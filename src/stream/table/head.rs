@@ -57,9 +57,14 @@ impl Table {
     fn tell_layout(&mut self) {
         let mut layout = Layout::of(&self.head, &self.hints);
         // The cells of a torn row may stand in the wrong columns.
-        let (least, most) = (layout.least_width, layout.width);
-        if self.is_live && layout.examples.iter().any(|row| layout.fits(row)) {
-            layout.examples.retain(|row| row.fits(least, most));
+        let fitting: Vec<_> = layout
+            .examples
+            .iter()
+            .filter(|row| self.is_live && layout.fits(row))
+            .cloned()
+            .collect();
+        if !fitting.is_empty() {
+            layout.examples = fitting;
         }
         self.layout = layout;
         self.skipped = self.skipped_lines();

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::body::{Body, has_number};
-use super::cell::{Kind, kind};
+use super::cell::{Kind, is_unit, kind};
 use super::key::is_key_name;
 use super::lines::Line;
 use super::split::{Dialect, Row};
@@ -51,7 +51,12 @@ pub struct Layout {
     pub preamble: Vec<Row>,
     /// Its last line; 0 if there is none.
     pub preamble_end: u64,
+    /// What the first column holds.
     pub first_kind: Option<Kind>,
+    /// The first row, if it may have more or fewer words at its end than the others.
+    pub odd_first_line: Option<u64>,
+    /// The last line is no row, so those that look like rows may be part of a banner.
+    pub ends_in_text: bool,
     /// The first rows of data.
     pub examples: Vec<Row>,
     /// What could not be told for sure, for the log.
@@ -77,8 +82,8 @@ impl Layout {
             let last = above().next_back().filter(|row| row.line + 1 == rows[at].line);
             named.or(last.filter(fits)).filter(|_| hints.has_header != Some(false))
         };
-        let mut start =
-            Search { rows: &rows, body: &body, kinds: &kinds, hints, has_row_names }.start();
+        let search = Search { rows: &rows, body: &body, kinds: &kinds, hints, has_row_names };
+        let mut start = search.start();
         if hints.is_declared && !rows.is_empty() {
             start = Start { header: Some(0), data: 1, doubt: None };
         }
@@ -91,6 +96,12 @@ impl Layout {
             preamble: preamble.into(),
             preamble_end: preamble.last().map_or(0, |row| row.line),
             first_kind: kinds.first().copied(),
+            odd_first_line: data
+                .first()
+                .filter(|row| {
+                    start.header.is_none() && has_number(row) && search.has_all_readings(row)
+                })
+                .map(|row| row.line),
             ..Self::default()
         };
         layout.examples = data.iter().filter(|row| layout.skips(row).is_none()).cloned().collect();
@@ -169,7 +180,7 @@ impl Layout {
     }
 
     pub fn fits(&self, row: &Row) -> bool {
-        row.fits(self.least_width, self.width)
+        row.fits(self.least_width, self.width) || self.odd_first_line == Some(row.line)
     }
 
     /// Whether its rows could all be settings, above a table that is still to come.
@@ -185,16 +196,19 @@ impl Layout {
         let rows: Vec<_> =
             self.examples.iter().filter(|row| self.fits(row) && has_number(row)).collect();
         let is_named = self.header.as_ref().is_some_and(|header| hints.are_in(header));
+        let has_time = self.header.as_ref().is_some_and(|header| is_key_name(header.cell(0)));
+        let may_be_units = rows.first().is_some_and(|row| {
+            kind(row.cell(0)) == Kind::Word
+                && (has_time || row.cells.iter().any(|cell| is_unit(cell)))
+        });
         let needed = match self.format {
             Format::Json => 1,
+            Format::Pairs if self.ends_in_text && !is_named => 10,
             Format::Pairs => 1 + usize::from(self.width == 1 && !is_named),
+            _ if may_be_units && self.header.is_some() => 3,
             _ if !self.guesses.is_empty() => 2,
             _ if is_named || hints.has_header == Some(false) => 1,
-            _ if !hints.column_names.is_empty()
-                || self.header.is_none() && self.may_be_settings() =>
-            {
-                10
-            }
+            _ if !hints.column_names.is_empty() || self.may_be_settings() => 10,
             _ => 1 + usize::from(self.header.is_none()),
         };
         rows.len() >= needed

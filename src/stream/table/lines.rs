@@ -170,7 +170,12 @@ impl<R: BufRead> Lines<R> {
         let fallback = if self.encoding == UTF_8 { WINDOWS_1252 } else { self.encoding };
         let text = text.unwrap_or_else(|| fallback.decode_without_bom_handling(&bytes).0);
         // Files that were joined keep each one's byte-order mark.
-        Ok(Some(Line { number: self.number, text: text.trim_start_matches('\u{feff}').into() }))
+        let text = text.trim_start_matches('\u{feff}');
+        // Instruments frame their lines with STX and ETX, and DOS ends a file with Ctrl-Z.
+        Ok(Some(Line {
+            number: self.number,
+            text: text.trim_matches(['\x02', '\x03', '\x1A']).into(),
+        }))
     }
 }
 

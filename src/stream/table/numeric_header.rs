@@ -40,8 +40,10 @@ pub fn judge(row: &Row, later: &[Row], kinds: &[Kind]) -> (bool, bool) {
     let lacks_index = row.cell(0).is_empty() && has_index;
     let counts = names().zip(0..).all(|(name, n)| name == n.to_string());
     if counts && (row.cell(0).is_empty() || columns.len() + usize::from(has_word) > 2) {
-        let counts_on =
-            !row.cell(0).is_empty() && later.first().is_some_and(|row| row.cell(0) == "1");
+        let counts_on = !row.cell(0).is_empty()
+            && later
+                .first()
+                .is_some_and(|next| ["1", &columns.len().to_string()].contains(&next.cell(0)));
         return (!counts_on, !lacks_index);
     }
 
@@ -58,8 +60,10 @@ pub fn judge(row: &Row, later: &[Row], kinds: &[Kind]) -> (bool, bool) {
             || stand_out && later.len() > 2
             || differ_in_form
             || are_whole && kinds[0] != Kind::Word)
+        || has_index && is_word(0) && are_whole
         || lacks_reading && (differ_in_form && stand_out || are_far)
         || differ_in_form && are_far;
-    let is_odd = columns.len() > 1 && (differ_in_form || are_whole && stand_out && later.len() > 1);
+    let is_odd = (columns.len() > 1 || counts)
+        && (differ_in_form || are_whole && stand_out && later.len() > 1);
     (is_header, is_header || lacks_index || has_word || is_odd)
 }

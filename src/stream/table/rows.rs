@@ -99,7 +99,7 @@ impl Table {
         });
         let lines: AnyLines =
             Box::new(std::mem::take(&mut self.head).into_iter().map(Ok).chain(rest));
-        let Layout { format, header, least_width, .. } = &self.layout;
+        let Layout { format, header, least_width, preamble_end, .. } = &self.layout;
         match *format {
             Format::Separated(dialect) => {
                 let whole_width = self.faults.as_ref().map(|_| *least_width);
@@ -107,7 +107,10 @@ impl Table {
             }
             format => {
                 let names = header.as_ref().map_or(&[][..], |header| &header.cells);
-                Rows::Fields(fields::Rows::new(lines, format, names, self.are_chosen))
+                let end = *preamble_end;
+                let lines =
+                    lines.skip_while(move |line| line.as_ref().is_ok_and(|l| l.number <= end));
+                Rows::Fields(fields::Rows::new(Box::new(lines), format, names, self.are_chosen))
             }
         }
     }

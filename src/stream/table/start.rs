@@ -83,10 +83,19 @@ impl<'a> Search<'a> {
         let candidates =
             (0..=plain).filter(|&at| is_named(at) || at < plain && self.may_name(&rows[at]));
         let header = candidates.max_by_key(|&at| (is_named(at), self.merit(&rows[at])));
-        let is_torn = |at: usize| header.is_none() && rows[at].cells.len() < self.body.width;
+        let is_torn = |row: &Row| {
+            header.is_none() && row.cells.len() < self.body.width && !self.has_all_readings(row)
+        };
+        // Under a header, a row with a word for its time or its index is one of units.
+        let has_key = |header: usize| {
+            self.kinds[0] == Kind::Time
+                || self.kinds[0] == Kind::Number && is_key_name(rows[header].cell(0))
+        };
+        let is_units = |row: &Row| header.is_some_and(has_key) && self.tally(row).starts_with_word;
         let below = header.map_or(0, |header| header + 1);
-        let data =
-            (below..plain).find(|&at| !is_above(at) && !is_torn(at)).unwrap_or(plain.max(below));
+        let data = (below..plain)
+            .find(|&at| !(is_above(at) || is_torn(&rows[at]) || is_units(&rows[at])))
+            .unwrap_or(plain.max(below));
         let is_enough = |at| is_named(at) || self.names(&rows[at]) >= self.figures().count();
         if header.is_some_and(is_enough) || data == rows.len() || !self.fits(&rows[data]) {
             return (header, data, false);
@@ -148,9 +157,10 @@ impl<'a> Search<'a> {
         let settings =
             body.are_settings[first..].iter().take_while(|&&is_setting| is_setting).count();
         let restarts = |&at: &usize| {
-            let is_alone = at < first + settings + 1 && settings > 0 && !has_header;
-            let is_named = self.hints.are_in(&rows[at]) && settings > 0;
-            is_header(&rows[at]) && (self.follows_blank(at) || is_alone || is_named) && is_new(at)
+            let is_named = self.hints.are_in(&rows[at]);
+            is_header(&rows[at])
+                && (self.follows_blank(at) || !has_header && body.width > 1 || is_named)
+                && is_new(at)
         };
         let mut later = first + 1..rows.len().min(first + settings.max(1) + 1);
         later.find(restarts).and_then(from).unwrap_or(first)
@@ -186,6 +196,12 @@ impl<'a> Search<'a> {
         tally
     }
 
+    /// Whether it differs from the later rows only in the words after its last reading.
+    pub fn has_all_readings(&self, row: &Row) -> bool {
+        self.tally(row).readings == self.figures().count()
+            && row.cells.iter().skip(self.body.width).all(|cell| kind(cell) != Kind::Number)
+    }
+
     fn fits(&self, row: &Row) -> bool {
         row.cells.len() == self.body.width || row.fits(self.body.width, self.body.width)
     }
@@ -208,9 +224,10 @@ impl<'a> Search<'a> {
         let is_number = |&column: &usize| kind(row.cell(column)) == Kind::Number;
         let serves = !chosen.is_empty() && chosen.iter().all(is_number);
         let is_worded = has_label || words > readings && !serves;
+        let is_units = has_label && words > readings && !serves && self.kinds[0] != Kind::Time;
         self.is_remark(row)
             || self.is_title(row)
-            || is_worded && !starts_with_reading && !has_file(row)
+            || (is_units || is_worded && !starts_with_reading) && !has_file(row)
     }
 
     fn may_name(&self, row: &Row) -> bool {
@@ -231,7 +248,12 @@ impl<'a> Search<'a> {
     /// As a header. A unit or a number is half a name. Of equals, the last is taken.
     fn merit(&self, row: &Row) -> (usize, bool) {
         let cells: HashSet<_> = row.cells.iter().take(self.body.width).collect();
-        let units = cells.iter().filter(|cell| is_unit(cell)).count();
+        let units = cells
+            .iter()
+            .filter(|cell| {
+                is_unit(cell) || kind(cell) == Kind::Word && cell.starts_with(char::is_numeric)
+            })
+            .count();
         let numbers = cells.iter().filter(|cell| matches!(kind(cell), Kind::Number | Kind::Time));
         let is_near = row.used_width().abs_diff(self.body.width) <= 1;
         let lacks_index =

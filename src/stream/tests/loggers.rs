@@ -55,7 +55,7 @@ const ARFF: &str = "% 1. Title: 3 axes, 5 rows\n@RELATION 'a b'\n\n@attribute x 
     % last\n@attribute z real\n@attribute class {'it\\'s, up',DOWN}\n@data\n% first\n";
 
 /// What is above the rows, a row, and the lists of columns that give the readings.
-const LAYOUTS: [(&str, &str, &str); 44] = [
+const LAYOUTS: [(&str, &str, &str); 51] = [
     (TOA5, "\"2024-01-01 00:K:00\",K,X,Y,Z", "x,y,z 3-5"),
     (LABVIEW, "0.K\tX\tY\tZ", "x,y,z 2-4"),
     (INFLUX, ",_result,0,2024-01-01T00:00:K,X,Y,Z", "x,y,z 5-7"),
@@ -115,6 +115,13 @@ const LAYOUTS: [(&str, &str, &str); 44] = [
     ("y:1,z:2\n", "x:X,y:Y,z:Z", "x,y,z -"),
     ("", "10:00:K.120 -> x = X°C  y = Y %  z = Z", "x,y,z -"),
     ("", "at=10:00:K x=X y=Y z=Z", "x,y,z -"),
+    ("1000,3,2\nx,y,z\n", "X,Y,Z", "x,y,z -"),
+    ("time,x,y,z\nscale,100,200,300\n", "10:K,X,Y,Z", "x,y,z -"),
+    ("n,x,y,z\n0.1,V,V,V\n", "K,X,Y,Z", "x,y,z 2-4"),
+    ("at,x,y,z\n20d,14n,15n,16n\n", "2024-01-K,X,Y,Z", "x,y,z -"),
+    ("sensor,21,38,1\n", "2024-01-K,X,Y,Z", "-"),
+    ("load:0x3f18,len:4\nload:0x3f1c,len:1044\nentry 0x4008\n", "x:X,y:Y,z:Z", "x,y,z -"),
+    ("x,y,z\n", "\x02X,Y,Z\x03", "x,y,z -"),
     ("Connected to broker\n", "{\"x\":X,\"y\":Y,\"z\":Z}", "x,y,z -"),
 ];
 
@@ -157,6 +164,8 @@ fn a_first_row_is_not_dropped_for_what_its_other_cells_hold() {
     for (first, row, columns) in [
         ("1.5,2.5,3.5,start,", "X,Y,Z,K,1", "1-3"),
         ("1.5,2.5,3.5,a,b,c,d", "X,Y,Z,K,1,2,3", "1-3"),
+        ("1.5,2.5,3.5", "X,Y,Z,ok", "1-3"),
+        ("1.5,2.5,3.5,start", "X,Y,Z", "1-3"),
         ("start,1.5,2.5,3.5", "10:K,X,Y,Z", "2-4"),
         (",1.5,2.5,3.5", "10:K,X,Y,Z", "2-4"),
         ("a,b,c,d,1.5,2.5,3.5", "K,1,2,3,X,Y,Z", "5-7"),
@@ -178,6 +187,7 @@ fn what_only_looks_like_another_layout_is_not_misread() {
         ("a,b\n1,2\nERR,BAD\n5,6\n7,8\n", 2, Err("line 3, column")),
         ("x:1,y:2\nx:3,y:4,500\n", 2, Err("line 2, column")),
         ("Gain: 1\nGain: 2\nx\n3\n", 1, Ok(&[3.0][..])),
+        ("0,1,2\n3,4,5\n", 3, Ok(&[0.0, 1.0, 2.0, 3.0, 4.0, 5.0])),
         ("PAR1,PAR2\n1,2\n", 2, Ok(&[1.0, 2.0])),
         ("\"x\"\n\"1\" 205\n\"2\" 310\n", 1, Ok(&[205.0, 310.0])),
     ] {
@@ -291,15 +301,24 @@ fn a_live_logger_s_first_row_needs_no_second() {
 }
 
 #[test]
-fn settings_are_no_samples_however_long_the_header_takes_to_come() {
-    let folder = Folder::new();
-    let (path, mut pipe) = folder.open_pipe("live", "Sample rate,100\nGain,2\n");
-    let options =
-        StreamOptions { columns: words("2"), ..StreamOptions::new(fixed(&[1]), vec![path]) };
-    let reader = std::thread::spawn(move || next_values(&mut Stream::open(&options).unwrap()));
+fn settings_and_units_are_no_samples_however_long_the_rest_takes_to_come() {
+    let (folder, mut readers) = (Folder::new(), Vec::new());
+    for (start, rest) in [
+        ("Sample rate,100\nGain,2\n", "time,value\n0.0,20.5\n"),
+        ("Operator,Ann\nGain,2\n", "time,value\n0.0,20.5\n"),
+        ("X,CH1,Start,Increment,\nSequence,Volt,-1e-3,2e-6\n", "0,20.5,\n1,21.5,\n"),
+    ] {
+        let (path, pipe) = folder.open_pipe(&readers.len().to_string(), start);
+        let options =
+            StreamOptions { columns: words("2"), ..StreamOptions::new(fixed(&[1]), vec![path]) };
+        let read = move || next_values(&mut Stream::open(&options).unwrap());
+        readers.push((std::thread::spawn(read), pipe, rest));
+    }
     std::thread::sleep(std::time::Duration::from_millis(700));
-    pipe.write_all(b"time,value\n0.0,20.5\n").unwrap();
-    assert_eq!(reader.join().unwrap(), [20.5]);
+    for (reader, mut pipe, rest) in readers {
+        pipe.write_all(rest.as_bytes()).unwrap();
+        assert_eq!(reader.join().unwrap(), [20.5]);
+    }
 }
 
 /// Lines with `_` for the separator.
