@@ -7,10 +7,8 @@ use std::time::Duration;
 
 use candle_core::{Tensor, Var};
 use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use tokio::runtime::Runtime;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
 
 use super::learning::LossFunction;
 use super::{Error, Gradients, Loss, Model, Optimizer, Precision, Result, from_candle, to_candle};
@@ -21,6 +19,7 @@ use crate::coordinator::{
     self, LateTargets, Outcome, Settings, StreamSettings, TargetFate, Workers,
 };
 use crate::device::{Devices, Selection};
+use crate::handover;
 use crate::model::{Learning, OptimizerKind, Weights};
 use crate::ops::custom;
 use crate::tensor::{LateTarget, Message, Sample};
@@ -157,10 +156,10 @@ impl PipelineBuilder {
         let runtime = Background(Some(
             runtime.map_err(|e| Error(crate::error::Error::system("start the runtime", e)))?,
         ));
-        let ((samples, queue), own_loss) = (mpsc::channel::<Message>(1), loss.is_some());
+        let ((samples, queue), own_loss) = (handover::queue::<Message>(), loss.is_some());
         let (core, outcomes) = runtime.wait(async move {
             let (core, queue) =
-                (coordinator::Pipeline::start(settings)?, ReceiverStream::new(queue).map(Ok));
+                (coordinator::Pipeline::start(settings)?, queue.flat_map(stream::iter).map(Ok));
             core.ready().await?;
             let (_, outcomes) = if own_loss {
                 let samples = queue.map(|message| match message? {
@@ -237,7 +236,7 @@ type ScoreSender = blocking::Sender<Result<f32>>;
 /// you receive.
 pub struct Pipeline {
     core: coordinator::Pipeline,
-    samples: mpsc::Sender<Message>,
+    samples: handover::Side<Message>,
     /// For a custom loss.
     targets: Option<blocking::Sender<Option<Tensor>>>,
     scores: blocking::Sender<ScoreSender>,
@@ -322,8 +321,7 @@ impl Pipeline {
     }
 
     fn submit(&mut self, message: Message) -> Result<()> {
-        let samples = self.samples.clone();
-        if self.runtime.wait(async move { Ok(samples.send(message).await.is_ok()) })? {
+        if self.samples.put(message) {
             return Ok(());
         }
         self.ready.extend(self.results.iter().flatten());
@@ -434,9 +432,10 @@ async fn collect(
         let scoring = own_loss
             .as_mut()
             .and_then(|(loss, targets)| Some((loss.clone(), targets.try_recv().ok()??)));
-        let result = outcome
-            .map_err(Error)
-            .and_then(|outcome| tokio::task::block_in_place(|| finish(outcome, scoring)));
+        let result = outcome.map_err(Error).and_then(|outcome| match scoring {
+            Some(_) => tokio::task::block_in_place(|| finish(outcome, scoring)),
+            None => finish(outcome, None),
+        });
         if finished.send(Some(result)).is_err() {
             return;
         }

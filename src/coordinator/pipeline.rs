@@ -1,6 +1,6 @@
 //! The handle to a running pipeline.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -17,6 +17,7 @@ use super::streams::registry::Registration;
 use super::supervisor::{Channels, Reply, Request, Supervisor};
 use super::workers::group::{Worker, WorkerGroup};
 use super::workers::joining::JoinQueue;
+use super::workers::window::Extra;
 use super::{Settings, StreamSettings, Totals, Workers};
 use crate::atomic_file::AtomicFile;
 use crate::coordinator::planning::algorithms::Known;
@@ -60,7 +61,8 @@ pub struct Overview {
 pub struct Pipeline {
     pub settings: Arc<Settings>,
     pub started: Instant,
-    pub(super) submissions: mpsc::Sender<Submission>,
+    pub(super) submissions: mpsc::Sender<VecDeque<Submission>>,
+    pub(super) extra: Extra,
     requests: mpsc::Sender<Request>,
     overview: watch::Receiver<Overview>,
     totals: Arc<Mutex<Totals>>,
@@ -102,11 +104,12 @@ impl Pipeline {
         } else {
             JoinQueue::for_outside_workers()
         };
-        let stopping = stop.child_token();
+        let (stopping, extra) = (stop.child_token(), Extra::default());
         let channels = Channels {
             join_queue: join_queue.clone(),
             stopping: stopping.clone(),
             submissions: submission_queue,
+            extra: extra.clone(),
             requests: request_queue,
             overview: publisher,
             totals: Arc::clone(&totals),
@@ -118,6 +121,7 @@ impl Pipeline {
             settings,
             started: Instant::now(),
             submissions,
+            extra,
             requests,
             overview,
             totals,

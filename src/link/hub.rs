@@ -173,37 +173,3 @@ fn receive_memory(socket: &UnixStream) -> io::Result<(u128, OwnedFd)> {
     });
     Ok((u128::from_le_bytes(key), memory.ok_or(io::ErrorKind::InvalidData)?))
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::link::Header;
-
-    #[test]
-    fn messages_arrive_whole_and_in_order_through_a_short_ring() {
-        let mut hub = Hub::open().unwrap();
-        let (route, other) = (Route::new(hub.address(), 5000, 2), Route::new(hub.address(), 0, 1));
-        let (mut other_sender, mut sender) = (other.dial().unwrap(), route.dial().unwrap());
-        let mut receiver = hub.accept(&route).unwrap();
-        let thread = std::thread::spawn(move || {
-            for message in 0..200 {
-                sender.reserve().unwrap().fill(message as f32);
-                sender.send(Header::Data).unwrap();
-            }
-            sender.flush().unwrap();
-        });
-        for message in 0..200 {
-            assert_eq!(receiver.receive().unwrap(), Header::Data);
-            assert_eq!(receiver.payload(), [message as f32; 5000]);
-        }
-        assert!(matches!(receiver.receive(), Err(Error::LinkClosed)));
-        thread.join().unwrap();
-
-        other_sender.send(Header::Gradient { present: false }).unwrap();
-        assert_eq!(
-            hub.accept(&other).unwrap().receive().unwrap(),
-            Header::Gradient { present: false }
-        );
-        assert!(matches!(other_sender.reserve(), Err(Error::LinkClosed)));
-    }
-}

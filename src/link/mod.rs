@@ -1,8 +1,8 @@
 //! One-way, bounded links between neighbouring processes.
 //!
-//! Payloads lie in a ring of slots in shared memory that has no name, so nothing can be left
-//! behind. A Unix socket carries a header for each message one way and a credit for each freed
-//! slot the other way. A process that waits sleeps in that socket, and wakes if its peer dies.
+//! Messages lie in a ring of slots in shared memory that has no name, so nothing can be left
+//! behind. While both ends are awake, they make no system call. One that waits sleeps in a Unix
+//! socket, by which its peer wakes it, and which closes if that dies.
 
 mod channel;
 mod hub;
@@ -10,10 +10,12 @@ mod nccl;
 mod probe;
 mod ring;
 mod tcp;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 
-pub use channel::{Receiver, Sender};
+pub use channel::{AsyncReceiver, Receiver, Sender};
 pub use hub::{Address, Hub, Route};
 pub use nccl::{HostEnd, NcclLinks, Side, probe_nccl};
 pub use probe::{LinkCost, answer_probe, probe_route, send_probe};
@@ -26,14 +28,17 @@ use crate::program::StateSlots;
 pub enum Header {
     /// A sample's activations. If `learn`, it counts in the learning rule; otherwise it leaves no
     /// trace but its `state`. If `scored`, its target or the client's gradient will come to the last stage.
+    /// If `followed`, the next message is on its way already.
     Sample {
         learn: bool,
         scored: bool,
         state: StateSlots,
+        followed: bool,
     },
     /// The last stage's answer to a sample, with the loss if `scored`.
     Output {
         scored: bool,
+        followed: bool,
     },
     /// A gradient, or the word that there is none.
     Gradient {

@@ -158,7 +158,7 @@ impl HostEnd {
     fn meet(&mut self) -> Result<()> {
         match self {
             Self::Left(link) => link.send(Header::Data).and_then(|()| link.flush()),
-            Self::Right(link) => link.receive().and_then(|_| link.release()),
+            Self::Right(link) => link.receive().map(|_| link.release()),
         }
     }
 }

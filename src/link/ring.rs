@@ -1,11 +1,36 @@
-//! Slots of `f32` values in memory that two processes map.
+//! Memory that two processes map: slots of `f32` values, their headers, and how far each end is.
 
 use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 
+use super::Header;
 use crate::error::{Error, Result};
+
+/// On cache lines of its own, so that writing it does not slow down the readers of another.
+#[repr(C, align(128))]
+pub struct Apart(AtomicUsize);
+
+impl std::ops::Deref for Apart {
+    type Target = AtomicUsize;
+
+    fn deref(&self) -> &AtomicUsize {
+        &self.0
+    }
+}
+
+/// What one end tells the other.
+#[repr(C)]
+pub struct Tally {
+    /// The messages that it has sent, or released.
+    pub count: Apart,
+    pub asleep: Apart,
+}
+
+type HeaderCell = [AtomicU64; Header::BYTES / 8];
 
 pub struct Ring {
     map: MmapRaw,
@@ -14,8 +39,14 @@ pub struct Ring {
 }
 
 impl Ring {
+    /// Where the tallies and the headers start, after the slots.
+    fn offsets(len: usize, depth: usize) -> [usize; 2] {
+        let tallies = (4 * len * depth).next_multiple_of(align_of::<Tally>());
+        [tallies, tallies + 2 * size_of::<Tally>()]
+    }
+
     fn bytes(len: usize, depth: usize) -> usize {
-        (4 * len * depth).max(1)
+        Self::offsets(len, depth)[1] + depth * size_of::<HeaderCell>()
     }
 
     /// The memory goes when the last process that holds it does.
@@ -37,6 +68,30 @@ impl Ring {
 
     pub fn depth(&self) -> usize {
         self.depth
+    }
+
+    /// The sender's and the receiver's.
+    pub fn tallies(&self) -> &[Tally; 2] {
+        let start = self.map.as_ptr().wrapping_add(Self::offsets(self.len, self.depth)[0]);
+        // SAFETY: `map` checked the size, the offset is aligned, and both ends use only atomics here.
+        unsafe { &*start.cast() }
+    }
+
+    fn header_cell(&self, message: usize) -> &HeaderCell {
+        let start = self.map.as_ptr().wrapping_add(Self::offsets(self.len, self.depth)[1]);
+        // SAFETY: as in `tallies`, for `depth` cells.
+        unsafe { &*start.cast::<HeaderCell>().add(message % self.depth) }
+    }
+
+    pub fn header(&self, message: usize) -> [u8; Header::BYTES] {
+        bytemuck::cast(self.header_cell(message).each_ref().map(|word| word.load(Relaxed)))
+    }
+
+    pub fn write_header(&self, message: usize, bytes: [u8; Header::BYTES]) {
+        let words: [u64; Header::BYTES / 8] = bytemuck::cast(bytes);
+        for (cell, word) in self.header_cell(message).iter().zip(words) {
+            cell.store(word, Relaxed);
+        }
     }
 
     fn start(&self, message: usize) -> *mut f32 {

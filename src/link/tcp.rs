@@ -1,10 +1,10 @@
 //! Links between hosts. Each end is an ordinary link to a relay thread, so the network transfer
 //! overlaps with compute.
 //!
-//! The receiving relay sends a credit whenever it has room, and the sending relay sends a message
-//! for each credit. Nothing ever waits unread in the socket, so silence means a broken network.
+//! The receiving relay sends a credit for each free slot, and the sending relay sends a message
+//! for each credit. No message ever waits unread in the socket, so silence means a broken network.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,6 +22,8 @@ use crate::error::{Error, Result};
 /// A network that is silent for this long is taken as broken.
 const SILENCE: Duration = Duration::from_secs(10);
 const GREETING_PATIENCE: Duration = Duration::from_secs(3);
+/// Small messages that wait share one write and one read, up to this size.
+const BUFFER_BYTES: usize = 16 << 10;
 const CERTIFICATE_NAME: &str = "link.partime.invalid";
 
 pub trait Wire: Read + Write + Send {}
@@ -150,28 +152,47 @@ fn start(relay: impl FnOnce() -> Option<()> + Send + 'static) -> Result<()> {
         .map_err(|e| Error::system("start a thread", e))
 }
 
-fn send_all(mut link: Receiver, mut wire: Box<dyn Wire>) -> Option<()> {
+fn send_all(mut link: Receiver, wire: Box<dyn Wire>) -> Option<()> {
+    let (mut wire, mut credits) = (BufWriter::with_capacity(BUFFER_BYTES, wire), 0);
     loop {
+        if credits == 0 || !link.has_message() {
+            wire.flush().ok()?;
+        }
+        if credits == 0 {
+            let mut given = [0];
+            wire.get_mut().read_exact(&mut given).ok()?;
+            credits = given[0];
+        }
         // The previous message is released only now, so a full network holds the stage back.
-        wire.read_exact(&mut [0]).ok()?;
         let header = link.receive().ok()?;
+        credits = credits.checked_sub(1)?;
         wire.write_all(&header.encode()).ok()?;
         let payload = link.payload();
         wire.write_all(bytemuck::cast_slice(&payload[..header.filled(payload.len())])).ok()?;
-        wire.flush().ok()?;
     }
 }
 
-fn receive_all(mut link: Sender, mut wire: Box<dyn Wire>) -> Option<()> {
+fn receive_all(mut link: Sender, wire: Box<dyn Wire>) -> Option<()> {
+    let (mut wire, mut credits) = (BufReader::with_capacity(BUFFER_BYTES, wire), 0);
     loop {
+        link.reserve().ok()?;
+        if 2 * credits < link.depth() && wire.buffer().is_empty() {
+            let more = (credits + 1..).take_while(|&slots| link.has_room(slots)).take(255).count();
+            if more > 0 {
+                wire.get_mut()
+                    .write_all(&[more as u8])
+                    .and_then(|()| wire.get_mut().flush())
+                    .ok()?;
+                credits += more;
+            }
+        }
         let (payload, mut bytes) = (link.reserve().ok()?, [0; Header::BYTES]);
-        wire.write_all(&[0])
-            .and_then(|()| wire.flush())
-            .and_then(|()| wire.read_exact(&mut bytes))
-            .ok()?;
+        wire.read_exact(&mut bytes).ok()?;
         let header = Header::decode(&bytes).ok()?;
         let filled = header.filled(payload.len());
         wire.read_exact(bytemuck::cast_slice_mut(&mut payload[..filled])).ok()?;
-        link.send(header).ok()?;
+        credits = credits.checked_sub(1)?;
+        // The bytes that are left begin a message that has been sent.
+        link.post(header, !wire.buffer().is_empty()).ok()?;
     }
 }

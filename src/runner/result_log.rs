@@ -23,6 +23,8 @@ struct State {
     /// After the last record written.
     next: Position,
     closed: bool,
+    /// By a checkpoint. Telling nobody would still take a system call.
+    is_awaited: bool,
 }
 
 impl State {
@@ -85,6 +87,7 @@ impl ResultLog {
         }
         file.set_len(end).map_err(|e| self.failed(e))?;
         *self.state() = State { file: Some((file, end)), next, ..State::default() };
+        self.state.1.notify_all();
         Ok(next)
     }
 
@@ -105,7 +108,9 @@ impl ResultLog {
             );
         }
         state.next.pass(record);
-        self.state.1.notify_all();
+        if std::mem::take(&mut state.is_awaited) {
+            self.state.1.notify_all();
+        }
         Ok(())
     }
 
@@ -117,10 +122,10 @@ impl ResultLog {
 
     /// Returns once the records before `position` are on the disk.
     pub fn secure(&self, position: Position) -> Result<()> {
-        let waited = self
-            .state
-            .1
-            .wait_while(self.state(), |state| state.next.is_before(position) && !state.closed);
+        let waited = self.state.1.wait_while(self.state(), |state| {
+            state.is_awaited = state.next.is_before(position) && !state.closed;
+            state.is_awaited
+        });
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
         if state.next.is_before(position) {
             return Err(self

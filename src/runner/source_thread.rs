@@ -3,12 +3,12 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
-use futures_util::stream::{BoxStream, StreamExt};
-use tokio_stream::wrappers::ReceiverStream;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio_util::sync::CancellationToken;
 
 use crate::coordinator::Outcome;
 use crate::error::{Error, Result};
+use crate::handover;
 
 /// The notes of the samples that have been read, in order.
 pub struct Notes<T>(mpsc::Receiver<T>);
@@ -18,7 +18,7 @@ pub fn read<M: Send + 'static, T: Send + 'static>(
     mut source: impl Iterator<Item = Result<(M, T)>> + Send + 'static,
     stop: &CancellationToken,
 ) -> Result<(BoxStream<'static, Result<M>>, Notes<T>)> {
-    let ((samples, queue), (notes, noted)) = (tokio::sync::mpsc::channel(1), mpsc::channel());
+    let ((samples, groups), (notes, noted)) = (handover::queue(), mpsc::channel());
     let reader = move || {
         // A panic must not pass for the source's end.
         let failed = |_| Some(Err(Error::System("the reader of the input has failed".into())));
@@ -30,7 +30,7 @@ pub fn read<M: Send + 'static, T: Send + 'static>(
                 let _ = notes.send(note);
                 sample
             });
-            if samples.blocking_send(sample).is_err() || is_last {
+            if !samples.put(sample) || is_last {
                 return;
             }
         }
@@ -39,10 +39,8 @@ pub fn read<M: Send + 'static, T: Send + 'static>(
         .name("source".into())
         .spawn(reader)
         .map_err(|e| Error::system("start a thread", e))?;
-    Ok((
-        ReceiverStream::new(queue).take_until(stop.clone().cancelled_owned()).boxed(),
-        Notes(noted),
-    ))
+    let samples = groups.take_until(stop.clone().cancelled_owned()).flat_map(stream::iter);
+    Ok((samples.boxed(), Notes(noted)))
 }
 
 impl<T> Notes<T> {

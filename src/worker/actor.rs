@@ -97,8 +97,8 @@ impl Actor {
     ) -> Result<Infallible> {
         loop {
             match self.engine.receive()? {
-                Header::Sample { learn, scored, state } => {
-                    self.sample(learn, scored, state)?;
+                Header::Sample { learn, scored, state, followed } => {
+                    self.sample(learn, scored, state, followed)?;
                     meter.count_sample(self.steps);
                 }
                 Header::Marker(marker) => {
@@ -117,7 +117,13 @@ impl Actor {
         }
     }
 
-    fn sample(&mut self, learn: bool, scored: bool, state: StateSlots) -> Result<()> {
+    fn sample(
+        &mut self,
+        learn: bool,
+        scored: bool,
+        state: StateSlots,
+        followed: bool,
+    ) -> Result<()> {
         self.engine.executor().choose_state(state);
         self.states_end = self.states_end.max(state.write + 1);
         let slot = self.schedule.forward_slot();
@@ -125,12 +131,12 @@ impl Actor {
             .forward(if learn { Phase::Forward } else { self.program.inference_phase() }, slot)?;
         let has_gradient = match self.source {
             Source::NextStage => {
-                self.engine.send(Header::Sample { learn, scored, state })?;
+                self.engine.send(Header::Sample { learn, scored, state, followed })?;
                 learn && self.engine.receive_gradient()?
             }
             Source::Stop => {
                 let trailer = (learn && scored).then(|| self.engine.loss(slot)).transpose()?;
-                self.engine.send(Header::Sample { learn, scored, state })?;
+                self.engine.send(Header::Sample { learn, scored, state, followed })?;
                 if learn {
                     self.engine.receive_gradient()?;
                 }
@@ -138,11 +144,13 @@ impl Actor {
             }
             Source::Loss => {
                 let trailer = scored.then(|| self.engine.loss(slot)).transpose()?;
-                self.engine.send(Header::Output { scored })?;
+                self.engine.send(Header::Output { scored, followed })?;
                 self.is_sound(trailer)
             }
             Source::Client => {
-                self.engine.send(Header::Output { scored: false })?;
+                // The next output waits for the answer to this one.
+                self.engine
+                    .send(Header::Output { scored: false, followed: followed && !scored })?;
                 scored && self.engine.receive_client_gradient(slot)?
             }
         };

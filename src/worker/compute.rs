@@ -11,6 +11,7 @@ use super::meter::Meter;
 use super::protocol::{DeviceInfo, NcclEnd, NetworkSpec, Routes, Task};
 use super::wire::Outbox;
 use super::{StageState, profile};
+use crate::device::cpu::Cpu;
 use crate::device::cuda::{self, Algorithms, Cuda, LinkId, Resident};
 use crate::device::{Device, DeviceOptions, DeviceSpec, Executor};
 use crate::error::{Error, Result};
@@ -38,12 +39,22 @@ pub struct Compute {
     actor: Option<Actor>,
     loaded: Option<Loaded>,
     device: Option<Box<dyn Device>>,
+    is_cpu: bool,
     /// The right neighbours that NCCL has failed to reach. Another try could take a minute.
     beyond_nccl: Vec<Address>,
 }
 
 fn out_of_order() -> Error {
     Error::System("the coordinator's commands came out of order".into())
+}
+
+/// Whether its kernels take microseconds. Further threads would then cost more than they save, and
+/// spin on the cores that the coordinator needs.
+fn is_tiny(program: &Program) -> bool {
+    let weights: usize = program.parameters.iter().map(|own| own.parameter.len()).sum();
+    let widest = program.buffers.iter().map(|buffer| buffer.len).max().unwrap_or(0);
+    // No value meets more others than there are.
+    (weights + widest).saturating_mul(widest) <= 1 << 26
 }
 
 impl Compute {
@@ -61,6 +72,7 @@ impl Compute {
             actor: None,
             loaded: None,
             device: None,
+            is_cpu: false,
             beyond_nccl: Vec::new(),
         }
     }
@@ -120,6 +132,7 @@ impl Compute {
 
     fn open(&mut self, spec: Option<DeviceSpec>, options: DeviceOptions) -> Result<DeviceInfo> {
         let spec = spec.or(self.own_device.clone()).ok_or_else(out_of_order)?;
+        self.is_cpu = matches!(spec, DeviceSpec::Cpu { .. });
         let device = self.device.insert(spec.open(options)?);
         Ok(DeviceInfo {
             spec,
@@ -196,6 +209,9 @@ impl Compute {
                 NcclLinks::new(gpu.context())?,
                 Box::new(gpu.load_overlapped(&program)?),
             ),
+            None if self.is_cpu && is_tiny(&program) => {
+                Placed::Host(Cpu::new(&[])?.load(&program)?)
+            }
             None => Placed::Host(self.device()?.load(&program)?),
         };
         let executor = match &mut placed {

@@ -77,6 +77,15 @@ struct Record {
     spans: Vec<Span>,
 }
 
+impl Record {
+    fn add(&mut self, span: Span) {
+        self.status.seconds[span.activity as usize] += span.seconds;
+        if span.activity != Activity::Waiting && self.spans.len() < self.spans.capacity() {
+            self.spans.push(span);
+        }
+    }
+}
+
 /// Written by the compute thread, read by the control plane.
 #[derive(Clone, Default)]
 pub struct Meter(Arc<Mutex<Record>>);
@@ -102,16 +111,13 @@ impl Meter {
 
     /// For the sample being handled.
     pub fn record(&self, activity: Activity, start: f64, seconds: f64) {
-        let sample = self.lock().status.samples;
-        self.record_span(Span { activity, sample, start, seconds });
+        let mut record = self.lock();
+        let sample = record.status.samples;
+        record.add(Span { activity, sample, start, seconds });
     }
 
     pub fn record_span(&self, span: Span) {
-        let mut record = self.lock();
-        record.status.seconds[span.activity as usize] += span.seconds;
-        if span.activity != Activity::Waiting && record.spans.len() < record.spans.capacity() {
-            record.spans.push(span);
-        }
+        self.lock().add(span);
     }
 
     pub fn count_sample(&self, updates: u64) {

@@ -14,6 +14,7 @@ pub mod process;
 mod profile;
 pub mod protocol;
 mod schedule;
+mod spin;
 mod state;
 pub mod wire;
 

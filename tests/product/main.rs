@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod bad_input;
+mod bursts;
 mod checkpoints;
 mod client_loss;
 mod commands;

@@ -33,8 +33,13 @@ impl Span {
     const EMPTY: Self = Self { low: f32::MAX, high: f32::MIN };
 
     fn of(values: &[f32]) -> Self {
+        let single = |&value: &f32| Self { low: value, high: value };
         // Lanes that are independent of each other can be vectorised.
         let (chunks, rest) = values.as_chunks::<16>();
+        let rest = rest.iter().map(single).fold(Self::EMPTY, Self::with);
+        if chunks.is_empty() {
+            return rest;
+        }
         let (mut lows, mut highs) = ([f32::MAX; 16], [f32::MIN; 16]);
         for chunk in chunks {
             for ((low, high), &value) in lows.iter_mut().zip(&mut highs).zip(chunk) {
@@ -42,9 +47,7 @@ impl Span {
                 *high = if value > *high { value } else { *high };
             }
         }
-        let lanes = lows.into_iter().zip(highs).take(16 * chunks.len());
-        let pairs = lanes.chain(rest.iter().map(|&value| (value, value)));
-        pairs.map(|(low, high)| Self { low, high }).fold(Self::EMPTY, Self::with)
+        lows.iter().zip(&highs).map(|(&low, &high)| Self { low, high }).fold(rest, Self::with)
     }
 
     fn with(self, other: Self) -> Self {
@@ -72,6 +75,9 @@ pub struct Ranges(Vec<Span>);
 impl Ranges {
     pub fn of(shape: &[usize], values: &[f32]) -> Self {
         let channels = shape.get(1).copied().filter(|&count| count <= MOST_CHANNELS);
+        if channels == Some(values.len()) {
+            return Self(values.iter().map(|&value| Span { low: value, high: value }).collect());
+        }
         let mut spans = vec![Span::EMPTY; channels.unwrap_or(1)];
         for (channel, run) in runs(shape, values, spans.len()) {
             spans[channel] = spans[channel].with(Span::of(run));
@@ -105,7 +111,10 @@ impl Ranges {
     }
 
     fn allow(&self, other: &Self, reach: f32) -> bool {
-        self.limits(reach).zip(&other.0).all(|(limit, &span)| limit.holds(span))
+        // Most samples bring nothing new, which is far quicker to see.
+        let is_known = self.0.len() == other.0.len()
+            && self.0.iter().zip(&other.0).all(|(known, &span)| known.holds(span));
+        is_known || self.limits(reach).zip(&other.0).all(|(limit, &span)| limit.holds(span))
     }
 
     /// Of those samples that are not far from their median, and whether that is all of them.

@@ -9,12 +9,13 @@ use super::algorithms::Known;
 use crate::balance::{Costs, DeviceCosts, Prediction, device_order};
 use crate::coordinator::streams::most_unanswered;
 use crate::coordinator::workers::group::Worker;
-use crate::coordinator::workers::stages::capacity;
+use crate::coordinator::workers::window::{Room, capacity, sample_len};
 use crate::device::cuda::Algorithms;
 use crate::error::{Error, Result};
 use crate::host::format_bytes;
 use crate::link::{LinkCost, probe_route};
 use crate::model::{GradientRule, Learning};
+use crate::pace::Pace;
 use crate::program::{Compiler, StageSpec};
 use crate::worker::protocol::{DeviceInfo, NetworkSpec, Task};
 
@@ -147,13 +148,21 @@ async fn measure(stages: &[&Worker], compiler: &Compiler, observed: &[Observed])
                 .or(worker.device.own_memory_room),
         }
     };
+    let period = times[&0].iter().sum::<f64>() / stages.len() as f64;
+    let group = Room::new(compiler, stages.len()).group(Pace::steady(period).extra());
     let mut links = Vec::new();
     for (pair, nccl) in
         stages.windows(2).zip(crate::coordinator::workers::gpu_links::time_links(stages).await?)
     {
         links.push(match nccl {
             Some(cost) => cost,
-            None => time_link(pair[0], pair[1]).await?,
+            None => {
+                let cost = time_link(pair[0], pair[1]).await?;
+                // Stages that learn wait for each other at every sample, which a network makes slow.
+                let is_far = pair[0].device.address.host != pair[1].device.address.host;
+                let sharers = if is_far && compiler.learning.is_some() { 1 } else { group };
+                LinkCost { seconds_per_message: cost.seconds_per_message / sharers as f64, ..cost }
+            }
         });
     }
     Ok(Costs { devices: stages.iter().zip(&devices).map(costs).collect(), links })
@@ -207,8 +216,7 @@ fn check_total_memory(workers: &[Worker], compiler: &Compiler) -> Result<()> {
 
 /// Refuses shapes whose samples the coordinator itself could not hold while they are under way.
 pub fn check_own_memory(compiler: &Compiler, stages: usize) -> Result<()> {
-    let ends = [0, compiler.network.layer_count()].map(|layer| compiler.crossing_layout(layer).len);
-    let sample = 4 * (ends[0] + ends[1] + compiler.target_layout().len) as u64;
+    let sample = 4 * sample_len(compiler) as u64;
     // One stream's share of the pipeline, and the links' slots.
     let needed = sample.saturating_mul((most_unanswered(stages) + capacity(stages)) as u64);
     match crate::host::free_memory() {
@@ -234,8 +242,7 @@ async fn stage_bytes(
                 .control
                 .perform(Task::Size { network: NetworkSpec::of(compiler), stage: stage.clone() })
                 .await?;
-            let links =
-                crate::coordinator::workers::stages::link_bytes(compiler, &stage, balance.len());
+            let links = Room::new(compiler, balance.len()).link_bytes(compiler, &stage);
             Ok::<_, Error>(
                 own + if worker.device.free_memory.is_none() {
                     links + worker.device.idle_memory + WARM_PROCESS

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::coordinator::streams::ResultRoute;
-use crate::coordinator::workers::stages::Feed;
+use crate::coordinator::workers::ends::Feed;
 use crate::link::Marker;
 use crate::program::StateSlots;
 
@@ -69,13 +69,21 @@ impl Journal {
         self.waiting.len() + self.flying.len()
     }
 
+    pub fn flying(&self) -> usize {
+        self.flying.len()
+    }
+
+    pub fn history_len(&self) -> usize {
+        self.landed.len()
+    }
+
     pub fn history_bytes(&self) -> usize {
         self.landed_bytes
     }
 
-    /// The next entry to feed, while fewer than `capacity` fly.
-    pub fn take_off(&mut self, capacity: usize) -> Option<Feed> {
-        let entry = self.waiting.pop_front_if(|_| self.flying.len() < capacity)?;
+    /// The next entry to feed.
+    pub fn take_off(&mut self) -> Option<Feed> {
+        let entry = self.waiting.pop_front()?;
         let feed = entry.feed.clone();
         self.flying.push_back(entry);
         Some(feed)
@@ -152,8 +160,8 @@ mod tests {
     use super::*;
     use crate::link::Depth;
 
-    fn fly(journal: &mut Journal, capacity: usize) -> Vec<Marker> {
-        let feeds = std::iter::from_fn(|| journal.take_off(capacity));
+    fn fly(journal: &mut Journal, count: usize) -> Vec<Marker> {
+        let feeds = std::iter::from_fn(|| journal.take_off()).take(count);
         feeds
             .filter_map(|feed| if let Feed::Marker(marker) = feed { Some(marker) } else { None })
             .collect()

@@ -28,6 +28,7 @@ pub struct Admitted {
     /// If the pipeline learns or has state: each real input's and target's place among the [tensors](Self::tensor),
     /// its shape and its ranges.
     ranges: Vec<(usize, Vec<usize>, Ranges)>,
+    peaks: Peaks,
 }
 
 #[derive(Debug)]
@@ -113,8 +114,15 @@ impl Admitted {
             }
             _ => Vec::new(),
         };
-        let mut admitted =
-            Self { inputs, resets_state, row_weights, scoring, gradient: None, ranges: Vec::new() };
+        let mut admitted = Self {
+            inputs,
+            resets_state,
+            row_weights,
+            scoring,
+            gradient: None,
+            ranges: Vec::new(),
+            peaks: Peaks::default(),
+        };
         if compiler.learning.is_some() || compiler.state_slots > 0 {
             admitted.measure(compiler);
         }
@@ -139,6 +147,7 @@ impl Admitted {
             scoring: scoring.map(|(loss, rows)| message(loss, rows, targets)).unwrap_or_default(),
             gradient: None,
             ranges: self.ranges.clone(),
+            peaks: self.peaks,
         };
         admitted.measure(compiler);
         admitted
@@ -199,12 +208,13 @@ impl Admitted {
         let targets =
             parts.map(|(feed, value)| matches!(feed, Feed::Target(_)).then_some(&value.shape));
         let known = if self.ranges.is_empty() { 0 } else { self.inputs.len() };
-        let measured =
-            inputs.chain(targets).enumerate().skip(known).filter_map(|(place, shape)| {
-                Some((place, shape?.clone(), Ranges::of(shape?, self.tensor(place)?)))
-            });
-        let measured: Vec<_> = measured.collect();
-        self.ranges.extend(measured);
+        for (place, shape) in inputs.chain(targets).enumerate().skip(known) {
+            let Some((shape, values)) = shape.zip(self.tensor(place)) else { continue };
+            let (ranges, peaks) = (Ranges::of(shape, values), &mut self.peaks);
+            let peak = if place < self.inputs.len() { &mut peaks.input } else { &mut peaks.target };
+            *peak = peak.max(ranges.peak().into());
+            self.ranges.push((place, shape.clone(), ranges));
+        }
     }
 
     /// Each with a place that is the same in all samples.
@@ -215,12 +225,7 @@ impl Admitted {
     }
 
     pub fn peaks(&self) -> Peaks {
-        let [input, target] = [true, false].map(|is_input| {
-            let own =
-                self.ranges.iter().filter(|(place, ..)| (*place < self.inputs.len()) == is_input);
-            own.map(|(.., ranges)| f64::from(ranges.peak())).fold(0.0, f64::max)
-        });
-        Peaks { input, target }
+        self.peaks
     }
 
     pub fn await_gradient(&mut self, gradient: Gradient, compiler: &Compiler) {
@@ -333,11 +338,11 @@ fn row_weights(batch: usize, ignored: &[usize]) -> Result<Option<Vec<f32>>> {
         *weights.get_mut(row).ok_or_else(past)? = 0.0;
     }
     let count = weights.iter().filter(|&&weight| weight > 0.0).count();
-    Ok((count > 0).then(|| weights.iter().map(|weight| weight / count as f32).collect()))
+    Ok((count > 0).then(|| weights.into_iter().map(|weight| weight / count as f32).collect()))
 }
 
 fn same_sizes(a: &[usize], b: &[usize]) -> bool {
-    long_sides(a) == long_sides(b)
+    a == b || long_sides(a) == long_sides(b)
 }
 
 /// A loss that takes no targets passes over any that are given.

@@ -16,7 +16,8 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::coordinator::Pipeline;
-use crate::coordinator::workers::stages::{Answer, capacity};
+use crate::coordinator::workers::ends::Answer;
+use crate::coordinator::workers::window::capacity;
 use crate::error::{Result, invalid};
 use crate::forecast::ForecastLayout;
 use crate::model::Loss;
@@ -30,7 +31,7 @@ use waiting::GivenAnswer;
 /// Results, drops included, that wait for a client to read them.
 const MOST_UNREAD: usize = 1024;
 
-/// How many of a stream's samples may be in the pipeline or unread.
+/// How many of a stream's samples may always be in the pipeline or unread.
 pub fn most_unanswered(stages: usize) -> usize {
     capacity(stages) + 4
 }
@@ -97,8 +98,9 @@ pub struct Outcome {
     pub gradient: Option<GradientSlot>,
 }
 
-/// The permit is the sample's share of its stream's window, held until its result is read.
-type Delivery = (Result<Outcome>, Option<OwnedSemaphorePermit>);
+/// The permit is the sample's share of its stream's window, held until its result is read. None ends
+/// the stream.
+type Delivery = Option<(Result<Outcome>, Option<OwnedSemaphorePermit>)>;
 
 /// What the supervisor has made of a sample.
 #[derive(Default)]
@@ -123,8 +125,11 @@ pub enum Trip {
     Learning { given: GivenAnswer, baseline: Option<AnyTensor>, stream: StreamSettings },
 }
 
+/// It is handed on a dozen times, and so lies in a box.
+pub type ResultRoute = Box<Route>;
+
 /// The way back to a sample's stream.
-pub struct ResultRoute {
+pub struct Route {
     pub number: u64,
     pub stream: Option<String>,
     pub pending_gradient: Option<PendingGradient>,
@@ -137,7 +142,7 @@ pub struct ResultRoute {
     permit: Option<OwnedSemaphorePermit>,
 }
 
-impl ResultRoute {
+impl Route {
     pub fn stamp(&mut self) {
         self.taken = Instant::now();
     }
@@ -165,14 +170,32 @@ impl ResultRoute {
 
     pub fn deliver(self, outcome: Result<Outcome>) {
         let outcome = outcome.map(|outcome| Outcome { warning: self.warning, ..outcome });
-        let _ = self.reply.send((outcome, self.permit));
+        let _ = self.reply.send(Some((outcome, self.permit)));
+    }
+}
+
+/// Results that leave together, when it is dropped.
+#[derive(Default)]
+pub struct Outbox(Vec<(ResultRoute, Result<Outcome>)>);
+
+impl Outbox {
+    pub fn push(&mut self, route: ResultRoute, outcome: Result<Outcome>) {
+        self.0.push((route, outcome));
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        // A stream waits for its oldest result, so with that one last it is woken only once.
+        self.0.drain(..).rev().for_each(|(route, outcome)| route.deliver(outcome));
     }
 }
 
 pub enum Content {
-    Sample(Admitted),
+    /// Not shared yet.
+    Sample(Arc<Admitted>),
     /// For the sample that the route names.
-    Target(AdmittedTarget),
+    Target(Box<AdmittedTarget>),
 }
 
 /// A message on its way to the supervisor.
@@ -252,7 +275,7 @@ impl Pipeline {
                 let (mut unread, task, pipeline, registration) = state?;
                 let reply: oneshot::Receiver<Delivery> = unread.recv().await?;
                 let outcome = match reply.await {
-                    Ok((outcome, _permit)) => outcome,
+                    Ok(delivery) => delivery?.0,
                     Err(_) if registration.taken_over.is_cancelled() => Err(Registration::lost()),
                     Err(_) => Err(pipeline.0.stopped().await),
                 };

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::FutureExt;
 use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
@@ -13,7 +14,7 @@ use super::registry::Registration;
 use super::smoothness::Smoothness;
 use super::waiting::MOST_WAITING;
 use super::{
-    Content, Delivery, LateTargets, Outcome, ResultRoute, Standing, Submission, TargetFate,
+    Content, Delivery, LateTargets, Outcome, ResultRoute, Route, Standing, Submission, TargetFate,
     most_unanswered,
 };
 use crate::coordinator::Pipeline;
@@ -29,11 +30,16 @@ pub struct Reader {
     pipeline: Pipeline,
     registration: Arc<Registration>,
     queue: mpsc::Sender<oneshot::Receiver<Delivery>>,
+    /// For the next message. Its place is in the queue already, so that the reader of the results
+    /// is woken only by the result.
+    reply: oneshot::Sender<Delivery>,
     compiler: Option<Arc<Compiler>>,
     next: u64,
     smoothness: Option<Smoothness>,
     gradient_source: Option<GradientSource>,
     held: VecDeque<Submission>,
+    /// A permit for each message that may be in the pipeline or unread, and how many there are.
+    window: (Arc<Semaphore>, usize),
     /// Their targets are turned away here, so that they hold up no newer sample.
     dropped: BTreeSet<u64>,
 }
@@ -50,7 +56,10 @@ impl Reader {
             settings.learning.as_ref().is_some_and(|l| l.gradients == GradientRule::Latest);
         let smoothness = (latest && !stream.inference_only && settings.workers.count() > 1)
             .then(Smoothness::default);
+        let (reply, result) = oneshot::channel();
+        let _ = queue.try_send(result);
         Self {
+            reply,
             next: registration.position,
             pipeline,
             registration,
@@ -59,6 +68,7 @@ impl Reader {
             smoothness,
             gradient_source,
             held: VecDeque::new(),
+            window: (Arc::new(Semaphore::new(0)), 0),
             dropped: BTreeSet::new(),
         }
     }
@@ -78,19 +88,17 @@ impl Reader {
             error = pipeline.stopped() => Err(error),
         };
         self.held.clear();
-        if let Err(error) = result {
-            self.route(self.next).await.deliver(Err(error));
-        }
+        let _ = self.reply.send(result.err().map(|error| (Err(error), None)));
     }
 
     async fn read(&mut self, mut messages: BoxStream<'static, Result<Message>>) -> Result<()> {
-        let window = Arc::new(Semaphore::new(self.window()));
         let submissions = self.pipeline.submissions.clone();
         let mut end: Option<Result<()>> = None;
         loop {
             if let Some(end) = end.take_if(|_| self.held.is_empty()) {
                 return end;
             }
+            let window = self.fit_window();
             // Waiting for a place among the results would keep back those that free one.
             let reads_ahead = self.registration.stream.drop_oldest
                 && self.held.len() < MOST_HELD
@@ -102,25 +110,74 @@ impl Reader {
                 turn = turn, if !self.held.is_empty() => match (turn, self.held.pop_front()) {
                     ((Ok(permit), Ok(place)), Some(mut submission)) => {
                         submission.route.permit = Some(permit);
-                        place.send(submission);
+                        let mut group = VecDeque::from([submission]);
+                        if end.is_none() {
+                            end = self.add_waiting(&mut group, &mut messages).await;
+                        }
+                        place.send(group);
                     }
                     _ => return Err(self.pipeline.stopped().await),
                 },
-                message = messages.next(), if end.is_none() && (self.held.is_empty() || reads_ahead) => match message {
-                    None => end = Some(Ok(())),
-                    Some(message) => {
-                        end = self.hold(message).await.err().map(Err);
-                        if let Some(Err(Error::Invalid(_) | Error::OutOfMemory(_))) = end {
-                            self.pipeline.totals().samples_refused += 1;
-                        }
-                    }
-                },
+                message = messages.next(), if end.is_none() && (self.held.is_empty() || reads_ahead) => {
+                    end = self.take(message).await;
+                }
             }
         }
     }
 
+    /// Returns the stream's end, if this is it.
+    async fn take(&mut self, message: Option<Result<Message>>) -> Option<Result<()>> {
+        let Some(message) = message else { return Some(Ok(())) };
+        let error = self.hold(message).await.err()?;
+        if let Error::Invalid(_) | Error::OutOfMemory(_) = error {
+            self.pipeline.totals().samples_refused += 1;
+        }
+        Some(Err(error))
+    }
+
+    /// Lets the messages that are there already go with the first, and waits for none. Returns the
+    /// stream's end, if it comes to that.
+    async fn add_waiting(
+        &mut self,
+        group: &mut VecDeque<Submission>,
+        messages: &mut BoxStream<'static, Result<Message>>,
+    ) -> Option<Result<()>> {
+        for _ in 0..self.extra() / 2 {
+            let permit = self.window.0.clone().try_acquire_owned().ok()?;
+            if self.queue.capacity() == 0 {
+                break;
+            }
+            if let Some(end) = self.take(messages.next().now_or_never()?).await {
+                return Some(end);
+            }
+            if let Some(mut submission) = self.held.pop_front() {
+                submission.route.permit = Some(permit);
+                group.push_back(submission);
+            }
+        }
+        None
+    }
+
+    /// A live stream wants the least latency, and so gets no wider window.
+    fn extra(&self) -> usize {
+        if self.registration.stream.drop_oldest { 0 } else { self.pipeline.extra.get() }
+    }
+
+    fn fit_window(&mut self) -> Arc<Semaphore> {
+        let (wanted, (permits, count)) = (self.window_size(), &mut self.window);
+        match wanted.checked_sub(*count) {
+            Some(0) => {}
+            Some(more) => {
+                permits.add_permits(more);
+                *count = wanted;
+            }
+            None => *count -= permits.forget_permits(*count - wanted),
+        }
+        permits.clone()
+    }
+
     /// How many of its messages may be in the pipeline or unread.
-    fn window(&self) -> usize {
+    fn window_size(&self) -> usize {
         let (stages, stream) = (self.pipeline.settings.workers.count(), &self.registration.stream);
         match (
             stream.drop_oldest,
@@ -129,7 +186,8 @@ impl Reader {
             // A result leaves after the forward passes, which are under half of a learning stage's work.
             (true, true) => stages.div_ceil(2),
             (true, false) => stages,
-            (false, _) => most_unanswered(stages),
+            // As many again as are in the pipeline may wait to enter, and to be read.
+            (false, _) => most_unanswered(stages) + 3 * self.extra(),
         }
     }
 
@@ -137,7 +195,7 @@ impl Reader {
     async fn route(&mut self, number: u64) -> ResultRoute {
         let (arrived, (reply, result)) = (Instant::now(), oneshot::channel());
         let _ = self.queue.send(result).await;
-        ResultRoute {
+        Box::new(Route {
             number,
             stream: self.registration.stream.name.clone(),
             pending_gradient: None,
@@ -146,9 +204,9 @@ impl Reader {
             arrived,
             taken: arrived,
             warning: None,
-            reply,
+            reply: std::mem::replace(&mut self.reply, reply),
             permit: None,
-        }
+        })
     }
 
     async fn hold(&mut self, message: Result<Message>) -> Result<()> {
@@ -180,14 +238,15 @@ impl Reader {
             .smoothness
             .as_mut()
             .and_then(|smoothness| smoothness.observe(&sample.first_input().data.reals()));
-        let route = ResultRoute { warning, ..self.route(self.next).await };
+        let mut route = self.route(self.next).await;
+        route.warning = warning;
         self.next += 1;
         let older = self.held.iter().position(|held| matches!(held.content, Content::Sample(_)));
         if let Some(older) = older.and_then(|index| self.held.remove(index)) {
             sample.resets_state |= matches!(&older.content, Content::Sample(it) if it.resets_state);
             self.drop_sample(older.route);
         }
-        self.push(Content::Sample(sample), route);
+        self.push(Content::Sample(sample.into()), route);
         Ok(())
     }
 
@@ -201,7 +260,7 @@ impl Reader {
         let admitted = self.compiler.as_ref().map(|compiler| AdmittedTarget::new(target, compiler));
         let (admitted, route) = (admitted.transpose()?, self.route(number).await);
         match admitted.filter(|_| !self.dropped.remove(&number)) {
-            Some(target) => self.push(Content::Target(target), route),
+            Some(target) => self.push(Content::Target(target.into()), route),
             None => route.pass_over(TargetFate::NotWaiting),
         }
         Ok(())

@@ -10,7 +10,7 @@ use crate::coordinator::state::snapshot::Snapshot;
 use crate::coordinator::streams::Standing;
 use crate::coordinator::streams::client_loss::{self, PendingGradient};
 use crate::coordinator::streams::intake::Admitted;
-use crate::coordinator::workers::stages::{Answer, Feed};
+use crate::coordinator::workers::ends::{Answer, Feed};
 use crate::device::DeviceSpec;
 use crate::tensor::all_finite;
 

@@ -33,9 +33,11 @@ use crate::coordinator::state::journal::Journal;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
 use crate::coordinator::streams::registry::Registry;
 use crate::coordinator::streams::scorer::Scorer;
+use crate::coordinator::workers::ends::Feed;
 use crate::coordinator::workers::group::{Arrivals, Worker, WorkerGroup};
 use crate::coordinator::workers::joining::JoinQueue;
-use crate::coordinator::workers::stages::{Feed, Running};
+use crate::coordinator::workers::stages::Running;
+use crate::coordinator::workers::window::Extra;
 use crate::device::CoreClaims;
 use crate::error::{Error, Result};
 use crate::link::Marker;
@@ -51,7 +53,8 @@ const RESTART_WINDOW: Duration = Duration::from_secs(3600);
 const LAST_CALL: Duration = Duration::from_secs(10);
 
 pub struct Channels {
-    pub submissions: mpsc::Receiver<Submission>,
+    pub submissions: mpsc::Receiver<VecDeque<Submission>>,
+    pub extra: Extra,
     pub requests: mpsc::Receiver<Request>,
     pub overview: watch::Sender<Overview>,
     pub totals: Arc<Mutex<Totals>>,
@@ -73,6 +76,8 @@ pub struct Supervisor {
     /// What the stages start from. The journal holds all that came after it.
     base: Arc<Snapshot>,
     journal: Journal,
+    /// One stream's messages that came together, and wait for room.
+    arrived: VecDeque<Submission>,
     /// After everything in the journal.
     progress: Progress,
     /// After everything that has come back. A replay passes it by.
@@ -119,6 +124,7 @@ impl Supervisor {
             compiler,
             plan: None,
             journal: Journal::new(settings.max_restarts > 0),
+            arrived: VecDeque::new(),
             progress: base.progress.clone(),
             watchdog: base
                 .watchdog

@@ -9,7 +9,7 @@ use super::Supervisor;
 use super::rollback::RATE;
 use crate::coordinator::state::snapshot::Snapshot;
 use crate::coordinator::streams::registry::Registration;
-use crate::coordinator::workers::stages::Feed;
+use crate::coordinator::workers::ends::Feed;
 use crate::coordinator::{Plan, StreamSettings};
 use crate::error::{Error, Result, invalid};
 use crate::link::Marker;

@@ -9,10 +9,14 @@ use crate::coordinator::Plan;
 use crate::coordinator::streams::intake::Admitted;
 use crate::coordinator::streams::registry::Registration;
 use crate::coordinator::streams::scorer::Job;
-use crate::coordinator::streams::{Content, LateTargets, ResultRoute, Submission, Trip};
+use crate::coordinator::streams::{
+    Content, LateTargets, Outbox, ResultRoute, Route, Submission, Trip,
+};
 use crate::coordinator::totals::Score;
+use crate::coordinator::workers::ends::{Answer, Ends, Feed};
 use crate::coordinator::workers::group::Worker;
-use crate::coordinator::workers::stages::{Answer, Feed, Running, capacity};
+use crate::coordinator::workers::stages::Running;
+use crate::coordinator::workers::window::{Room, Window};
 use crate::error::{Error, Result};
 use crate::link::Marker;
 use crate::program::{Compiler, StateSlots};
@@ -28,31 +32,80 @@ impl Supervisor {
         plan: &Plan,
     ) -> Result<bool> {
         let stages = Stages { workers, plan };
-        let capacity = capacity(workers.len());
+        let mut window =
+            Window::new(Room::new(compiler, workers.len()), self.channels.extra.clone());
         while !self.restarting {
             let stopping = self.channels.stop.is_cancelled();
             let winding_down = stopping || self.recut.is_some();
-            self.begin_snapshot(&stages, stopping);
-            while let Some(feed) = self.journal.take_off(capacity) {
-                running.feed(feed);
+            // Filling each place as it frees up would break the groups into ever smaller ones.
+            let is_taking = !winding_down && self.has_room(&window, window.group());
+            while is_taking
+                && self.has_room(&window, 1)
+                && let Some(submission) = self.next_submission()
+            {
+                self.take(submission, compiler);
             }
+            self.begin_snapshot(&stages, stopping);
+            self.feed(&mut running.ends, &mut window);
             if winding_down && self.journal.outstanding() == 0 && self.snapshots.is_idle() {
                 return Ok(!stopping);
             }
-            let room = self.journal.outstanding() < capacity
-                && !self.snapshots.history_is_full(&self.journal)
-                && !self.wants_candidate();
+            let wants_more = !winding_down && self.has_room(&window, window.group());
             tokio::select! {
                 biased;
-                answer = running.next_answer() => self.land(answer?, compiler)?,
                 Some(answer) = self.client_answers.1.recv() => self.judge_client_answer(answer),
                 event = self.snapshots.next_event() => self.on_snapshot_event(event?, &stages),
                 () = self.channels.stop.cancelled(), if !stopping => {}
                 Some(request) = self.channels.requests.recv(), if !stopping => self.handle(request),
-                Some(submission) = self.channels.submissions.recv(), if room && !winding_down => self.take(submission, compiler),
+                answer = running.next_answer() => window.count_landed(self.land_all(answer?, &mut running.ends, compiler)?),
+                Some(arrived) = self.channels.submissions.recv(), if wants_more => self.arrived.extend(arrived),
             }
         }
         Ok(false)
+    }
+
+    fn has_room(&self, window: &Window, messages: usize) -> bool {
+        self.journal.outstanding() + messages <= window.size()
+            && !self.snapshots.history_is_full(&self.journal)
+            && !self.wants_candidate()
+    }
+
+    fn next_submission(&mut self) -> Option<Submission> {
+        if self.arrived.is_empty() {
+            self.arrived = self.channels.submissions.try_recv().ok()?;
+        }
+        self.arrived.pop_front()
+    }
+
+    /// All that the window has room for, in groups.
+    fn feed(&mut self, ends: &mut Ends, window: &mut Window) {
+        if self.journal.flying() == 0 {
+            window.end_pause();
+        }
+        let count =
+            self.journal.outstanding().min(window.size()).saturating_sub(self.journal.flying());
+        let group = count.div_ceil((count / window.group()).max(1));
+        for (place, feed) in (1..=count).zip(std::iter::from_fn(|| self.journal.take_off())) {
+            ends.feed(feed, place % group != 0 && place < count);
+        }
+    }
+
+    /// With those that wait behind the `first`. Returns how many there were.
+    fn land_all(
+        &mut self,
+        first: Option<Answer>,
+        ends: &mut Ends,
+        compiler: &Arc<Compiler>,
+    ) -> Result<usize> {
+        let (mut outbox, mut count) = (Outbox::default(), 1);
+        self.land(first, compiler, &mut outbox)?;
+        while !self.restarting
+            && let Some(answer) = ends.waiting_answer()
+        {
+            self.land(answer?, compiler, &mut outbox)?;
+            count += 1;
+        }
+        Ok(count)
     }
 
     fn take(&mut self, submission: Submission, compiler: &Compiler) {
@@ -64,7 +117,7 @@ impl Supervisor {
         let mut sample = match content {
             Content::Sample(sample) => sample,
             Content::Target(target) => {
-                return self.take_target(target, &registration, route, compiler);
+                return self.take_target(*target, &registration, route, compiler);
             }
         };
         if let Err(error) = self.find_state(&registration, compiler) {
@@ -84,9 +137,9 @@ impl Supervisor {
         let learn = self.learns(&route) && !(waits && stream.late_targets == LateTargets::Expected);
         if let Some(gradient_source) = gradient_source.filter(|_| learn) {
             let pending_gradient = route.pending_gradient.insert(gradient_source.expect_gradient());
+            let sample = Arc::get_mut(&mut sample).expect("nothing else holds it yet");
             sample.await_gradient(pending_gradient.gradient.clone(), compiler);
         }
-        let sample = Arc::new(sample);
         if waits {
             self.keep_waiting((&sample, state.read), &registration, &mut route, compiler);
         }
@@ -94,7 +147,7 @@ impl Supervisor {
         self.enter(sample, learn, state, route);
     }
 
-    pub(super) fn learns(&self, route: &ResultRoute) -> bool {
+    pub(super) fn learns(&self, route: &Route) -> bool {
         route.standing.counts && !self.progress.paused && !self.watchdog.stopped
     }
 
@@ -111,7 +164,12 @@ impl Supervisor {
         self.journal.push(Feed::Sample { sample, learn, state }, Some(route));
     }
 
-    fn land(&mut self, answer: Option<Answer>, compiler: &Arc<Compiler>) -> Result<()> {
+    fn land(
+        &mut self,
+        answer: Option<Answer>,
+        compiler: &Arc<Compiler>,
+        outbox: &mut Outbox,
+    ) -> Result<()> {
         answer.iter().for_each(|answer| self.judge_answer(answer));
         if self.restarting {
             return Ok(());
@@ -134,7 +192,7 @@ impl Supervisor {
                 route.number
             );
             self.totals().samples_refused += 1;
-            route.deliver(Err(Error::Invalid(problem)));
+            outbox.push(route, Err(Error::Invalid(problem)));
             return Ok(());
         }
         if route.standing.outlier && !route.standing.counted {
@@ -167,7 +225,7 @@ impl Supervisor {
             }
             None => Ok(outcome),
         };
-        route.deliver(outcome);
+        outbox.push(route, outcome);
         Ok(())
     }
 }

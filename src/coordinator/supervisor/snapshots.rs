@@ -13,8 +13,8 @@ use crate::coordinator::health::watchdog::Watchdog;
 use crate::coordinator::state::checkpoint::Store;
 use crate::coordinator::state::journal::Journal;
 use crate::coordinator::state::snapshot::{Progress, Snapshot};
+use crate::coordinator::workers::ends::Feed;
 use crate::coordinator::workers::group::Worker;
-use crate::coordinator::workers::stages::Feed;
 use crate::coordinator::{Plan, Settings};
 use crate::error::{Error, Result};
 use crate::link::{Depth, Marker};
@@ -23,6 +23,9 @@ use crate::worker::protocol::Command;
 
 /// The samples kept for a replay. A snapshot is taken at half of this.
 const HISTORY_LIMIT: usize = 512 << 20;
+/// Quick samples would fill that before the time is up. So many are enough for a snapshot, if they
+/// take so many times its bytes.
+const LONG_HISTORY: (usize, usize) = (1 << 14, 64);
 const RECOVERY_INTERVAL: Duration = Duration::from_secs(2);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 /// Intervals grow with the state. Taking and writing it goes at over 100 MB/s, so it then gets
@@ -70,6 +73,8 @@ pub struct Snapshots {
     awaiting_disk: Vec<Reply<u64>>,
     /// The progress of the newest checkpoint, written or attempted.
     on_disk: Progress,
+    /// Of the newest recovery point.
+    bytes: usize,
     next_recovery_point: Instant,
     next_checkpoint: Instant,
     /// When to look again whether one of the two is called for.
@@ -87,6 +92,7 @@ impl Snapshots {
             writing: JoinSet::new(),
             awaiting_disk: Vec::new(),
             on_disk: base.progress.clone(),
+            bytes: base.bytes(),
             next_recovery_point: Instant::now() + RECOVERY_INTERVAL,
             next_checkpoint: Instant::now()
                 + settings.checkpoint_interval.unwrap_or(CHECKPOINT_INTERVAL),
@@ -161,8 +167,11 @@ impl Supervisor {
         let exposed = self.journal.history_bytes() > 0;
         let to_disk = disk_free && !snapshots.wishes.checkpoint.is_empty()
             || unsaved && (stopping || now >= snapshots.next_checkpoint);
+        let is_long = self.journal.history_len() >= LONG_HISTORY.0
+            && self.journal.history_bytes() >= LONG_HISTORY.1 * snapshots.bytes;
         let to_recover = exposed
             && (now >= snapshots.next_recovery_point
+                || is_long
                 || self.journal.history_bytes() >= HISTORY_LIMIT / 2);
         let to_recut = self.recut.is_some()
             && (self.base.progress != self.progress || self.journal.outstanding() > 0);
@@ -238,7 +247,9 @@ impl Supervisor {
         if depth == Depth::Whole {
             self.journal.forget_covered();
             self.base = snapshot.clone();
-            let least = Duration::from_secs_f64(self.base.bytes() as f64 / STATE_BYTES_PER_SECOND);
+            self.snapshots.bytes = snapshot.bytes();
+            let least =
+                Duration::from_secs_f64(self.snapshots.bytes as f64 / STATE_BYTES_PER_SECOND);
             self.snapshots.next_recovery_point =
                 Instant::now() + (least / IN_MEMORY).max(RECOVERY_INTERVAL);
             if to_disk {

@@ -134,7 +134,7 @@ impl GpuEngine {
         if header.has_payload() && !over_nccl {
             inlet.upload(header, &self.resident, lane, &self.meter)?;
         }
-        inlet.link.release()?;
+        inlet.link.release();
         Ok(header)
     }
 

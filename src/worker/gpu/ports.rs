@@ -56,7 +56,8 @@ impl Inlet {
             let len = header.filled(self.link.payload().len());
             lanes[lane].values()?[..len].copy_from_slice(&self.link.payload()[..len]);
             lanes[lane].upload_first(len, stream, resident.message(*space, lane))?;
-            self.link.release()
+            self.link.release();
+            Ok(())
         })
     }
 }
