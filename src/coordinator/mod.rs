@@ -16,6 +16,7 @@ mod workers;
 
 pub use grpc::access::Access;
 pub use grpc::listener::Listener;
+pub use grpc::parent_stream::ParentStream;
 pub use pipeline::{Pipeline, State};
 pub use planning::planner::Plan;
 pub use settings::{Settings, Workers};

@@ -57,6 +57,8 @@ def message(name: str) -> Any:
 def encode(values: ArrayLike, typed: bool = False) -> Any:
     """Whole numbers and booleans stay so if the coordinator reads types."""
     array = np.asarray(values)
+    if array.dtype == DTYPES[0]:
+        return message("Tensor")(shape=array.shape, data=array.tobytes())
     dtype = array.dtype if array.dtype in DTYPES else np.dtype("<i8")
     if not (typed and np.can_cast(array.dtype, dtype)):
         dtype = DTYPES[0]
@@ -65,7 +67,7 @@ def encode(values: ArrayLike, typed: bool = False) -> Any:
 
 
 def decode(tensor: Any) -> NDArray[Any]:
-    return np.frombuffer(tensor.data, DTYPES[tensor.type]).reshape(tuple(tensor.shape)).copy()
+    return np.ndarray(tensor.shape[:], DTYPES[tensor.type], tensor.data).copy()
 
 
 class Connection:

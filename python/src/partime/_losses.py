@@ -173,16 +173,19 @@ def _copied(target: Any) -> Any:
 
 
 def to_array(values: Any, wanted: TensorType, what: str) -> NDArray[Any]:
-    given = torch.as_tensor(values).detach().cpu()
-    if tuple(given.shape) != wanted.shape:
+    # Each of PyTorch's calls takes as long as a small network does, so none is made in vain.
+    given = values if isinstance(values, Tensor) else torch.as_tensor(values)
+    if given.requires_grad or not given.is_cpu:
+        given = given.detach().cpu()
+    if given.shape != wanted.shape:
         raise ValueError(
             f"the {what} has the shape {list(given.shape)}, but the pipeline was made for "
             f"{list(wanted.shape)}; shapes are fixed, the batch included"
         )
-    array: NDArray[Any] = given.to(wanted.dtype).numpy()
+    array: NDArray[Any] = (given if given.dtype == wanted.dtype else given.to(wanted.dtype)).numpy()
     # In numpy, because PyTorch's threads would go on spinning on the workers' cores.
     if wanted.dtype.is_floating_point:
-        if not np.isfinite(array).all():
+        if 0 in np.isfinite(array).tobytes():
             raise ValueError(
                 f"the {what} holds NaN or infinity; skip the sample or replace the values"
             )

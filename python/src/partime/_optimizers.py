@@ -68,6 +68,8 @@ class Optimizing:
             self._common["learning_rate"] = max(it["learning_rate"] for it in own) or 1e-3
         self._sent = self._options()
         self._has_begun = False
+        # Copies of the groups, while those hold no change and nothing that could change in place.
+        self._unchanged: list[_Group] | None = None
 
     @property
     def optimizer(self) -> Optimizer:
@@ -110,15 +112,22 @@ class Optimizing:
         if self._made:
             # A scheduler warns if it steps before the optimizer has.
             vars(self._made)["_opt_called"] = True
+        if self._groups == self._unchanged:
+            return {}
         if len(self._groups) != len(self._members) or self._read_switches() != self._switches:
             raise ValueError("only an optimizer's numbers can change; make a new pipeline")
-        return {name: it for name, it in self._options().items() if it != self._sent.get(name)}
+        changes = {name: it for name, it in self._options().items() if it != self._sent.get(name)}
+        values = (it for group in self._groups for name, it in group.items() if name != "params")
+        is_settled = not changes and all(map(_is_constant, values))
+        self._unchanged = [dict(group) for group in self._groups] if is_settled else None
+        return changes
 
     def note_sent(self, options: dict[str, float]) -> None:
         self._sent |= options
 
     def _forget(self, fits: Callable[[str], bool]) -> None:
         self._sent = {name: it for name, it in self._sent.items() if not fits(name)}
+        self._unchanged = None
 
     @property
     def _groups(self) -> list[_Group]:
@@ -160,6 +169,12 @@ def _groups_of(kind: type[Optimizer], given: Mapping[str, Any], model: nn.Module
         own = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
         group["params"] = [it[1] if isinstance(it, tuple) else it for it in own]
     return groups
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return value is None or isinstance(value, int | float | str)
 
 
 def _numbers(group: _Group) -> dict[str, float]:

@@ -9,6 +9,7 @@ import queue
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import threading
 from collections.abc import Mapping
@@ -22,7 +23,10 @@ from ._api import Error
 _log = logging.getLogger("partime")
 
 # The shell stops its program when a line comes or its input ends, as it does however Python dies.
-_GUARD = '"$@" </dev/null & trap "" TERM; exec 2>/dev/null; read -r line; kill -TERM 0; wait $!'
+# Its own output becomes the program's input.
+_GUARD = (
+    '"$@" <&1 >/dev/null & trap "" TERM; exec >/dev/null 2>&1; read -r line; kill -TERM 0; wait $!'
+)
 # These would configure another coordinator than the one that this process is about to call.
 _ACCESS = ("PARTIME_TOKEN", "PARTIME_TLS_", "PARTIME_LISTEN", "PARTIME_CONFIG")
 
@@ -98,17 +102,22 @@ class Coordinator:
     ) -> None:
         self._owner = os.getpid()
         self._errors: list[str] = []
-        self._process = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, "sh", *_command("partime-coordinator", flags)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            env=(_environment() if environment is None else environment) | {"PARTIME_TOKEN": token},
-            encoding="utf-8",
-            errors="replace",
-            # Ctrl-C is for Python, which may still want the weights.
-            start_new_session=True,
-        )
+        self.socket, theirs = socket.socketpair()
+        """With the flag `parent_stream`, it leads to the coordinator."""
+        self.socket.settimeout(None)
+        with theirs:
+            self._process = subprocess.Popen(
+                ["/bin/sh", "-c", _GUARD, "sh", *_command("partime-coordinator", flags)],
+                stdin=subprocess.PIPE,
+                stdout=theirs.fileno(),
+                stderr=subprocess.PIPE,
+                env=(_environment() if environment is None else environment)
+                | {"PARTIME_TOKEN": token},
+                encoding="utf-8",
+                errors="replace",
+                # Ctrl-C is for Python, which may still want the weights.
+                start_new_session=True,
+            )
         addresses: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._reader = threading.Thread(target=self._read, args=[addresses], daemon=True)
         self._reader.start()
@@ -128,6 +137,8 @@ class Coordinator:
         if os.getpid() != self._owner or process.returncode is not None:
             return
         assert process.stdin
+        with self.socket, suppress(OSError):
+            self.socket.shutdown(socket.SHUT_RDWR)
         try:
             # A line, since forked children may hold the pipe open.
             with suppress(BrokenPipeError), process.stdin:

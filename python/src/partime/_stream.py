@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +51,34 @@ class Result:
         if self.dropped:
             raise Error(f"sample {self.sample} was dropped, and has no output; check `dropped`")
         return self.outputs[0]
+
+
+def sample_request(
+    inputs: Sequence[ArrayLike],
+    targets: Sequence[ArrayLike],
+    ignored_rows: Sequence[int],
+    resets_state: bool,
+    typed: bool,
+) -> Any:
+    encoded = [encode(it, typed) for it in targets]
+    return message("StreamRequest")(
+        inputs=[encode(it, typed) for it in inputs],
+        target=encoded[0] if encoded else None,
+        more_targets=encoded[1:],
+        ignored_rows=ignored_rows,
+        reset_state=resets_state,
+    )
+
+
+def warn_of(response: Any) -> None:
+    if response.warning:
+        _log.warning("%s", response.warning)
+
+
+def result_of(response: Any) -> Result:
+    outputs, loss = tuple(map(decode, response.outputs)), optional(response, "loss")
+    times = response.queue_seconds, response.compute_seconds
+    return Result(response.sample, outputs, loss, response.diverged, *times, response.outlier)
 
 
 class Stream:
@@ -112,14 +140,8 @@ class Stream:
         no part in a built-in loss.
         """
         arrays: Any = inputs if isinstance(inputs, tuple | list) else [inputs]
-        targets = [encode(it, self._typed) for it in self._in_order(target)]
-        request = message("StreamRequest")(
-            inputs=[encode(array, self._typed) for array in arrays],
-            target=targets[0] if targets else None,
-            more_targets=targets[1:],
-            ignored_rows=ignored_rows,
-            reset_state=self._resets_state,
-        )
+        targets = self._in_order(target)
+        request = sample_request(arrays, targets, ignored_rows, self._resets_state, self._typed)
         if self._loss and isinstance(target, np.ndarray):
             target = target.copy()
         self._submit(request, self._unanswered, target if self._loss else None)
@@ -260,21 +282,19 @@ class Stream:
             self._changed.notify_all()
 
     def _take(self, response: Any) -> None:
-        if response.warning:
-            _log.warning("%s", response.warning)
+        warn_of(response)
         if response.target_fate:
             return self._take_score(response)
-        outputs = tuple(decode(tensor) for tensor in response.outputs)
-        loss, gradient = optional(response, "loss"), None
+        result, gradient = result_of(response), None
+        outputs = result.outputs
         if self._loss and outputs and (scored := self._loss(outputs[0], self._unanswered[0])):
-            loss, gradient = float(scored[0]), encode(scored[1])
-        times = response.queue_seconds, response.compute_seconds
+            result, gradient = replace(result, loss=float(scored[0])), encode(scored[1])
         with self._changed:
             if response.awaits_gradient:
-                answer = message("Gradient")(sample=response.sample, values=gradient, loss=loss)
+                answer = message("Gradient")(
+                    sample=result.sample, values=gradient, loss=result.loss
+                )
                 self._outbox.append(message("StreamRequest")(gradient=answer))
             self._unanswered.popleft()
-            self._results.append(
-                Result(response.sample, outputs, loss, response.diverged, *times, response.outlier)
-            )
+            self._results.append(result)
             self._changed.notify_all()

@@ -45,6 +45,8 @@ def mapped(value: Any, change: Callable[[Tensor], Any]) -> Any:
 
 
 def tensors_in(value: Any) -> Tensors:
+    if isinstance(value, Tensor):
+        return (value,)
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:

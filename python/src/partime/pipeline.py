@@ -21,6 +21,7 @@ from ._capture import capture
 from ._carry import carried
 from ._check import check_pause
 from ._client import Client, serve
+from ._direct import DirectStream
 from ._export import Export
 from ._graph_loss import GraphLoss, Outdated, graph_loss, tell_why_in_python
 from ._losses import BuiltInLoss, LossFunction, OwnLoss, known_name, to_array
@@ -29,7 +30,7 @@ from ._placement import Device, device_names, layer_counts, whole_balance
 from ._reports import Description, Status
 from ._stages import Stage, with_modules
 from ._state import State
-from ._stream import Result
+from ._stream import Result, Stream
 from ._values import Tensors, split, tensors_in
 from .balancing import MeasuredBalance
 
@@ -38,6 +39,7 @@ __all__ = ["DummyOptimizer", "Pipeline"]
 # The longest that a coordinator waits. Nobody else shares this one, and a loss may be in a debugger.
 _GRADIENT_TIMEOUT = 3600
 _NEVER = 1e7
+_CPU = torch.device("cpu")
 
 
 class DummyOptimizer(torch.optim.Optimizer):
@@ -194,6 +196,7 @@ class Pipeline:
         Returns what the buffers hold: a tuple with each output, and the loss.
         """
         self._check_open()
+        self._forget_taken()
         tensors = _several(inputs)
         if len(tensors) != len(self._inputs):
             raise ValueError(f"the module takes {len(self._inputs)} inputs, not {len(tensors)}")
@@ -204,8 +207,14 @@ class Pipeline:
         if self._resets_state:
             self._stream.reset_state()
             self._resets_state = False
-        self._stream.send(arrays, target if self._learns else None, ignored_rows)
-        self._targets.append(None if self._learns else target)
+        try:
+            self._targets.append(None if self._learns else target)
+            self._stream.send(arrays, target if self._learns else None, ignored_rows)
+        except BaseException:
+            # After Ctrl-C, the sample may have left or not.
+            if len(self._targets) > len(self._left) + self._stream.pending:
+                self._targets.pop()
+            raise
         self.outputs_buffer = self.loss_buffer = None
         while len(self._targets) >= len(self.stages):
             self._receive()
@@ -219,6 +228,7 @@ class Pipeline:
         The buffers end with the last. More samples may follow, and learn as if there was no pause.
         """
         self._check_open()
+        self._forget_taken()
         return [self._receive() for _ in range(len(self._targets))]
 
     def reset_state(self) -> None:
@@ -292,6 +302,11 @@ class Pipeline:
         if not self._close.alive:
             raise Error("the pipeline is closed; use it before close(), or inside its `with`")
 
+    def _forget_taken(self) -> None:
+        """Ctrl-C may have come between taking a result and taking its target."""
+        while len(self._targets) > len(self._left) + self._stream.pending:
+            self._targets.popleft()
+
     def _check_indexes(self, arrays: list[NDArray[Any]]) -> None:
         """The coordinator would end the stream."""
         for rule in self._index_rules:
@@ -336,18 +351,24 @@ class Pipeline:
         return graph_loss(own, self._exported, target, folder / "loss") if self._learns else own
 
     def _start(self) -> None:
+        own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
         try:
-            self._client = self._running.enter_context(_serve(self._flags))
+            client = _serve(self._flags | {"parent_stream": own is None})
+            self._client = self._running.enter_context(client)
         except Error as refusal:
             if not isinstance(self._loss, GraphLoss):
                 raise
             self._use_python(self._loss, refusal)
             return self._start()
-        own = self._loss if self._learns and isinstance(self._loss, OwnLoss) else None
         # Checkpoints keep the state of a stream that has a name.
         name = "pipeline" if self._exported.rehearsal.state else ""
-        self._stream = self._client.open(loss=own, name=name, gradient_timeout=_GRADIENT_TIMEOUT)
-        self._target_names = list(self._client.describe().targets)
+        self._target_names = list(client.describe().targets)
+        self._stream: Stream | DirectStream
+        if own is None:
+            assert client._own
+            self._stream = DirectStream(client._own.socket, name, self._target_names)
+        else:
+            self._stream = client.open(loss=own, name=name, gradient_timeout=_GRADIENT_TIMEOUT)
 
     def _use_python(self, loss: GraphLoss, reason: Exception) -> None:
         tell_why_in_python(reason)
@@ -380,14 +401,15 @@ class Pipeline:
     def _receive(self) -> tuple[Any, Any]:
         result = self._left.popleft() if self._left else self._stream.receive()
         targets = self._targets.popleft()
-        outputs: Tensors = tuple(torch.from_numpy(output) for output in result.outputs)
+        outputs: Tensors = tuple(map(torch.from_numpy, result.outputs))
         if len(outputs) < len(self._outputs):
             outputs = split(outputs[0], self._outputs)
-        loss = None if result.loss is None else torch.tensor(result.loss)
+        loss = None if result.loss is None else torch.scalar_tensor(result.loss)
         own = self._loss.own if isinstance(self._loss, GraphLoss) else self._loss
         if targets is not None and isinstance(own, OwnLoss):
             loss = own.score(outputs, targets).detach().reshape(()).cpu()
-        outputs = tuple(output.to(self._device) for output in outputs)
+        if self._device != _CPU:
+            outputs = tuple(output.to(self._device) for output in outputs)
         shown = own.present(outputs) if isinstance(own, OwnLoss) else None
         if shown is None:
             shown = outputs if outputs[1:] else outputs[0]

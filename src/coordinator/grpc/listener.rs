@@ -32,7 +32,7 @@ const CLIENT_PING: Duration = Duration::from_secs(30);
 const CLIENT_PATIENCE: Duration = Duration::from_secs(120);
 const CALLS_PER_CONNECTION: u32 = 512;
 /// For the last results to reach their clients.
-const FAREWELL: Duration = Duration::from_secs(1);
+pub const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Listener {
     port: Port,

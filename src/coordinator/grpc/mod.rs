@@ -4,5 +4,6 @@ pub mod access;
 mod describe;
 mod gradient_stream;
 pub mod listener;
+pub mod parent_stream;
 mod service;
 mod stream_messages;

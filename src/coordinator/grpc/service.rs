@@ -1,6 +1,6 @@
 //! The client API over gRPC.
 
-use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use prost::bytes::Bytes;
 
 use tokio::sync::Semaphore;
@@ -34,9 +34,46 @@ fn unreadable(status: Status) -> Error {
     }
 }
 
+type Responses = BoxStream<'static, Result<StreamResponse, Status>>;
+
+/// The call `Stream`, whatever brings its requests.
+pub async fn open_stream(
+    pipeline: &Pipeline,
+    mut requests: impl Stream<Item = Result<StreamRequest, Status>> + Send + Unpin + 'static,
+) -> Result<Responses, Status> {
+    let (options, first) = match requests.next().await {
+        Some(Ok(StreamRequest { open: Some(options), inputs, .. })) if inputs.is_empty() => {
+            (Some(options), None)
+        }
+        None => return Ok(stream::empty().boxed()),
+        first => (None, first),
+    };
+    let settings =
+        options.clone().map_or_else(|| Ok(StreamSettings::default()), TryInto::try_into)?;
+    let requests = stream::iter(first).chain(requests).map_err(unreadable);
+    let (next_sample, outcomes) = match &options {
+        Some(StreamOptions { sends_gradients: true, gradient_timeout_seconds, .. }) => {
+            gradient_stream::open(pipeline, settings, *gradient_timeout_seconds, requests).await?
+        }
+        _ => {
+            pipeline
+                .open_stream(settings, requests.map(|request| Message::try_from(request?)))
+                .await?
+        }
+    };
+    let most_unanswered = most_unanswered(pipeline.settings.workers.count()) as u32;
+    let opened = options.map(|_| {
+        Ok(StreamResponse {
+            opened: Some(StreamOpened { next_sample, most_unanswered, reads_types: true }),
+            ..Default::default()
+        })
+    });
+    Ok(stream::iter(opened).chain(outcomes.map(|outcome| Ok(outcome?.into()))).boxed())
+}
+
 #[tonic::async_trait]
 impl pipeline_server::Pipeline for Api {
-    type StreamStream = BoxStream<'static, Result<StreamResponse, Status>>;
+    type StreamStream = Responses;
     type GetWeightsStream = BoxStream<'static, Result<GetWeightsResponse, Status>>;
 
     async fn describe(&self, _: Request<DescribeRequest>) -> Reply<DescribeResponse> {
@@ -47,38 +84,7 @@ impl pipeline_server::Pipeline for Api {
         &self,
         request: Request<Streaming<StreamRequest>>,
     ) -> Reply<Self::StreamStream> {
-        let mut requests = request.into_inner();
-        let (options, first) = match requests.next().await {
-            Some(Ok(StreamRequest { open: Some(options), inputs, .. })) if inputs.is_empty() => {
-                (Some(options), None)
-            }
-            None => return Ok(Response::new(stream::empty().boxed())),
-            first => (None, first),
-        };
-        let settings =
-            options.clone().map_or_else(|| Ok(StreamSettings::default()), TryInto::try_into)?;
-        let requests = stream::iter(first).chain(requests).map_err(unreadable);
-        let (next_sample, outcomes) = match &options {
-            Some(StreamOptions { sends_gradients: true, gradient_timeout_seconds, .. }) => {
-                gradient_stream::open(&self.0, settings, *gradient_timeout_seconds, requests)
-                    .await?
-            }
-            _ => {
-                self.0
-                    .open_stream(settings, requests.map(|request| Message::try_from(request?)))
-                    .await?
-            }
-        };
-        let most_unanswered = most_unanswered(self.0.settings.workers.count()) as u32;
-        let opened = options.map(|_| {
-            Ok(StreamResponse {
-                opened: Some(StreamOpened { next_sample, most_unanswered, reads_types: true }),
-                ..Default::default()
-            })
-        });
-        Ok(Response::new(
-            stream::iter(opened).chain(outcomes.map(|outcome| Ok(outcome?.into()))).boxed(),
-        ))
+        open_stream(&self.0, request.into_inner()).await.map(Response::new)
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
