@@ -42,7 +42,7 @@ impl Choice {
                 .unwrap_or_else(|| table.columns().filter(is_input).collect()),
         };
         if columns.is_empty() {
-            return Err(table.lack_of_numbers());
+            return Err(table.error("has no column of numbers to take as input"));
         }
         // Beside inputs that take windows, one may take single rows.
         let is_single = options.inputs.len() > 1 && input.shape == [columns.len()];

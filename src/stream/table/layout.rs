@@ -141,8 +141,8 @@ impl Layout {
                 });
             }
             // A comment's mark, or a separator before the first name.
-            let is_mark = !names[0].contains(char::is_alphanumeric)
-                && !(are_names && names[0].is_empty() || kinds.first() == Some(&Kind::Gap));
+            let is_column = are_names && names[0].is_empty() || kinds.first() == Some(&Kind::Gap);
+            let is_mark = !is_column && !names[0].contains(char::is_alphanumeric);
             if is_mark && names.len() == body.width + 1 && !names[body.width].is_empty() {
                 names.remove(0);
             }

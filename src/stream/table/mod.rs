@@ -119,10 +119,12 @@ impl Table {
             earlier_lines,
         };
         table.read_head()?;
+        if table.is_json_document() {
+            return Err(table.error(
+                "is JSON that spans lines; write each row's object on one line, as `jq -c` does",
+            ));
+        }
         if table.layout.examples.is_empty() {
-            if table.is_json_document() {
-                return Err(table.lack_of_numbers());
-            }
             // This reports a quote that has swallowed the rows, or JSON that is malformed.
             table.faults = None;
             table.read()?;
@@ -160,23 +162,15 @@ impl Table {
     }
 
     fn is_json_document(&self) -> bool {
-        self.head.first().is_some_and(|line| ["[", "{", "[{"].contains(&line.text.trim()))
+        let is_torn_row = self.is_live && self.dialect().is_none() && !self.examples().is_empty();
+        let first = self.head.first().map_or("", |line| line.text.trim());
+        ["[", "{", "[{"].contains(&first) && !is_torn_row
     }
 
     /// Whether later rows may show more columns of numbers than the first have.
     pub fn may_gain_columns(&self) -> bool {
         let is_unknown = |column| !self.has_numbers(column) && !self.is_time(column);
         self.dialect().is_none() || !self.are_chosen && self.columns().any(is_unknown)
-    }
-
-    /// Why no column holds numbers, as far as that can be told.
-    pub fn lack_of_numbers(&self) -> Error {
-        match self.is_json_document() {
-            true => self.error(
-                "is JSON that spans lines; write each row's object on one line, as `jq -c` does",
-            ),
-            false => self.error("has no column of numbers to take as input"),
-        }
     }
 
     /// Of a file that is followed: the lines in the files that it has replaced.

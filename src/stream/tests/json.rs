@@ -35,6 +35,7 @@ fn what_is_not_json_lines_is_refused_with_its_line() {
         ("[{\"a\":1},{\"a\":2}]", "write each on a line of its own"),
         ("{\"a\":\"x\"}", "no column of numbers"),
         ("[\n {\n  \"a\": 1\n }\n]", "JSON that spans lines"),
+        ("[\n[1],\n[2]\n]", "JSON that spans lines"),
         (&deep, "past the limit"),
         (&wide, "past the limit"),
     ] {
