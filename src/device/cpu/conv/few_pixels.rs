@@ -5,13 +5,13 @@ use super::{Machine, PassData, Weights};
 use crate::device::cpu::parameters::Panels;
 use crate::device::cpu::simd::{Kernel, Simd, prefetch};
 use crate::device::cpu::team::{Needs, Team, even_size, piece, pieces};
-use crate::program::ConvShape;
+use crate::program::{ALIGNMENT, ConvShape};
 
 const MAX_PIXELS: usize = 4;
 /// The most rows of a task.
 const MAX_ROWS: usize = 512;
 /// The rows of a panel that are updated together.
-const STRIP: usize = 8;
+const STRIP: usize = 16;
 /// How far ahead weights and moments are fetched.
 const LEAD: usize = 1536;
 
@@ -106,29 +106,49 @@ struct Strip<'a> {
 
 impl Kernel for Strip<'_> {
     #[inline(always)]
-    unsafe fn run<S: Simd>(mut self) {
-        let width = self.dy.len().next_multiple_of(S::LANES);
-        for row in 0..self.weights.len() / width {
-            // SAFETY: the row lies within the strip, and its vectors within the width.
-            unsafe {
+    unsafe fn run<S: Simd>(self) {
+        // SAFETY: passed on to the caller.
+        unsafe {
+            match self.dy.len().div_ceil(S::LANES) {
+                1 => self.rows::<S, 1>(),
+                2 => self.rows::<S, 2>(),
+                3 => self.rows::<S, 3>(),
+                _ => self.rows::<S, 4>(),
+            }
+        }
+    }
+}
+
+impl Strip<'_> {
+    #[inline(always)]
+    unsafe fn rows<S: Simd, const VECTORS: usize>(self) {
+        let (Self { weights, dy: given, dx, gradient, resume, copies }, width) =
+            (self, VECTORS * S::LANES);
+        // SAFETY: the rows lie within the strip, and `dy` is read up to its end.
+        unsafe {
+            let mut dy = [S::splat(0.0); VECTORS];
+            for (dy, part) in dy.iter_mut().zip(given.chunks(S::LANES)) {
+                *dy = S::load_first(part.as_ptr(), part.len());
+            }
+            for (dx, row) in dx.into_iter().flatten().zip(weights.chunks_exact(width)) {
                 let mut sum = S::splat(0.0);
-                for column in (0..width).step_by(S::LANES) {
-                    let (at, count) = (row * width + column, S::LANES.min(self.dy.len() - column));
-                    let (dy, weight) = (
-                        S::load_first(self.dy.as_ptr().add(column), count),
-                        self.weights.as_ptr().add(at),
-                    );
-                    for copy in 0..self.copies.0 {
-                        prefetch(weight.wrapping_add(LEAD + copy * self.copies.1));
-                    }
-                    sum = dy.mul_add(S::load_first(weight, count), sum);
-                    if let Some((x, gradient)) = &mut self.gradient {
-                        let (to, product) = (gradient.as_mut_ptr().add(at), S::splat(x[row]) * dy);
-                        if self.resume { product + S::load(to) } else { product }.store(to);
-                    }
+                for j in 0..VECTORS {
+                    sum = dy[j].mul_add(S::load(row.as_ptr().add(j * S::LANES)), sum);
                 }
-                if let Some(dx) = &mut self.dx {
-                    dx[row] += sum.sum();
+                *dx += sum.sum();
+            }
+            let Some((x, gradient)) = gradient else { return };
+            for (index, (&x, row)) in x.iter().zip(gradient.chunks_exact_mut(width)).enumerate() {
+                for copy in 0..copies.0 {
+                    let ahead =
+                        weights.as_ptr().wrapping_add(copy * copies.1 + index * width + LEAD);
+                    (0..width)
+                        .step_by(ALIGNMENT)
+                        .for_each(|column| prefetch(ahead.wrapping_add(column)));
+                }
+                for j in 0..VECTORS {
+                    let (to, product) = (row.as_mut_ptr().add(j * S::LANES), S::splat(x) * dy[j]);
+                    if resume { product + S::load(to) } else { product }.store(to);
                 }
             }
         }
