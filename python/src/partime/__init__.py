@@ -22,7 +22,7 @@ __all__ = [
     "Stream",
     "serve",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # protoc puts a user's own stubs in `partime/v1/`, which this package must not hide.
 __path__ = pkgutil.extend_path(__path__, __name__)
