@@ -1,5 +1,7 @@
 //! The walk through some layers, forward and backward, and what an operator may ask of it.
 
+mod fusion;
+
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
@@ -7,7 +9,7 @@ use super::analysis::Analysis;
 use super::draft::Draft;
 use super::{BufferId, Call, Epilogue, Form, Gate, Output, ParameterId, Phase, Source, View};
 use crate::model::{Layer, Network, Role, ValueId};
-use crate::ops::{Function, Op};
+use crate::ops::Op;
 use crate::tensor::DType;
 
 /// Which network a pass goes through.
@@ -188,16 +190,6 @@ impl Pass<'_> {
         self.operand_form(index).lies_like(self.analysis.form(self.current().inputs[index]))
     }
 
-    /// The next layer, if that is a function that needs its input for its slope, and nothing else
-    /// reads this layer's output.
-    pub fn activation_after(&self) -> Option<Function> {
-        let value = self.current().first_output;
-        let next = self.network.model.layers[..self.layers.end].get(self.layer + 1)?;
-        let Op::Function(function) = next.op else { return None };
-        (function.ends_epilogue() && next.inputs == [value] && self.analysis.readers(value) == 1)
-            .then_some(function)
-    }
-
     /// One of the layer's own, in the order of their declarations.
     pub fn parameter(&self, index: usize) -> ParameterId {
         self.draft.parameter_ids[&self.network.uses(self.layer)[index]]
@@ -247,55 +239,10 @@ impl Pass<'_> {
         (0..self.input_count()).map(|index| self.input(index)).collect()
     }
 
-    /// For a layer that is being fused, and so has read nothing.
-    pub fn input_as_it_lies(&self, index: usize) -> View {
-        self.view(self.current().inputs[index])
-    }
-
     /// Leaves a value for the backward pass to ask for. Checkpoints store it under this name, so a
     /// name keeps its meaning for good.
     pub fn note(&mut self, name: &'static str, view: &View) {
         self.notes.insert((self.layer, name), view.clone());
-    }
-
-    /// Says that the layer has applied the [activation after it](Self::activation_after), and that its
-    /// backward pass will apply the slope.
-    pub fn take_in_activation(&mut self) {
-        self.layer += 1;
-        self.gated.insert(self.current().first_output);
-    }
-
-    /// Emits a call that writes rows of `channels`. Its epilogue takes in the layers that follow,
-    /// for as long as nobody else needs the values in between.
-    pub fn fused(
-        &mut self,
-        mut epilogue: Epilogue,
-        channels: usize,
-        call: impl FnOnce(Output) -> Call,
-    ) -> View {
-        let (first, mut last) = (self.layer, self.layer);
-        while self.layer + 1 < self.layers.end && epilogue.activation.is_none() {
-            self.layer += 1;
-            // The operands of the next layer may stand between.
-            if let Op::Weight(_) | Op::Constant(_) = self.current().op {
-                self.run_layer();
-                continue;
-            }
-            let value = self.network.model.layers[last].first_output;
-            let index = self.current().inputs.iter().position(|&input| input == value);
-            let index =
-                index.filter(|&i| self.analysis.readers(value) == 1 && self.reads_in_place(i));
-            if !index.is_some_and(|i| self.current().op.fuse(self, i, channels, &mut epilogue)) {
-                break;
-            }
-            last = self.layer;
-        }
-        self.layer = last;
-        let form = self.form();
-        self.layer = first;
-        let y = self.call(form, |buffer| call(Output { epilogue, buffer }));
-        self.layer = last;
-        y
     }
 }
 

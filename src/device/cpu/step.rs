@@ -7,8 +7,7 @@ use super::matmul::MatMul;
 use super::memory::Memory;
 use super::optimizer::{Learner, Update};
 use super::sink::{Destination, Finish};
-use super::team::Shared;
-use super::team::{Needs, Team};
+use super::team::{Needs, Shared, Team};
 use super::{
     Machine, combine, function, gather, group_norm, loss, norm, pooling, recurrent, reorder,
     softmax, sums, wholes,

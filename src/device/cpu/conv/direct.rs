@@ -126,7 +126,7 @@ impl Direct {
         let tiles = if self.has_cached_weights() && !self.weights.is_packed() { 2 } else { 9 };
         let limit = (SOURCE_BLOCK / matrix.inputs).clamp(tiles * TILE_ROWS, MAX_ROWS);
         let share = pixels.div_ceil(self.machine.tasks().div_ceil(matrix.count()));
-        even_size(pixels, limit.min(share), TILE_ROWS)
+        even_size(pixels, limit.min(share), TILE_ROWS).min(pixels)
     }
 
     /// What the rows start in.

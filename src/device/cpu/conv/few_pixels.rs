@@ -133,7 +133,8 @@ impl Strip<'_> {
             for (dx, row) in dx.into_iter().flatten().zip(weights.chunks_exact(width)) {
                 let mut sum = S::splat(0.0);
                 for j in 0..VECTORS {
-                    sum = dy[j].mul_add(S::load(row.as_ptr().add(j * S::LANES)), sum);
+                    let count = if j + 1 < VECTORS { S::LANES } else { given.len() - j * S::LANES };
+                    sum = dy[j].mul_add(S::load_first(row.as_ptr().add(j * S::LANES), count), sum);
                 }
                 *dx += sum.sum();
             }
