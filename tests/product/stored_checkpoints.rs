@@ -40,6 +40,12 @@ fn resume(folder: &str, count: usize) {
         });
         assert!(found.keys().eq(expected.keys()), "{name}: {:?}", found.keys());
         for (key, values) in &expected {
+            // An instance norm follows this bias, so its gradient is zero and it holds only rounding.
+            if name.starts_with("general") && key == "5.bias" {
+                assert_eq!(found[key].len(), values.len());
+                assert!(found[key].iter().chain(values).all(|value| value.abs() < 1e-6), "{name}");
+                continue;
+            }
             assert_close(&format!("{name}: {key}"), &found[key], values);
         }
     }
