@@ -48,7 +48,9 @@ pub fn of(lines: &[Line]) -> Dialect {
         let whole = || rows.iter().zip(&are_settings).filter(|(row, _)| row.cells.len() == width);
         let sure = whole().filter(|&(row, &is_setting)| !is_setting && has_number(row)).count();
         let splits = body.iter().any(|row| row.used_width() > 1 || has_number(row));
-        Some((sure > 0, splits, separator != b' ', sure, whole().count()))
+        // Rows that each start with a name of their own, such as "day 1 10:00", are never sure.
+        let has_data = sure > 0 || separator != b' ' && has_number(last);
+        Some((has_data, splits, separator != b' ', sure, whole().count()))
     };
     let fits = SEPARATORS.iter().filter_map(|separator| Some((*separator, fit(separator)?)));
     let best = fits.min_by_key(|&(_, fit)| Reverse(fit)).filter(|_| !is_one_column(lines));

@@ -55,7 +55,7 @@ const ARFF: &str = "% 1. Title: 3 axes, 5 rows\n@RELATION 'a b'\n\n@attribute x 
     % last\n@attribute z real\n@attribute class {'it\\'s, up',DOWN}\n@data\n% first\n";
 
 /// What is above the rows, a row, and the lists of columns that give the readings.
-const LAYOUTS: [(&str, &str, &str); 51] = [
+const LAYOUTS: [(&str, &str, &str); 54] = [
     (TOA5, "\"2024-01-01 00:K:00\",K,X,Y,Z", "x,y,z 3-5"),
     (LABVIEW, "0.K\tX\tY\tZ", "x,y,z 2-4"),
     (INFLUX, ",_result,0,2024-01-01T00:00:K,X,Y,Z", "x,y,z 5-7"),
@@ -96,6 +96,9 @@ const LAYOUTS: [(&str, &str, &str); 51] = [
     ("\"x\" \"y\" \"z\"\n", "\"K\" X Y Z", "x,y,z -"),
     ("x\ty\tz\n", "carK\tX\tY\tZ", "x,y,z -"),
     ("time x y z\n", "2024-01-01 10:K X Y Z", "x,y,z -"),
+    ("time,x,y,z\n", "day 1 10:K,X,Y,Z", "x,y,z -"),
+    ("time;x;y;z\n", "Mon 1 Jan 2024 10:K;X;Y;Z", "x,y,z -"),
+    ("time\tx\ty\tz\n", "run 2 step K\tX\tY\tZ", "x,y,z -"),
     ("x,y,z\n", "X,Y,Z,OK", "x,y,z -"),
     ("x,y,z,note\n", "X,Y,Z", "x,y,z -"),
     (",x,y,z\n", "X,Y,Z", "x,y,z -"),
