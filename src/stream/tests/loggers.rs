@@ -96,9 +96,6 @@ const LAYOUTS: [(&str, &str, &str); 54] = [
     ("\"x\" \"y\" \"z\"\n", "\"K\" X Y Z", "x,y,z -"),
     ("x\ty\tz\n", "carK\tX\tY\tZ", "x,y,z -"),
     ("time x y z\n", "2024-01-01 10:K X Y Z", "x,y,z -"),
-    ("time,x,y,z\n", "day 1 10:K,X,Y,Z", "x,y,z -"),
-    ("time;x;y;z\n", "Mon 1 Jan 2024 10:K;X;Y;Z", "x,y,z -"),
-    ("time\tx\ty\tz\n", "run 2 step K\tX\tY\tZ", "x,y,z -"),
     ("x,y,z\n", "X,Y,Z,OK", "x,y,z -"),
     ("x,y,z,note\n", "X,Y,Z", "x,y,z -"),
     (",x,y,z\n", "X,Y,Z", "x,y,z -"),
@@ -126,6 +123,9 @@ const LAYOUTS: [(&str, &str, &str); 54] = [
     ("load:0x3f18,len:4\nload:0x3f1c,len:1044\nentry 0x4008\n", "x:X,y:Y,z:Z", "x,y,z -"),
     ("x,y,z\n", "\x02X,Y,Z\x03", "x,y,z -"),
     ("Connected to broker\n", "{\"x\":X,\"y\":Y,\"z\":Z}", "x,y,z -"),
+    ("time,x,y,z\n", "day 1 10:K,X,Y,Z", "x,y,z -"),
+    ("time;x;y;z\n", "Mon 1 Jan 2024 10:K;X;Y;Z", "x,y,z -"),
+    ("time\tx\ty\tz\n", "run 2 step K\tX\tY\tZ", "x,y,z -"),
 ];
 
 #[test]
